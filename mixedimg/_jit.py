@@ -1,0 +1,81 @@
+"""The numba options of every kernel, set in one place.
+
+Decorating compiles nothing. Entry points are compiled on their first call and cached on disk.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import sys
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Without the runtime (`_nrt`) a kernel cannot allocate, and pays no atomic reference count for each
+# array it passes on.
+_COMMON: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+INNER: dict[str, Any] = {**_COMMON, "_nrt": False, "no_cpython_wrapper": True, "fastmath": False}
+
+
+def inner(function: F) -> F:
+    """Compile a function that only other kernels call, and that allocates nothing."""
+    return cast(F, numba.njit(**INNER)(function))
+
+
+def inlined(function: F) -> F:
+    """Like `inner`, but pasted into its caller.
+
+    numba optimises a function again within every caller above it, and passes a tuple of arrays field by
+    field. Pasting the layers between an entry point and the arithmetic saves time on both counts.
+    """
+    return cast(F, numba.njit(inline="always", **INNER)(function))
+
+
+def vectorised(function: F) -> F:
+    """Like `inner`, but sums may be reordered so that they vectorise. NaN and infinity still work."""
+    return cast(F, numba.njit(**{**INNER, "fastmath": {"reassoc", "contract"}})(function))
+
+
+def allocating(function: F) -> F:
+    """Like `inner`, for a function that needs temporary arrays. It must not return one."""
+    return cast(F, numba.njit(**{**INNER, "_nrt": True})(function))
+
+
+def entry(function: F) -> F:
+    """Compile a function that Python calls. It releases the GIL, and is cached on disk if possible."""
+    # numba notices a change only in the entry point's own file. Naming the cache after all of its
+    # neighbours keeps an updated checkout from running stale machine code.
+    function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
+    try:
+        return cast(F, numba.njit(cache=True, _nrt=False, **_COMMON)(function))
+    except RuntimeError:  # no writable cache folder anywhere
+        return cast(F, numba.njit(_nrt=False, **_COMMON)(function))
+
+
+@cache
+def _digest(folder: Path) -> str:
+    sources = [Path(__file__), *sorted(folder.glob("*.py"))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.is_file())).hexdigest()[:10]
+
+
+class _CompileNotice(event.Listener):  # type: ignore[misc]
+    """Explains the pause of a first run, once."""
+
+    said = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.said and event.data["dispatcher"].py_func.__module__.startswith("mixedimg."):
+            self.said = True
+            print("mixedimg: compiling for this machine; later runs reuse the result.", file=sys.stderr)
+
+    def on_end(self, event: Any) -> None:
+        """Nothing to add."""
+
+
+event.register("numba:compile", _CompileNotice())

@@ -1,0 +1,50 @@
+"""Orthonormal bases that keep the order of their columns, as R's do."""
+
+import numpy as np
+
+from mixedimg._types import Array
+
+
+def orthonormalise(X: Array) -> tuple[Array, Array, Array]:
+    """Factor each (rows, columns) matrix of a stack as ``Q R``, skipping columns that earlier ones explain.
+
+    The bound is R's, 1e-7 of the column's length, but measured after the first column (the intercept,
+    usually) is taken out, so that a variable's origin does not matter.
+
+    Returns
+    -------
+    Qt : (..., columns, rows)
+        ``Q`` transposed, with zeros for a skipped column.
+    R : (..., columns, columns)
+        Upper triangular and invertible: a skipped column has 1 on the diagonal.
+    kept : (..., columns)
+    """
+    Qt = np.array(np.swapaxes(X, -1, -2), dtype=float, order="C")
+    p = Qt.shape[-2]
+    R, kept = np.zeros((*Qt.shape[:-1], p)), np.zeros(Qt.shape[:-1], bool)
+    for j in range(p):
+        column, earlier = Qt[..., j, :], Qt[..., :j, :]
+        length = np.linalg.norm(column, axis=-1)
+        for _ in range(2):  # the second pass removes what rounding left of the first
+            overlap = (earlier @ column[..., None])[..., 0]
+            column -= (overlap[..., None, :] @ earlier)[..., 0, :]
+            R[..., :j, j] += overlap
+        left = np.linalg.norm(column, axis=-1)
+        centred = np.hypot(left, np.linalg.norm(R[..., 1:j, j], axis=-1))
+        kept[..., j] = left > np.maximum(1e-7 * centred, 1e-13 * length)
+        R[..., j, j] = np.where(kept[..., j], left, 1.0)
+        column *= (kept[..., j] / R[..., j, j])[..., None]
+    return Qt, R, kept
+
+
+def regress(X: Array, Y: Array) -> tuple[Array, Array]:
+    """The least-squares coefficients of the columns ``Y`` on ``X``, and whether ``X`` reproduces each."""
+    Qt, R, _ = orthonormalise(X)
+    projected = Qt @ Y
+    exact = np.linalg.norm(Y - Qt.T @ projected, axis=0) <= 1e-7 * np.linalg.norm(Y, axis=0)
+    return np.linalg.solve(R, projected), exact
+
+
+def transposed(A: Array) -> Array:
+    """Each matrix of a stack, transposed."""
+    return np.swapaxes(A, -1, -2)

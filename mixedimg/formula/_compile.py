@@ -1,0 +1,236 @@
+"""Compiles a formula and a table to a design. Rows with missing values are dropped here, once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import (
+    DataError,
+    DataWarning,
+    MissingDataWarning,
+    ModelError,
+    RankWarning,
+    counted,
+    listing,
+    warn,
+)
+from mixedimg._linalg import orthonormalise, regress
+from mixedimg._types import Array
+from mixedimg.formula._contrasts import Contrasts
+from mixedimg.formula._design import CAR1, Design, Fixed, Grouping, Serial
+from mixedimg.formula._encoder import Encoder, Matrix, group_values
+from mixedimg.formula._evaluate import Scope, get_column
+from mixedimg.formula._terms import Formula
+from mixedimg.formula._values import Basis, Factor, Value, as_numbers, from_column, is_missing, is_number, label
+
+
+def numeric_response(formula: Formula, scope: Scope) -> Array:
+    """The left side of a formula, over all rows."""
+    value = scope.variable(formula.response)
+    if isinstance(value, Basis):
+        raise formula.response.error("The response must be one column. For many, pass them to lmer_maps as images=.")
+    return numeric(str(formula.response), value, scope.table.index)
+
+
+def numeric(name: str, value: Value, index: pd.Index) -> Array:
+    """A value that has to be numbers, or an error that shows a row which is not."""
+    if isinstance(value, Factor):
+        _refuse_stray_words(name, value, index)
+        example = f", such as {value.levels[0]!r}" if value.levels else ""
+        raise DataError(f"{name} must hold numbers but holds text{example}.")
+    return as_numbers(value)
+
+
+def _refuse_stray_words(name: str, factor: Factor, index: pd.Index) -> None:
+    """A column of numbers with a typing error in it must not pass as a factor."""
+    spells_number = np.array([is_number(level) for level in factor.levels], bool)
+    if spells_number.sum() > max((~spells_number).sum(), 2) and not spells_number.all():
+        row = np.flatnonzero(np.isin(factor.codes, np.flatnonzero(~spells_number)))[0]
+        raise DataError(
+            f"{name} holds numbers, but also {factor.levels[factor.codes[row]]!r} in row {index[row]}. Correct the "
+            f"entry or leave it empty; for categories write factor({name})."
+        )
+
+
+def _check_text(name: str, factor: Factor, index: pd.Index) -> None:
+    _refuse_stray_words(name, factor, index)
+    if len(factor.levels) > 2 and all(is_number(level.replace(",", ".")) for level in factor.levels):
+        warn(
+            f"{name} holds numbers stored as text, such as {factor.levels[0]!r}, and is taken as a factor with "
+            f"{len(factor.levels)} levels. Write factor({name}) to confirm that, or convert the column.",
+            DataWarning,
+        )
+    _check_spelling(name, factor.levels)
+
+
+def _check_spelling(name: str, levels: Iterable[str]) -> None:
+    first: dict[str, str] = {}
+    for level in levels:
+        if (other := first.setdefault(level.strip().casefold(), level)) != level:
+            warn(f"{name} has the levels {other!r} and {level!r}, which differ only in case or spaces.", DataWarning)
+            return
+
+
+def complete_rows(index: pd.Index, values: Mapping[str, Value]) -> tuple[Array, dict[str, int]]:
+    """The rows in which every value is present, and how many each value lacks. Infinity is an error."""
+    missing = {name: is_missing(value) for name, value in values.items()}
+    complete = ~np.any(list(missing.values()), axis=0) if missing else np.ones(len(index), bool)
+    for name, value in values.items():
+        if not isinstance(value, Factor):
+            infinite = np.isinf(value.matrix).any(axis=1) if isinstance(value, Basis) else np.isinf(as_numbers(value))
+            if (infinite & complete).any():
+                rows = listing(index[infinite & complete])
+                raise DataError(
+                    f"{name} is infinite in row {rows}. Correct the values, or make them NaN to drop the rows."
+                )
+    dropped = {name: int(lacks.sum()) for name, lacks in missing.items() if lacks.any()}
+    causes = listing(f"{name}: {count}" for name, count in dropped.items())
+    if not complete.any():
+        raise DataError(f"No row is complete (missing values in {causes})." if dropped else "The table has no rows.")
+    if dropped:
+        warn(f"Left out {counted(int((~complete).sum()), 'row')} with missing values ({causes}).", MissingDataWarning)
+    return np.flatnonzero(complete), dropped
+
+
+def presence(column: Any) -> Array:
+    """Zero where a column of any type has a value, and NaN where it has none."""
+    return np.where(pd.isna(pd.Series(column)), np.nan, 0.0)
+
+
+def weight_values(weights: Any, table: pd.DataFrame) -> Array:
+    """The observation weights over all rows, from a column's name or a sequence."""
+    if weights is None:
+        return np.ones(len(table))
+    column = get_column(table, weights) if isinstance(weights, str) else weights
+    if np.shape(column) != (len(table),):
+        raise DataError(f"weights has shape {np.shape(column)}, but there are {counted(len(table), 'row')}.")
+    if isinstance(column, pd.Series) and not column.index.equals(table.index):
+        raise DataError("weights is a Series with another index than the table's; align it, or pass its values.")
+    values = numeric("weights", from_column(column), table.index)
+    if (values <= 0).any():
+        raise DataError(f"Weights must be positive, but are not in row {listing(table.index[values <= 0])}.")
+    return values
+
+
+def fixed_effects(matrix: Matrix) -> Fixed:
+    """Drop the columns that earlier ones explain, as lme4 does."""
+    names = np.array(matrix.names, dtype=object)
+    if len(set(names)) < len(names):
+        repeated = pd.Index(names)[pd.Index(names).duplicated()]
+        raise DataError(f"Two columns of the model are both named {listing(repeated)}; rename a variable or a level.")
+    kept = orthonormalise(matrix.values)[2]
+    if not kept.all():
+        warn(f"Dropped {listing(names[~kept])}, which earlier columns of the fixed effects explain.", RankWarning)
+    X = matrix.values[:, kept]
+    aliases = regress(X, matrix.values[:, ~kept])[0] if not kept.all() else np.zeros((len(names), 0))
+    sources = tuple(source for source, keep in zip(matrix.terms, kept, strict=True) if keep)
+    return Fixed(X, tuple(names[kept]), sources, tuple(names[~kept]), aliases)
+
+
+def level_codes(name: str, values: pd.Series) -> tuple[Array, pd.Index]:
+    """Number the levels of a grouping factor in sorted order: numbers by value, text by code point."""
+    values = values.astype(object).infer_objects()
+    if values.dtype == object:
+        values = values.map(label)
+    codes, levels = pd.factorize(values, sort=True)
+    if pd.api.types.is_float_dtype(levels) and (levels % 1 == 0).all() and (abs(levels) < 2**53).all():
+        levels = levels.astype(np.int64)  # a missing value turns a column of integers into floats
+    _check_spelling(name, map(str, levels))
+    return codes, pd.Index(levels, name=name)
+
+
+def grouping(name: str, values: pd.Series, terms: list[Matrix]) -> Grouping:
+    """One factor with its random terms."""
+    for term in terms:
+        kept = orthonormalise(term.values)[2]
+        if not kept.all():
+            lost = listing(np.array(term.names)[~kept])
+            raise ModelError(f"In the random term for {name}, {lost} is zero or repeats other columns; remove it.")
+    codes, levels = level_codes(name, values)
+    return Grouping(
+        name, levels, codes,
+        U=np.hstack([term.values for term in terms]),
+        names=tuple(column for term in terms for column in term.names),
+        sources=tuple(source for term in terms for source in term.terms),
+        sizes=tuple(len(term.names) for term in terms),
+    )  # fmt: skip
+
+
+def _groupings(encoder: Encoder, rows: Array) -> tuple[Grouping, ...]:
+    bars = encoder.formula.bars
+    found = [
+        grouping(
+            name, encoder.groups(first, rows), [encoder.matrix(bar.terms, rows) for bar in bars if bar.name == name]
+        )
+        for name, first in {bar.name: bar for bar in bars}.items()
+    ]
+    return tuple(sorted(found, key=lambda factor: -len(factor.levels)))
+
+
+def _serial(correlation: CAR1, time: Array, table: pd.DataFrame, rows: Array, default: Grouping) -> Serial:
+    if correlation.group is None:
+        return Serial(correlation.time, default.name, time[rows], default.codes)
+    chain = level_codes(correlation.group, get_column(table, correlation.group).iloc[rows])[0]
+    return Serial(correlation.time, correlation.group, time[rows], chain)
+
+
+def _variables(formula: Formula, scope: Scope, image_columns: tuple[str, ...]) -> dict[str, Value]:
+    """Everything on the right side that can be missing, by its name."""
+    from_images = formula.reading(image_columns)
+    elsewhere = {v for bar in formula.bars for term in (*bar.terms.terms, bar.group) for v in term} | {*formula.offsets}
+    for name in elsewhere:
+        if set(formula.variables[name].names()) & set(image_columns):
+            raise formula.variables[name].error("An image can be a fixed covariate, but no random term or offset.")
+    values: dict[str, Value] = {}
+    for name in formula.used():
+        node = formula.variables[name]
+        if name in from_images:
+            values |= {column: presence(scope.table[column]) for column in scope.columns_of(node)}
+            continue
+        value = values[name] = scope.variable(node)
+        if isinstance(value, Factor) and value.from_text and value.contrast is None:
+            _check_text(name, value, scope.table.index)
+    groups = (name for bar in formula.bars for name in bar.group)
+    return {name: presence(group_values(formula, scope, name)) for name in groups} | values
+
+
+def compile_design(
+    formula: Formula,
+    scope: Scope,
+    response: Array,
+    *,
+    weights: Any = None,
+    contrasts: Contrasts = None,
+    correlation: CAR1 | None = None,
+    image_columns: tuple[str, ...] = (),
+) -> Design:
+    """Compile a formula. ``response`` covers all rows, and only says here which of them are missing."""
+    table = scope.table
+    row_weights = weight_values(weights, table)
+    values = {str(formula.response): response, **_variables(formula, scope, image_columns), "the weights": row_weights}
+    if correlation is not None:
+        if not isinstance(correlation, CAR1):
+            raise ModelError(f"correlation must be like CAR1('Age'), not {correlation!r}.")
+        time = numeric(correlation.time, from_column(get_column(table, correlation.time)), table.index)
+        values[correlation.time] = time
+        if correlation.group is not None:
+            values.setdefault(correlation.group, presence(get_column(table, correlation.group)))
+    rows, dropped = complete_rows(table.index, values)
+    encoder = Encoder.learn(formula, scope, rows, contrasts, image_columns)
+    groupings = _groupings(encoder, rows)
+    return Design(
+        formula.text, str(formula.response), table, rows, dropped,
+        fixed=fixed_effects(encoder.matrix(formula.fixed, rows)),
+        groupings=groupings,
+        offset=encoder.offset(rows),
+        weights=row_weights[rows],
+        serial=None if correlation is None else _serial(correlation, time, table, rows, groupings[0]),
+        image_columns=image_columns,
+        contrasts=contrasts if isinstance(contrasts, str | None) else deepcopy(dict(contrasts)),
+        functions=scope.functions,
+    )  # fmt: skip

@@ -1,0 +1,139 @@
+"""A compiled model: the numbers and names of everything but the response."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import ModelError
+from mixedimg._types import Array
+from mixedimg.formula._contrasts import Contrasts
+from mixedimg.formula._encoder import INTERCEPT, Encoder
+from mixedimg.formula._evaluate import Scope
+from mixedimg.formula._terms import parse_formula
+
+
+@dataclass(frozen=True)
+class CAR1:
+    """Continuous-time AR(1) residuals: two scans ``t`` apart correlate by ``phi ** t``.
+
+    Parameters
+    ----------
+    time
+        The column of times.
+    group
+        The column within whose levels residuals correlate. By default, the grouping factor with most levels.
+    """
+
+    time: str
+    group: str | None = None
+
+
+@dataclass(frozen=True)
+class Serial:
+    """The rows' times and groups under a serial correlation."""
+
+    time_name: str
+    group_name: str
+    time: Array
+    chain: Array
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A grouping factor with the columns of all its random terms, side by side."""
+
+    name: str
+    levels: pd.Index
+    codes: Array  # (rows,)
+    U: Array  # (rows, columns)
+    names: tuple[str, ...]
+    sources: tuple[str, ...]  # the term inside the bar that each column comes from
+    sizes: tuple[int, ...]  # columns per random term
+
+    def spans(self) -> list[slice]:
+        """The columns of each random term."""
+        ends = np.cumsum(self.sizes).tolist()
+        return [slice(end - size, end) for size, end in zip(self.sizes, ends, strict=True)]
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """The fixed effects. Aliased columns are gone, and equal ``X @ aliases``."""
+
+    X: Array  # (rows, p)
+    names: tuple[str, ...]
+    sources: tuple[str, ...]  # the term of each column
+    aliased: tuple[str, ...]
+    aliases: Array  # (p, aliased)
+
+    def terms(self) -> dict[str, list[int]]:
+        """The columns of each term but the intercept."""
+        labels = [label for label in dict.fromkeys(self.sources) if label not in (INTERCEPT, "Intercept")]
+        return {label: [k for k, source in enumerate(self.sources) if source == label] for label in labels}
+
+    def reduce(self, full: Array, names: tuple[str, ...]) -> Array:
+        """Drop the aliased columns of new rows. A row that the fitted rows cannot estimate becomes NaN."""
+        kept = full[..., [names.index(name) for name in self.names]]
+        dropped = full[..., [names.index(name) for name in self.aliased]]
+        size = np.abs(kept) @ np.abs(self.aliases) + np.abs(dropped) + np.abs(self.X @ self.aliases).max(axis=0)
+        off = np.abs(kept @ self.aliases - dropped) > 1e-6 * size
+        return np.where(off.any(axis=-1, keepdims=True), np.nan, kept)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Arrays run over the rows in use, which are ``rows`` of ``table``. No formula means given matrices."""
+
+    formula: str | None
+    response: str
+    table: pd.DataFrame
+    rows: Array
+    dropped: dict[str, int]  # rows that lack a value, by the column or expression that lacks it
+    fixed: Fixed
+    groupings: tuple[Grouping, ...]  # that with most levels first
+    offset: Array
+    weights: Array
+    serial: Serial | None = None
+    image_columns: tuple[str, ...] = ()  # covariates that differ by voxel; ``fixed.X`` has stand-ins for them
+    contrasts: Contrasts = None
+    functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+
+    @property
+    def index(self) -> pd.Index:
+        """The table's labels of the rows in use."""
+        return self.table.index[self.rows]
+
+    @cached_property
+    def encoder(self) -> Encoder:
+        """What encodes new rows. It is rebuilt on demand, so that a saved design needs no code."""
+        if self.formula is None:
+            raise ModelError("This needs a model that was built from a formula, not from matrices.")
+        scope = Scope(self.table, self.functions)
+        return Encoder.learn(parse_formula(self.formula), scope, self.rows, self.contrasts, self.image_columns)
+
+    def image_scope(self, covariates: Mapping[str, Array]) -> Scope:
+        """A scope in which the image columns hold some voxels' values, given as (voxels, rows in use)."""
+        images = {}
+        for name, values in covariates.items():
+            images[name] = np.full((len(values), len(self.table)), np.nan)
+            images[name][:, self.rows] = values
+        return Scope(self.table, self.functions, images=images)
+
+    def voxel_matrices(self, covariates: Mapping[str, Array]) -> Array:
+        """``X`` at each of some voxels: (voxels, rows, p)."""
+        encoder = self.encoder.on(self.table, self.encoder.image_values(self.image_scope(covariates)))
+        full = encoder.matrix(encoder.formula.fixed, self.rows)
+        return full.values[..., [full.names.index(name) for name in self.fixed.names]]
+
+    def at_voxel(self, covariates: Mapping[str, Array]) -> Design:
+        """The ordinary design of one voxel, whose covariates have shape (1, rows in use)."""
+        X = self.voxel_matrices(covariates)[0]
+        columns = {name: values[0] for name, values in self.image_scope(covariates).images.items()}
+        fixed = replace(self.fixed, X=np.where(np.isfinite(X).all(axis=1, keepdims=True), X, 0.0))
+        return replace(self, table=self.table.assign(**columns), fixed=fixed, image_columns=())

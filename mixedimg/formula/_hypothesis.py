@@ -1,0 +1,105 @@
+"""Reads a hypothesis about the fixed effects as ``L beta = d``."""
+
+from __future__ import annotations
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import FormulaError, listing, suggestion
+from mixedimg._types import Array
+from mixedimg.formula._design import Fixed
+
+
+class Hypothesis(NamedTuple):
+    """``L beta = d``, and how to name it."""
+
+    label: str
+    L: Array  # (rows, p)
+    d: Array  # (rows,)
+
+
+def read_hypothesis(hypothesis: Any, d: Any, fixed: Fixed) -> Hypothesis:
+    """From a coefficient, a term, equations, a list of those, weights by name, or a matrix."""
+    texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
+    if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
+        parts = [_from_text(text, fixed) for text in texts]
+        label, L, stated = ", ".join(texts), np.vstack([L for L, _ in parts]), np.concatenate([d for _, d in parts])
+        if d is not None and any("=" in re.sub(r"\([^()]*\)", "", text) for text in texts):
+            raise FormulaError("Give the right side either in the equation or as d, not both.")
+    else:
+        label, L = "L beta = d", _from_numbers(hypothesis, fixed)
+        stated = np.zeros(len(L))
+    try:
+        stated = stated + np.broadcast_to(np.asarray(0.0 if d is None else d, dtype=float), len(L))
+    except (TypeError, ValueError) as error:
+        raise FormulaError(f"d must be one number, or one for each of the {len(L)} rows of the hypothesis.") from error
+    if not (np.isfinite(L).all() and np.isfinite(stated).all() and L.any()):
+        raise FormulaError("A hypothesis needs finite numbers, and a weight on at least one coefficient.")
+    return Hypothesis(label, L, stated)
+
+
+def _from_numbers(given: Any, fixed: Fixed) -> Array:
+    if isinstance(given, dict | pd.Series):
+        given = pd.DataFrame([dict(given)])
+    if isinstance(given, pd.DataFrame) and not all(isinstance(name, int) for name in given.columns):
+        for name in given.columns:
+            if name not in fixed.names:
+                raise _unknown(str(name), fixed)
+        given = given.reindex(columns=fixed.names, fill_value=0.0)
+    expected = f"a column for each of the {len(fixed.names)} coefficients ({listing(fixed.names)})"
+    try:
+        L = np.atleast_2d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError) as error:
+        raise FormulaError(f"Expected a name, equations, or a matrix with {expected}.") from error
+    if L.ndim != 2 or L.shape[1] != len(fixed.names):
+        raise FormulaError(f"L has shape {L.shape}, but needs {expected}.")
+    return L
+
+
+def _key(name: str) -> frozenset[str]:
+    """A name without regard to spaces, the kind of quotes, or the order within an interaction."""
+    return frozenset(re.sub(r"[\s`]", "", name).replace("'", '"').split(":"))
+
+
+def _from_text(text: str, fixed: Fixed) -> tuple[Array, Array]:
+    coefficients = {name: [k] for k, name in enumerate(fixed.names)}
+    named = fixed.terms() | coefficients
+    alike = [columns for name, columns in named.items() if _key(name) == _key(text)]
+    if text in named or len(alike) == 1:
+        columns = named[text] if text in named else alike[0]
+        return np.eye(len(fixed.names))[columns], np.zeros(len(columns))
+    return _from_equations(text, fixed)
+
+
+def _from_equations(text: str, fixed: Fixed) -> tuple[Array, Array]:
+    from patsy import PatsyError
+    from patsy.constraint import linear_constraint
+
+    # patsy cannot read names with brackets or operators in them, so each is swapped for a plain one.
+    longest_first = sorted(range(len(fixed.names)), key=lambda k: -len(fixed.names[k]))
+    spelt = (f"(?P<_{k}_>" + re.escape(fixed.names[k]).replace("\\ ", r"\s*") + ")" for k in longest_first)
+    plain = re.sub(rf"(?<![\w.:])(?:{'|'.join(spelt) or '(?!)'})(?![\w.:])", lambda found: str(found.lastgroup), text)
+    for word in re.findall(
+        r"[^\s()=,*/+-]+", re.sub(r"\b_\d+_\b|(?<![\w.])[\d.]+(?:[eE][+-]?\d+)?(?![\w.])", " ", plain)
+    ):
+        raise _unknown(word, fixed)
+    try:
+        with np.errstate(all="ignore"):
+            constraint = linear_constraint(plain.replace("==", "="), [f"_{k}_" for k in range(len(fixed.names))])
+    except (PatsyError, ValueError) as error:
+        reason = getattr(error, "message", error)
+        raise FormulaError(f"Cannot read {text!r} as linear equations such as 'a - b = 0, c = 1': {reason}.") from error
+    return constraint.coefs, constraint.constants[:, 0]
+
+
+def _unknown(name: str, fixed: Fixed) -> FormulaError:
+    if name in fixed.aliased:
+        return FormulaError(f"{name} was dropped from the model because earlier columns explain it.")
+    known = dict.fromkeys([*fixed.names, *fixed.terms()])
+    hint = suggestion(name, known)
+    if name in known:
+        hint = "A term can be tested by itself, but an equation needs coefficients."
+    return FormulaError(f"The model has no coefficient {name!r}. {hint} Coefficients: {listing(fixed.names, 20)}.")

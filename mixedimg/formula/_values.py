@@ -1,0 +1,152 @@
+"""R's kinds of value, and how a pandas column becomes one.
+
+Numbers are plain float arrays. The rows are on the last axis, after an axis of voxels if there is one.
+"""
+
+from __future__ import annotations
+
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._types import Array
+
+_PUNCTUATION = " _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
+
+
+@dataclass(frozen=True)
+class Logical:
+    """TRUE, FALSE and NA as 1, 0 and NaN."""
+
+    values: Array
+
+
+@dataclass(frozen=True)
+class Factor:
+    """Categories. ``codes`` index ``levels``, with -1 for a missing value."""
+
+    codes: Array
+    levels: tuple[str, ...]
+    ordered: bool = False
+    from_text: bool = False
+    contrast: str | None = None
+
+    def labels(self) -> Array:
+        """The level of each row, None where it is missing."""
+        return np.array([*self.levels, None], dtype=object)[self.codes]
+
+    def with_levels(self, levels: Sequence[str]) -> Factor:
+        """The same values among other levels; a value that is not among them becomes missing."""
+        position = {level: k for k, level in enumerate(levels)}
+        recode = np.array([*(position.get(level, -1) for level in self.levels), -1])
+        return replace(self, codes=recode[self.codes], levels=tuple(levels))
+
+    def used_levels(self) -> tuple[str, ...]:
+        """The levels that occur, in order."""
+        return tuple(self.levels[k] for k in np.unique(self.codes) if k >= 0)
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Several numeric columns, of shape (rows, columns), that enter a term together."""
+
+    matrix: Array
+
+
+Value: TypeAlias = Array | Logical | Factor | Basis
+
+
+def label(value: Any) -> str:
+    """A level's text, so that 308, 308.0 and "308" are the same level."""
+    if isinstance(value, bool | np.bool_):
+        return "TRUE" if value else "FALSE"
+    if isinstance(value, float | np.floating):
+        return str(int(value)) if float(value).is_integer() else f"{value:.15g}"
+    return str(value)
+
+
+def collate(texts: Iterable[str]) -> list[str]:
+    """Sort as R does in an English locale: by letters first, then accents, then lower before upper case."""
+
+    def key(text: str) -> tuple[Any, ...]:
+        decomposed = unicodedata.normalize("NFD", text).casefold()
+        bare = [c for c in decomposed if not unicodedata.combining(c)]
+        ranks = [_PUNCTUATION.index(c) if c in _PUNCTUATION else 100 + ord(c) for c in bare]
+        return ranks, decomposed, text.swapcase()
+
+    return sorted(texts, key=key)
+
+
+def _categories(codes: Array, values: Iterable[Any]) -> Factor:
+    texts = [label(value) for value in values]
+    return Factor(codes, tuple(texts)).with_levels(list(dict.fromkeys(texts)))
+
+
+def from_column(column: Any) -> Value:
+    """The value of a column, or of anything that pandas can make one from. Dates count days, as in R."""
+    series = pd.Series(column).infer_objects()
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        factor = _categories(series.cat.codes.to_numpy(), series.cat.categories)
+        return replace(factor, ordered=bool(series.cat.ordered))
+    kind = pd.api.types.infer_dtype(series, skipna=True)
+    if kind in ("datetime64", "datetime", "date"):
+        series = pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")
+    if pd.api.types.is_timedelta64_dtype(series):
+        series, kind = series / pd.Timedelta(days=1), "floating"
+    if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"):
+        values = series.to_numpy(dtype=float, na_value=np.nan)
+        return Logical(values) if kind == "boolean" else values
+    factor = _categories(*pd.factorize(series))
+    return replace(factor.with_levels(collate(factor.levels)), from_text=True)
+
+
+def as_factor(value: Value) -> Factor:
+    """R's ``factor``: numbers become levels in ascending order."""
+    if isinstance(value, Factor):
+        return value
+    if isinstance(value, Logical):
+        return Factor(np.nan_to_num(value.values, nan=-1).astype(int), ("FALSE", "TRUE"))
+    if isinstance(value, Basis) or value.ndim > 1:
+        raise TypeError("only a single column of the table can be a factor")
+    codes, values = pd.factorize(value.ravel(), sort=True)
+    return _categories(codes.reshape(value.shape), values)
+
+
+def as_numbers(value: Value) -> Array:
+    """The numbers behind a value that arithmetic applies to."""
+    if isinstance(value, Factor):
+        words = [level for level in value.levels if not is_number(level)]
+        example = f" such as {words[0]!r}" if words else "; convert it with as.numeric()"
+        raise TypeError(f"expected numbers but found text or categories{example}")
+    if isinstance(value, Basis):
+        raise TypeError("expected one column but found several")
+    return value.values if isinstance(value, Logical) else value
+
+
+def is_number(text: str) -> bool:
+    """Whether text spells a number."""
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return "_" not in text
+
+
+def is_missing(value: Value) -> Array:
+    """Which rows have no value."""
+    if isinstance(value, Factor):
+        return np.asarray(value.codes < 0)
+    return np.asarray(np.isnan(value.matrix).any(axis=1) if isinstance(value, Basis) else np.isnan(as_numbers(value)))
+
+
+def take(value: Value, rows: Array) -> Value:
+    """Some rows of a value."""
+    if isinstance(value, Factor):
+        return replace(value, codes=value.codes[rows])
+    if isinstance(value, Basis):
+        return Basis(value.matrix[rows])
+    return Logical(value.values[..., rows]) if isinstance(value, Logical) else value[..., rows]
