@@ -1,0 +1,86 @@
+"""The deviance or REML criterion, with beta and sigma profiled out, and its exact derivatives."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedimg._jit import inlined, inner
+from mixedimg._types import Array
+from mixedimg.lmm.kernel._engine import Engine, operations
+from mixedimg.lmm.kernel._small import cholesky, invert_lower
+from mixedimg.lmm.kernel._sums import Sums
+from mixedimg.lmm.kernel._voxel import Voxel
+
+
+class Slopes(NamedTuple):
+    """Derivatives of the criterion in ``theta``."""
+
+    gradient: Array  # (s,)
+    hessian: Array  # (s, s)
+    information: Array  # (s, s) the expected Hessian of the deviance, never indefinite
+    log_variance: Array  # (s,) gradient of the profiled log sigma^2
+
+
+def new_slopes(s: int) -> Slopes:
+    """Allocate the derivatives of one thread."""
+    return Slopes(np.zeros(s), np.zeros((s, s)), np.zeros((s, s)), np.zeros(s))
+
+
+@inner
+def residual_df(voxel: Voxel, reml: bool) -> float:
+    """The divisor of the residual sum of squares."""
+    return float(voxel.counts[0] - voxel.counts[1] if reml else voxel.counts[0])
+
+
+@inlined
+def criterion(engine: Engine, voxel: Voxel, theta: Array, reml: bool, sums: Sums) -> float:
+    """Minus twice the (restricted) log-likelihood, for orthonormal ``X``; infinite where it breaks down."""
+    p = len(voxel.ols)
+    value: float = operations(engine).cross(engine, voxel, theta, sums)
+    cholesky(sums.S, sums.factor, voxel.keep, 0.0)
+    invert_lower(sums.factor, sums.whitener)
+    df = residual_df(voxel, reml)
+    for k in range(p + 1):
+        if voxel.keep[k] and not sums.factor[k, k] > 0.0:
+            return math.inf
+        sums.weights[k] = df if k == p else 1.0 if reml else 0.0
+        if reml and k < p and voxel.keep[k]:
+            value += 2.0 * math.log(sums.factor[k, k])
+    value += df * (1.0 + math.log(2.0 * math.pi * sums.factor[p, p] ** 2 / df))
+    return value if math.isfinite(value) else math.inf
+
+
+@inlined
+def derivatives(engine: Engine, voxel: Voxel, sums: Sums, out: Slopes) -> None:
+    """Differentiate the criterion at the point of the last call of `criterion`."""
+    operations(engine).differentiate(engine, sums)
+    w = len(sums.S)
+    S_j, weights = sums.S_j, sums.weights
+    for j in range(len(out.gradient)):
+        total = sums.t_j[j]
+        for a in range(w):
+            total -= weights[a] * S_j[j, a, a]
+        out.gradient[j] = total
+        out.log_variance[j] = -S_j[j, w - 1, w - 1]
+        for k in range(j + 1):
+            total = 2.0 * sums.c_jk[j, k] - sums.t_jk[j, k]
+            for a in range(w):
+                row = 0.5 * S_j[j, a, a] * S_j[k, a, a]
+                for b in range(a):
+                    row += S_j[j, a, b] * S_j[k, a, b]
+                total -= 2.0 * weights[a] * row
+            out.hessian[j, k] = out.hessian[k, j] = total
+            expected = sums.t_jk[j, k] - sums.t_j[j] * sums.t_j[k] / voxel.counts[0]
+            out.information[j, k] = out.information[k, j] = expected
+
+
+@inner
+def coefficients(voxel: Voxel, sums: Sums, beta: Array) -> None:
+    """The generalised least-squares estimates at the point of the last call of `criterion`."""
+    p = len(beta)
+    for k in range(p):
+        total = voxel.ols[k]
+        for a in range(k, p):
+            total += sums.whitener[a, k] * sums.factor[p, a]
+        beta[k] = total

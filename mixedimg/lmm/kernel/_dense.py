@@ -1,0 +1,109 @@
+"""Products and inverses of matrices of any size: plain loops when small, BLAS and LAPACK when large."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import lower_builtin, type_callable
+
+from mixedimg._jit import allocating, inner, vectorised
+from mixedimg._types import Array
+from mixedimg.lmm.kernel._small import invert_lower
+
+_BLAS_FROM = 20_000  # multiplications; below this a call to BLAS costs more than it saves
+_LAPACK_FROM = 40  # rows
+
+
+def matrix(buffer: Array, at: int, rows: int, columns: int) -> Array:
+    """View part of a flat buffer as a matrix."""
+    return buffer[at : at + rows * columns].reshape(rows, columns)
+
+
+# numba's own reshape calls into C, which is slow beside the work of a small node, and a function compiled
+# without the runtime may not return an array. So the view is built in place.
+@type_callable(matrix)  # type: ignore[untyped-decorator]
+def _type_matrix(_: Any) -> Any:
+    return lambda buffer, at, rows, columns: buffer.copy(ndim=2) if buffer.layout == "C" else None  # noqa: ARG005
+
+
+@lower_builtin(matrix, types.Array, types.Integer, types.Integer, types.Integer)  # type: ignore[untyped-decorator]
+def _build_matrix(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    buffer = context.make_array(signature.args[0])(context, builder, args[0])
+    at, rows, columns = (context.cast(builder, args[k], signature.args[k], types.intp) for k in (1, 2, 3))
+    view = context.make_array(signature.return_type)(context, builder)
+    strides = [builder.mul(columns, buffer.itemsize), buffer.itemsize]
+    context.populate_array(
+        view,
+        data=builder.gep(buffer.data, [at]),
+        shape=[rows, columns],
+        strides=strides,
+        itemsize=buffer.itemsize,
+        meminfo=None,
+    )
+    return view._getvalue()
+
+
+@allocating
+def _add_large_product(out: Array, sign: float, A: Array, B: Array) -> None:
+    product = np.dot(A.T, B)
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] += sign * product[i, j]
+
+
+@vectorised
+def add_product(out: Array, sign: float, A: Array, B: Array) -> None:
+    """Add ``sign * A'B`` to ``out``."""
+    depth, width = B.shape
+    if depth > 4 and depth * out.size > _BLAS_FROM:
+        _add_large_product(out, sign, A, B)
+        return
+    for k in range(0, depth, 2):
+        other = min(k + 1, depth - 1)
+        x, y = B[k], B[other]
+        for i in range(len(out)):
+            a, b, row = sign * A[k, i], sign * A[other, i] * (other - k), out[i]
+            for j in range(width):
+                row[j] += a * x[j] + b * y[j]
+
+
+@allocating
+def _invert_large(M: Array) -> float:
+    sign, log_det = np.linalg.slogdet(M)
+    if not (sign > 0.0 and math.isfinite(log_det)):
+        return math.nan
+    inverse = np.linalg.inv(M)
+    for i in range(len(M)):
+        for j in range(len(M)):
+            M[i, j] = 0.5 * (inverse[i, j] + inverse[j, i])
+    return float(log_det)
+
+
+@inner
+def invert(M: Array, scratch: Array) -> float:
+    """Invert a positive definite matrix in place. Returns its log determinant, NaN if it is not definite."""
+    n = len(M)
+    for i in range(n):
+        if not math.isfinite(M[i, i]):
+            return math.nan
+    if n >= _LAPACK_FROM:
+        return _invert_large(M)
+    log_det = 0.0
+    for j in range(n):
+        for i in range(j, n):
+            total = M[i, j]
+            for k in range(j):
+                total -= M[i, k] * M[j, k]
+            if i == j and not total > 0.0:
+                return math.nan
+            M[i, j] = math.sqrt(total) if i == j else total / M[j, j]
+        log_det += 2.0 * math.log(M[j, j])
+    invert_lower(M, scratch)
+    for i in range(n):
+        for j in range(i + 1):
+            total = 0.0
+            for k in range(i, n):
+                total += scratch[k, i] * scratch[k, j]
+            M[i, j] = M[j, i] = total
+    return log_det

@@ -1,0 +1,26 @@
+"""Chooses between the engines by type, when a kernel is compiled.
+
+Each engine's module offers ``refresh``, ``cross``, ``differentiate``, ``second_order`` and
+``predict_effects``. Passing those functions as arguments instead would keep numba from caching.
+"""
+
+from typing import Any, TypeAlias
+
+from numba.extending import overload
+
+from mixedimg._jit import INNER
+from mixedimg.lmm.kernel import _one_factor, _tree
+
+Engine: TypeAlias = _one_factor.OneFactor | _tree.Tree
+_MODULES = {_one_factor.OneFactor: _one_factor, _tree.Tree: _tree}
+
+
+def operations(engine: Engine) -> Any:
+    """The module that implements ``engine``."""
+    return _MODULES[type(engine)]
+
+
+@overload(operations, jit_options=INNER)  # type: ignore[untyped-decorator]
+def _compiled_operations(engine):  # type: ignore[no-untyped-def]  # numba compares the two signatures
+    module = _MODULES[engine.instance_class]
+    return lambda engine: module  # noqa: ARG005

@@ -1,0 +1,105 @@
+"""Sums and products of long rows, arranged so that the loop along a row vectorises."""
+
+from mixedimg._jit import vectorised
+from mixedimg._types import Array
+
+
+@vectorised
+def dot(a: Array, b: Array) -> float:
+    """The inner product of two rows."""
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
+
+
+@vectorised
+def total_of(a: Array) -> float:
+    """The sum of a row."""
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i]
+    return total
+
+
+@vectorised
+def add_scaled(out: Array, factor: float, a: Array) -> None:
+    """Add ``factor * a`` to ``out``."""
+    for i in range(len(out)):
+        out[i] += factor * a[i]
+
+
+@vectorised
+def gram(A: Array, n_rows: int, out: Array) -> None:
+    """Write the inner products of the first ``n_rows`` rows of ``A`` to ``out``.
+
+    Three rows against three keep nine sums in registers, so that arithmetic and not loading sets the pace.
+    """
+    last = n_rows - 1
+    for a0 in range(0, n_rows, 3):
+        a1, a2 = min(a0 + 1, last), min(a0 + 2, last)
+        x0, x1, x2 = A[a0], A[a1], A[a2]
+        s00 = s10 = s11 = s20 = s21 = s22 = 0.0
+        for i in range(len(x0)):
+            s00 += x0[i] * x0[i]
+            s10 += x1[i] * x0[i]
+            s11 += x1[i] * x1[i]
+            s20 += x2[i] * x0[i]
+            s21 += x2[i] * x1[i]
+            s22 += x2[i] * x2[i]
+        out[a2, a2], out[a2, a1], out[a2, a0] = s22, s21, s20
+        out[a1, a1], out[a1, a0], out[a0, a0] = s11, s10, s00
+        for b in range(0, a0, 3):
+            y0, y1, y2 = A[b], A[b + 1], A[b + 2]
+            s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = 0.0
+            for i in range(len(x0)):
+                s00 += x0[i] * y0[i]
+                s01 += x0[i] * y1[i]
+                s02 += x0[i] * y2[i]
+                s10 += x1[i] * y0[i]
+                s11 += x1[i] * y1[i]
+                s12 += x1[i] * y2[i]
+                s20 += x2[i] * y0[i]
+                s21 += x2[i] * y1[i]
+                s22 += x2[i] * y2[i]
+            out[a2, b], out[a2, b + 1], out[a2, b + 2] = s20, s21, s22
+            out[a1, b], out[a1, b + 1], out[a1, b + 2] = s10, s11, s12
+            out[a0, b], out[a0, b + 1], out[a0, b + 2] = s00, s01, s02
+    for a in range(n_rows):
+        for b in range(a):
+            out[b, a] = out[a, b]
+
+
+@vectorised
+def products(out: Array, A: Array, a: int, a_step: int, B: Array, b: int, b_step: int, count: int) -> None:
+    """Set ``out`` to the sum over ``k < count`` of the rows ``A[a + k a_step] * B[b + k b_step]``."""
+    x, y = A[a], B[b]
+    if count % 2:
+        for i in range(len(out)):
+            out[i] = x[i] * y[i]
+    else:
+        u, v = A[a + a_step], B[b + b_step]
+        for i in range(len(out)):
+            out[i] = x[i] * y[i] + u[i] * v[i]
+    for k in range(2 - count % 2, count, 2):
+        x, y = A[a + k * a_step], B[b + k * b_step]
+        u, v = A[a + (k + 1) * a_step], B[b + (k + 1) * b_step]
+        for i in range(len(out)):
+            out[i] += x[i] * y[i] + u[i] * v[i]
+
+
+@vectorised
+def combine(out: Array, weights: Array, A: Array, first: int, count: int) -> None:
+    """Set ``out`` to the sum over ``k < count`` of ``weights[k] * A[first + k]``, three rows a pass."""
+    last = count - 1
+    for k in range(0, count, 3):
+        x, y, z = A[first + k], A[first + min(k + 1, last)], A[first + min(k + 2, last)]
+        a = weights[k]
+        b = weights[k + 1] if k + 1 < count else 0.0
+        c = weights[k + 2] if k + 2 < count else 0.0
+        if k == 0:
+            for i in range(len(out)):
+                out[i] = a * x[i] + b * y[i] + c * z[i]
+        else:
+            for i in range(len(out)):
+                out[i] += a * x[i] + b * y[i] + c * z[i]

@@ -1,0 +1,141 @@
+"""One voxel's rows: which are observed, whether they can be fitted, and their least-squares residual."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedimg._jit import inner
+from mixedimg._types import Array
+from mixedimg.lmm._status import Status
+from mixedimg.lmm.kernel._long import add_scaled, dot, gram
+from mixedimg.lmm.kernel._small import cholesky, solve
+
+# The columns of X have unit norm over all rows, so this bound on a squared pivot is relative.
+_RANK_TOLERANCE = 1e-10
+
+
+class Voxel(NamedTuple):
+    """The design in the kernel's row order, and the state left by `observe` and `respond`."""
+
+    order: Array  # (n,) the caller's row at each position
+    root_weight: Array  # (n,)
+    offset: Array  # (n,)
+    codes: Array  # (factors, n) levels, numbered across all factors
+    widest: Array  # (factors,) columns of each factor's widest term
+    Z: Array  # (w, n) X and the residual of y, weighted, zero where missing
+    observed: Array  # (n,)
+    changed: Array  # (n,) whether the row differs from the previous voxel's
+    level_count: Array  # (levels,) observed rows
+    level_sum: Array  # (levels,)
+    XX: Array  # (p, p)
+    XX_factor: Array  # (p, p)
+    keep: Array  # (w,) false for columns that the observed rows cannot tell apart
+    every: Array  # (p,) all true
+    ols: Array  # (p,)
+    counts: Array  # (3,) observed rows, rank, and whether the factors have enough rows
+
+
+def new_voxel(order: Array, root_weight: Array, offset: Array, codes: Array, widest: Array, p: int) -> Voxel:
+    """Allocate the state of one thread."""
+    n, levels = len(order), int(codes.max(initial=-1)) + 1
+    return Voxel(
+        order.astype(np.uint32), root_weight, offset, codes.astype(np.uint32), widest,
+        Z=np.zeros((p + 1, n)),
+        observed=np.zeros(n, bool),
+        changed=np.zeros(n, bool),
+        level_count=np.zeros(levels),
+        level_sum=np.zeros(levels),
+        XX=np.zeros((p, p)),
+        XX_factor=np.zeros((p, p)),
+        keep=np.ones(p + 1, bool),
+        every=np.ones(p, bool),
+        ols=np.zeros(p),
+        counts=np.zeros(3, np.int64),
+    )  # fmt: skip
+
+
+@inner
+def observe(voxel: Voxel, X: Array, present: Array, new_design: bool) -> bool:
+    """Restrict ``X`` (p, n) to the rows that are ``present``. Returns whether anything changed."""
+    p, n = X.shape
+    any_changed = new_design
+    for i in range(n):
+        now = present[voxel.order[i]]
+        voxel.changed[i] = new_design or now != voxel.observed[i]
+        if voxel.changed[i]:
+            any_changed = True
+            voxel.observed[i] = now
+            for k in range(p):
+                voxel.Z[k, i] = X[k, i] if now else 0.0
+    if not any_changed:
+        return False
+    gram(voxel.Z, p, voxel.XX)
+    cholesky(voxel.XX, voxel.XX_factor, voxel.every, _RANK_TOLERANCE)
+    rank = n_observed = 0
+    for k in range(p):
+        voxel.keep[k] = voxel.XX_factor[k, k] > 0.0
+        rank += voxel.keep[k]
+    for i in range(n):
+        n_observed += voxel.observed[i]
+    enough = n_observed > rank
+    for level in range(len(voxel.level_count)):
+        voxel.level_count[level] = 0.0
+    for factor in range(len(voxel.codes)):
+        n_levels = 0
+        for i in range(n):
+            if voxel.observed[i]:
+                n_levels += voxel.level_count[voxel.codes[factor, i]] == 0.0
+                voxel.level_count[voxel.codes[factor, i]] += 1.0
+        # lme4's conditions, so that a voxel is fitted exactly when its table would be.
+        enough = enough and n_levels > 1 and n_levels * voxel.widest[factor] < n_observed
+    voxel.counts[0], voxel.counts[1], voxel.counts[2] = n_observed, rank, enough
+    return True
+
+
+@inner
+def respond(voxel: Voxel, y: Array) -> int:
+    """Put the least-squares residual of ``y`` in the last row of ``Z``, and say if it can be fitted.
+
+    The residual gives the same fit as ``y`` itself, without the cancellation that a large mean causes.
+    """
+    p = len(voxel.ols)
+    residual = voxel.Z[p]
+    lowest, highest = math.inf, -math.inf
+    for i in range(len(residual)):
+        if voxel.observed[i]:
+            value = y[voxel.order[i]] - voxel.offset[i]
+            lowest, highest = min(lowest, value), max(highest, value)
+            residual[i] = value * voxel.root_weight[i]
+        else:
+            residual[i] = 0.0
+    size = dot(residual, residual)
+    for k in range(p):
+        voxel.ols[k] = dot(voxel.Z[k], residual)
+    solve(voxel.XX_factor, voxel.ols)
+    for k in range(p):
+        add_scaled(residual, -voxel.ols[k], voxel.Z[k])
+    if not voxel.counts[2]:
+        return Status.TOO_FEW_SCANS.value
+    if lowest == highest or not dot(residual, residual) > 1e-26 * size:
+        return Status.CONSTANT.value
+    return Status.FITTED.value
+
+
+@inner
+def variance_ratio(voxel: Voxel) -> float:
+    """A moment estimate of the variance between levels of the first factor over that within them."""
+    residual = voxel.Z[len(voxel.ols)]
+    for level in range(len(voxel.level_sum)):
+        voxel.level_sum[level] = 0.0
+    for i in range(len(residual)):
+        voxel.level_sum[voxel.codes[0, i]] += residual[i]
+    between = n_levels = 0.0
+    for level in range(len(voxel.level_sum)):
+        if voxel.level_sum[level] != 0.0:
+            between += voxel.level_sum[level] ** 2 / voxel.level_count[level]
+            n_levels += 1.0
+    n = voxel.counts[0]
+    within = (dot(residual, residual) - between) / (n - n_levels)
+    ratio = (between / within - n_levels) / n
+    return min(max(ratio, 0.02), 1e8) if within > 0.0 else 1e8
