@@ -1,0 +1,40 @@
+"""Opens a saved result of any kind."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mixedimg._errors import FileError
+from mixedimg._parallel import Workers
+from mixedimg._types import PathLike
+from mixedimg.io._space import Single
+from mixedimg.io._store import decode_space, read_result
+from mixedimg.lmm._fit import Fit
+from mixedimg.lmm._model import Functions
+from mixedimg.lmm._saving import KIND, restore_solution
+from mixedimg.maps._result import Maps
+
+
+def load(folder: PathLike, *, functions: Functions = None, n_jobs: int = -1, progress: bool = True) -> Any:
+    """Open a result that ``save`` or the command line wrote. It needs no images, and runs no code.
+
+    Parameters
+    ----------
+    folder
+        The folder that holds ``manifest.json``.
+    functions
+        The functions that the formula was given, if any. Only predictions, marginal means, ``anova()`` and
+        image covariates need them.
+    n_jobs, progress
+        As for :func:`lmer_maps`, for what is computed from the result.
+    """
+    workers = Workers(n_jobs, progress)
+    try:
+        content, arrays = read_result(folder)
+        if content["kind"] != KIND:
+            raise FileError(f"{folder} holds a {content['kind']!r} result, which needs a newer mixedimg.")
+        space = decode_space(content["space"], arrays)
+        solution = restore_solution(content, arrays, dict(functions or {}), workers)
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
+        raise FileError(f"The result in {folder} is damaged: {error!r}.") from error
+    return Fit(solution) if isinstance(space, Single) else Maps(solution, space)

@@ -1,0 +1,1 @@
+"""Tables, images and saved results, to and from disk."""

@@ -1,0 +1,179 @@
+"""The layout of the covariance parameters, and their translation to the user's units.
+
+The kernel sees each random term's columns made orthogonal and scaled to unit mean square. An unstructured
+covariance absorbs that change exactly, which is why a fit does not depend on origins or units.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedimg._linalg import orthonormalise
+from mixedimg._types import Array
+from mixedimg.formula._design import Design, Grouping, Serial
+
+
+class Term(NamedTuple):
+    """One random term. ``columns`` counts across all factors, ``entries`` within ``theta``."""
+
+    grouping: Grouping
+    label: str  # the factor's name, numbered as in lme4 if it has several terms
+    names: tuple[str, ...]
+    columns: slice
+    entries: slice
+
+
+class Component(NamedTuple):
+    """A variance (``a == b``) or covariance of a term, with lme4's name for its SD or correlation."""
+
+    term: Term
+    a: int
+    b: int
+    name: str
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """Number repeated names as R's ``make.unique`` does."""
+    seen: Counter[str] = Counter()
+    numbered = []
+    for name in names:
+        numbered.append(f"{name}.{seen[name]}" if seen[name] else name)
+        seen[name] += 1
+    return numbered
+
+
+def serial_lags(serial: Serial) -> tuple[Array, Array]:
+    """An order of the rows by group and time, and the time since the previous row (infinite for a first)."""
+    order = np.lexsort([serial.time, serial.chain])
+    follows = np.diff(serial.chain[order], prepend=-1) == 0
+    return order, np.where(follows, np.diff(serial.time[order], prepend=0.0), np.inf)
+
+
+class Covariance:
+    """The random terms of a design. The kernel's columns are ``U @ scaling``."""
+
+    def __init__(self, design: Design, scaling: Array | None = None) -> None:
+        self.design = design
+        self.terms: list[Term] = []
+        column = entry = 0
+        for grouping in design.groupings:
+            for label, span in zip(distinct([grouping.name] * len(grouping.sizes)), grouping.spans(), strict=True):
+                size = span.stop - span.start
+                ends = column + size, entry + size * (size + 1) // 2
+                self.terms.append(
+                    Term(grouping, label, grouping.names[span], slice(column, ends[0]), slice(entry, ends[1]))
+                )
+                column, entry = ends
+        spans = [range(term.columns.start, term.columns.stop) for term in self.terms]
+        self.pairs = np.array([(a, b) for span in spans for a in span for b in span if b <= a], np.int64).reshape(-1, 2)
+        self.size = len(self.pairs) + (design.serial is not None)
+        self.user_U = np.hstack([np.zeros((len(design.rows), 0)), *(grouping.U for grouping in design.groupings)])
+        self.scaling = self._standardise() if scaling is None else scaling
+        self.U = self.user_U @ self.scaling
+        self.shortest_lag = self.typical_lag = self.longest_lag = 1.0
+        if design.serial is not None:
+            lags = serial_lags(design.serial)[1]
+            lags = lags[np.isfinite(lags)] if np.isfinite(lags).any() else np.ones(1)
+            self.shortest_lag, self.typical_lag, self.longest_lag = np.quantile(lags, [0, 0.5, 1])
+
+    def _standardise(self) -> Array:
+        weights = self.design.weights
+        weighted = self.user_U * np.sqrt(weights / len(weights))[:, None]
+        scaling = np.zeros((weighted.shape[1],) * 2)
+        for term in self.terms:
+            scaling[term.columns, term.columns] = np.linalg.inv(orthonormalise(weighted[:, term.columns])[1])
+        return scaling
+
+    def matrix(self, theta: Array) -> Array:
+        """``Psi`` for the kernel's columns: (..., q, q) from (..., s)."""
+        Psi = np.zeros((*theta.shape[:-1], *self.scaling.shape), theta.dtype)
+        a, b = self.pairs.T
+        Psi[..., a, b] = Psi[..., b, a] = theta[..., : len(a)]
+        return Psi
+
+    def user_matrix(self, theta: Array, sigma: Array) -> Array:
+        """The covariance of the random effects in the user's units: (voxels, q, q)."""
+        return np.asarray(self.scaling @ self.matrix(theta) @ self.scaling.T * sigma[:, None, None] ** 2)
+
+    def components(self) -> Iterator[Component]:
+        """Each term's variances, then its covariances, in lme4's order."""
+        labels = distinct(f"{name}|{term.grouping.name}" for term in self.terms for name in term.names)
+        for term in self.terms:
+            span = range(term.columns.start, term.columns.stop)
+            name = dict(zip(span, term.names, strict=True))
+            yield from (Component(term, a, a, f"sd_{labels[a]}") for a in span)
+            yield from (Component(term, a, b, f"cor_{name[b]}.{labels[a]}") for a in span for b in span if a < b)
+
+    def parameters(self, theta: Array, sigma: Array) -> dict[str, Array]:
+        """Standard deviations, correlations, ``sigma`` and any ``phi``, each of shape (voxels,)."""
+        D = self.user_matrix(theta, sigma)
+        sd = np.sqrt(np.maximum(np.diagonal(D, axis1=1, axis2=2), 0.0))
+        with np.errstate(invalid="ignore", divide="ignore"):  # a correlation with a constant is NaN
+            found = {
+                name: sd[:, a] if a == b else np.clip(D[:, a, b] / (sd[:, a] * sd[:, b]), -1, 1)
+                for _, a, b, name in self.components()
+            }
+        return found | {"sigma": sigma} | ({"phi": self.phi(theta[:, -1])} if self.design.serial else {})
+
+    def phi(self, tau: Array) -> Array:
+        """The serial correlation at a lag of one. It is zero where even the closest scans are independent."""
+        return np.where(self.shortest_lag * np.exp(-tau) > 14.0, 0.0, np.exp(-np.exp(-tau)))
+
+    def range_bounds(self) -> Array:
+        """The log ranges at which the serial correlation is as good as zero, and as good as one."""
+        return np.log([self.shortest_lag / 20.0, self.longest_lag * 1e4])
+
+    def starts(self) -> Array:
+        """Where searches begin, as multiples of a moment estimate. Only the first is always used.
+
+        The others were chosen, greedily, as those that most often found a better optimum than the first
+        in simulated cohorts of 15 to 80 subjects.
+        """
+        q = len(self.scaling)
+        leading = np.isin(np.arange(q), [term.columns.start for term in self.terms if len(term.names) > 1] + [0])
+        matrices = [np.diag(np.where(leading, 0.9, 0.1))]
+        if q:
+            matrices += [np.diag(np.where(np.arange(q) == k, 10.0, 0.1)) for k in range(min(q - 1, 1), q)]
+            matrices += [np.diag(np.where(leading, 1.0, 30.0) if q > 1 else [300.0]), np.zeros((q, q))]
+        for a, b in self.pairs[self.pairs[:, 0] != self.pairs[:, 1]]:
+            for sign in (1.0, -1.0):
+                direction = np.eye(q)[a] + sign * np.eye(q)[b]
+                matrices.append(3.0 * np.outer(direction, direction) + np.diag(0.1 * (direction == 0)))
+        starts = np.array(matrices)[:, self.pairs[:, 0], self.pairs[:, 1]]
+        if self.design.serial is None:
+            return np.ascontiguousarray(starts)
+        ranges = np.log(self.typical_lag * np.array([0.8, 0.2, 8.0]))
+        grid = [[*start, ranges[0]] for start in starts] + [
+            [*starts[0] * k, tau] for tau in ranges[1:] for k in (1, 0.02)
+        ]
+        return np.array([*grid, [*starts[0], self.range_bounds()[0] + 1.5]])
+
+    def probes(self, z: Array) -> Array:
+        """``V_j z`` for each linear parameter, as columns. Their relations are those of the ``V_j`` themselves."""
+        columns = []
+        for term in self.terms:
+            codes = term.grouping.codes
+            sums = {
+                a: np.bincount(codes, self.U[:, a] * z)[codes] for a in range(term.columns.start, term.columns.stop)
+            }
+            columns += [self.U[:, a] * sums[b] + (a != b) * self.U[:, b] * sums[a] for a, b in self.pairs[term.entries]]
+        return np.array(columns).reshape(-1, len(z)).T
+
+    def draw(self, theta: Array, count: int, rng: np.random.Generator) -> Array:
+        """Random effects plus residuals for ``sigma = 1``: (count, rows)."""
+        design, Psi = self.design, self.matrix(theta)
+        total = rng.standard_normal((count, len(design.rows)))
+        if design.serial is not None:
+            order, lags = serial_lags(design.serial)
+            for row, previous, rho in zip(order[1:], order, np.exp(-lags[1:] * np.exp(-theta[-1])), strict=False):
+                total[:, row] = rho * total[:, previous] + np.sqrt(1.0 - rho**2) * total[:, row]
+        total /= np.sqrt(design.weights)
+        for term in self.terms:
+            variances, axes = np.linalg.eigh(Psi[term.columns, term.columns])
+            for loading in (self.U[:, term.columns] @ axes * np.sqrt(np.maximum(variances, 0.0))).T:
+                total += rng.standard_normal((count, len(term.grouping.levels)))[:, term.grouping.codes] * loading
+        return total

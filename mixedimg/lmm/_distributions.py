@@ -1,0 +1,103 @@
+"""Tail probabilities as logarithms, which stay finite where a p-value underflows."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from mixedimg._types import Array
+
+_UNDERFLOW = 1e-290
+_LOG_2 = np.log(2.0)
+
+
+def log_f_tail(F: Array, num_df: Any, den_df: Array) -> Array:
+    """The log of P(F' > F). With one numerator df and ``F = t ** 2`` it is the two-sided t test."""
+    F, a, b = np.broadcast_arrays(F, 0.5 * den_df, 0.5 * np.asarray(num_df))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        p = special.fdtrc(2.0 * b, 2.0 * a, F)
+        log_p = np.log(p)
+        far = (p < _UNDERFLOW) & np.isfinite(F)
+        log_p[far] = _log_beta_tail(a[far], b[far], b[far] * F[far] / a[far])
+    return np.asarray(log_p)
+
+
+def _log_beta_tail(a: Array, b: Array, odds: Array) -> Array:
+    """log I_x(a, b) at ``x = 1 / (1 + odds)``, by the continued fraction of DLMF 8.17.22."""
+    x = 1.0 / (1.0 + odds)
+    fraction = np.ones_like(x)
+    for m in range(40, -1, -1):
+        fraction = 1.0 - (a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1)) / fraction
+        if m:
+            fraction = 1.0 + m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m)) / fraction
+    return np.asarray(b * np.log(odds) - (a + b) * np.log1p(odds) - np.log(a * fraction) - special.betaln(a, b))
+
+
+def log_chi2_tail(x: Array, df: Array) -> Array:
+    """The log of P(X >= x), where no degrees of freedom mean that X is zero."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        p = np.where(df == 0, x == 0, special.chdtrc(df, x))
+        log_p = np.log(p)
+        far = (p < _UNDERFLOW) & (df > 0)
+        a, z = 0.5 * df[far], 0.5 * x[far]
+        fraction = z.copy()
+        for m in range(40, 0, -1):  # DLMF 8.9.2
+            fraction = z + (m - a) / (1.0 + m / fraction)
+        log_p[far] = a * np.log(z) - z - np.log(fraction) - special.gammaln(a)
+    return np.asarray(log_p)
+
+
+def normal_score(log_p: Array) -> Array:
+    """The ``z >= 0`` whose two tails have that probability."""
+    return np.asarray(np.abs(special.ndtri_exp(log_p - _LOG_2)))
+
+
+def t_quantile(level: float, df: Array) -> Array:
+    """The half-width, in standard errors, of a two-sided interval."""
+    return np.asarray(special.stdtrit(df, 0.5 + 0.5 * level))
+
+
+def log_holm(log_p: Array) -> Array:
+    """Holm's adjustment along the last axis, over the tests that are not NaN."""
+    order = np.argsort(log_p, axis=-1)
+    remaining = np.sum(~np.isnan(log_p), axis=-1, keepdims=True) - np.arange(log_p.shape[-1])
+    ranked = np.take_along_axis(log_p, order, -1) + np.log(np.maximum(remaining, 1))
+    return np.take_along_axis(np.minimum(np.maximum.accumulate(ranked, axis=-1), 0.0), np.argsort(order, axis=-1), -1)
+
+
+@cache
+def _range_excess(k: int) -> Any:
+    """P(range of k normals > w) over P(range of two > w), as a spline in ``w``; it runs from 1 to k(k-1)/2."""
+    from scipy.interpolate import CubicSpline
+
+    w = np.linspace(0.0, 24.0, 961)[:, None]
+    z = 0.5 * w + np.linspace(-14.0, 10.0, 961)  # the largest of the k
+    below = np.minimum(np.exp(special.log_ndtr(z - w) - special.log_ndtr(z)), 1.0 - 1e-16)
+    density = k * np.exp((k - 1) * special.log_ndtr(z) - 0.5 * z**2) / np.sqrt(2.0 * np.pi)
+    tail = np.sum(density * -np.expm1((k - 1) * np.log1p(-below)), axis=1) * 0.025
+    return CubicSpline(w[:, 0], tail / special.erfc(0.5 * w[:, 0]))
+
+
+def log_tukey_tail(t: Array, k: int, df: Array) -> Array:
+    """The log of Tukey's p for a difference among ``k`` means.
+
+    scipy's studentized range takes milliseconds for each value, which rules out maps. Here the t test's p
+    is multiplied by the mean of `_range_excess` over the sample SDs that make the t test reject.
+    """
+    log_p = log_f_tail(t**2, 1, df)
+    if k == 2:
+        return log_p
+    total, weighted, reference = np.zeros(t.shape), np.zeros(t.shape), np.zeros(t.shape)
+    for position, x in enumerate([0.0, *np.linspace(-4.6, 2.8, 149)]):
+        u = 0.5 * np.log(df / (df + t**2)) + np.sinh(x) / np.sqrt(2.0 * df)  # the log of the SD, around its mode
+        log_density = df * (u - 0.5 * np.expm1(2.0 * u)) + special.log_ndtr(-np.abs(t) * np.exp(u))
+        if position == 0:
+            reference = log_density
+            continue
+        weight = np.exp(log_density - reference) * np.cosh(x)
+        total += weight
+        weighted += weight * _range_excess(k)(np.minimum(np.sqrt(2.0) * np.abs(t) * np.exp(u), 24.0))
+    return np.asarray(np.minimum(log_p + np.log(weighted / total), 0.0))

@@ -1,0 +1,106 @@
+"""Estimated marginal means and slopes, as in R's emmeans (Searle, Speed and Milliken 1980)."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import ModelError, choice, listing, require_level
+from mixedimg._types import Array
+from mixedimg.formula._values import label
+from mixedimg.io._space import Single, Space
+from mixedimg.lmm._distributions import log_f_tail, log_holm, log_tukey_tail
+from mixedimg.lmm._grid import ReferenceGrid
+from mixedimg.lmm._solution import Chunk, Solution
+from mixedimg.lmm._test import T_COLUMNS, t_tests, tabulate
+from mixedimg.lmm._wald import DDF, Question, ask
+
+
+def _names(given: str | Sequence[str] | None) -> list[str]:
+    return [] if given is None else [given] if isinstance(given, str) else list(given)
+
+
+class MarginalMeans:
+    """Marginal means or slopes, from ``emmeans`` or ``emtrends``.
+
+    Attributes
+    ----------
+    table
+        For one response, a DataFrame by level with estimate, se, df, lower, upper, t and p. For maps, a
+        dictionary of :class:`HypothesisTest` by level. What the data cannot estimate is NaN.
+    """
+
+    def __init__(
+        self, solution: Solution, space: Space, specs: str | Sequence[str] | None, by: str | Sequence[str] | None,
+        at: Mapping[str, Any] | None, slope: str | None, ddf: str, level: float,
+    ) -> None:  # fmt: skip
+        require_level(level)
+        self._solution, self._space, self._ddf, self._by = solution, space, ddf, _names(by)
+        names = self._by + _names(specs)[::-1]  # as in emmeans, the first factor varies fastest
+        self._grid = ReferenceGrid(solution.design, names, at or {}, slope)
+        self._cells = [(cell[: len(self._by)], cell[len(self._by) :][::-1]) for cell in self._grid.shown]
+        labels = [" ".join(map(label, group + cell)) or "overall" for group, cell in self._cells]
+        tests = t_tests(self._ask(np.eye(len(labels))), labels, DDF[ddf], space)
+        index = _index([group + cell for group, cell in self._cells], self._by + _names(specs))
+        self.table = tabulate(tests, index, T_COLUMNS, space)
+        if isinstance(space, Single):
+            for position, name in enumerate(("lower", "upper")):
+                self.table.insert(3 + position, name, [test.confint(level)[position] for test in tests])
+
+    def _ask(self, weights: Array) -> Any:
+        fixed = self._solution.design.fixed
+
+        def rows(chunk: Chunk) -> Array:
+            # Weigh first and drop aliased columns after: a difference may be estimable where its parts are not.
+            full = weights @ self._grid.rows(chunk)
+            return np.concatenate([fixed.reduce(full[..., :-1], fixed.names + fixed.aliased), full[..., -1:]], axis=-1)
+
+        load = max(len(self._grid.cells), len(weights) * (self._solution.covariance.size + 1)) * len(fixed.names)
+        return ask(self._solution, self._ddf, [Question(rows)], load=load)[0]
+
+    def pairs(self, adjust: str = "tukey") -> Any:
+        """The difference between each two levels, within each level of ``by``.
+
+        Parameters
+        ----------
+        adjust
+            ``"tukey"``, ``"holm"`` or ``"none"``: how p is adjusted for the number of pairs (not of voxels).
+
+        Returns
+        -------
+        For one response, a DataFrame by pair with estimate, se, df, t and p. For maps, a dictionary of
+        :class:`HypothesisTest`. A pair is labelled like ``"AD - HC"``.
+        """
+        adjust = choice("adjust", adjust, ["tukey", "holm", "none"])
+        families = len({group for group, _ in self._cells})
+        size = len(self._cells) // families
+        if size < 2:
+            raise ModelError("There is only one mean, and so no pair; name a factor, or give several values with at=.")
+        pairs = [pair for f in range(families) for pair in itertools.combinations(range(f * size, (f + 1) * size), 2)]
+        identity, names = np.eye(len(self._cells)), [" ".join(map(label, cell)) for _, cell in self._cells]
+        answer = self._ask(np.array([identity[a] - identity[b] for a, b in pairs]))
+        if adjust == "tukey":
+            log_p = log_tukey_tail(answer.stat, size, answer.df)
+        else:
+            log_p = log_f_tail(answer.stat**2, 1, answer.df)
+        if adjust == "holm":
+            log_p = log_holm(log_p.reshape(len(log_p), families, -1)).reshape(log_p.shape)
+        keys = [(*self._cells[a][0], f"{names[a]} - {names[b]}") for a, b in pairs]
+        method = DDF[self._ddf] + ("" if adjust == "none" else f", {adjust.title()}-adjusted")
+        tests = t_tests(answer, [" ".join(map(label, key)) for key in keys], method, self._space, log_p)
+        return tabulate(tests, _index(keys, [*self._by, "contrast"]), T_COLUMNS, self._space)
+
+    def __repr__(self) -> str:
+        if isinstance(self._space, Single):
+            return str(self.table.to_string())
+        return f"<marginal {'means' if self._grid.slope is None else 'slopes'} as maps, for {listing(self.table)}>"
+
+
+def _index(keys: list[tuple[Any, ...]], names: list[str]) -> pd.Index:
+    if len(names) > 1:
+        return pd.MultiIndex.from_tuples(keys, names=names)
+    return pd.Index([key[0] for key in keys], name=names[0]) if names else pd.Index(["overall"])

@@ -1,0 +1,196 @@
+"""Runs the compiled kernel on a batch of responses, and translates to and from its bases.
+
+There is one estimator: a single response is a batch of one, and least squares has no random terms.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedimg._errors import MixedimgError, choice, require_count
+from mixedimg._linalg import orthonormalise
+from mixedimg._types import Array
+from mixedimg.formula._design import Design
+from mixedimg.lmm._covariance import Covariance
+from mixedimg.lmm.kernel import _entry
+from mixedimg.lmm.kernel._criterion import new_slopes
+from mixedimg.lmm.kernel._engine import Engine
+from mixedimg.lmm.kernel._entry import Estimates, Moments, Profile
+from mixedimg.lmm.kernel._newton import new_chart
+from mixedimg.lmm.kernel._one_factor import new_one_factor
+from mixedimg.lmm.kernel._optimise import new_search
+from mixedimg.lmm.kernel._plan import plan_tree
+from mixedimg.lmm.kernel._sums import Sums, new_sums
+from mixedimg.lmm.kernel._tree import new_tree
+from mixedimg.lmm.kernel._voxel import Voxel, new_voxel
+
+_DEFAULTS = {"em-newton": (1e-10, 200), "em": (1e-6, 20_000)}  # tolerance and iterations
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to fit."""
+
+    reml: bool
+    method: str
+    tol: float
+    max_iter: int
+
+    @classmethod
+    def choose(
+        cls,
+        design: Design,
+        reml: bool = True,
+        method: str = "em-newton",
+        tol: float | None = None,
+        max_iter: int | None = None,
+    ) -> Settings:
+        """Check the user's options, and fill in the method's defaults."""
+        method = choice("method", method, list(_DEFAULTS))
+        if not isinstance(reml, bool | np.bool_):
+            raise MixedimgError(f"reml must be True or False, not {reml!r}.")
+        if method == "em" and design.serial is not None:
+            raise MixedimgError("EM has no update for a serial correlation; use method='em-newton'.")
+        tol = _DEFAULTS[method][0] if tol is None else tol
+        max_iter = _DEFAULTS[method][1] if max_iter is None else max_iter
+        if not 0 < tol < np.inf:
+            raise MixedimgError(f"tol must be a positive number, not {tol!r}.")
+        require_count("max_iter", max_iter)
+        return cls(bool(reml), method, float(tol), int(max_iter))
+
+
+class Basis(NamedTuple):
+    """The weighted ``X`` as ``Q R``, for all voxels (first axis of length 1) or for each."""
+
+    Qt: Array  # (voxels, p, n) in the kernel's row order
+    R: Array  # (voxels, p, p)
+    inverse: Array  # of R
+
+
+class Estimator:
+    """A design, arranged for the kernel. Its methods keep no state, so threads may share it."""
+
+    def __init__(self, design: Design, scaling: Array | None = None) -> None:
+        self.design = design
+        self.covariance = Covariance(design, scaling)
+        n, self.p = design.fixed.X.shape
+        groupings, serial = design.groupings, design.serial
+        codes = np.array([grouping.codes for grouping in groupings], np.int64).reshape(-1, n)
+        self._widths = np.array([len(grouping.names) for grouping in groupings], np.int64)
+        self._levels = np.array([len(grouping.levels) for grouping in groupings], np.int64)
+        self._plan = None
+        if len(groupings) > 1 or serial is not None:
+            chain, time = (serial.chain, serial.time) if serial else (None, None)
+            self._order, self._plan = plan_tree(codes, self._widths, self.covariance.pairs, self.p + 1, chain, time)
+        else:
+            self._order = np.argsort(codes[0], kind="stable") if groupings else np.arange(n)
+        self._codes = np.ascontiguousarray(codes[:, self._order] + (np.cumsum(self._levels) - self._levels)[:, None])
+        self._root_weight = np.sqrt(design.weights)[self._order]
+        self._U = np.ascontiguousarray(self.covariance.U[self._order].T * self._root_weight)
+        self.common_basis = self.basis(design.fixed.X[None])
+
+    def basis(self, X: Array) -> Basis:
+        """Orthonormalise a stack of (rows, p) matrices."""
+        Qt, R, _ = orthonormalise(X[:, self._order] * self._root_weight[:, None])
+        return Basis(Qt, R, np.linalg.inv(R))
+
+    def _workspace(self) -> tuple[Engine, Voxel, Sums]:
+        design, w = self.design, self.p + 1
+        if self._plan is not None:
+            engine: Engine = new_tree(self._plan, self._U, w)
+        else:
+            counts = np.bincount(self._codes[0]) if design.groupings else [len(design.rows)]
+            starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
+            engine = new_one_factor(self._U, starts, self.covariance.pairs, w)
+        widest = np.array([max(grouping.sizes) for grouping in design.groupings], np.int64)
+        voxel = new_voxel(self._order, self._root_weight, design.offset[self._order], self._codes, widest, self.p)
+        return engine, voxel, new_sums(w, self.covariance.size)
+
+    def _constant(self, basis: Basis, present: Array, kept: Array, reml: bool) -> Array:
+        """What the weights and the change of basis add to the kernel's criterion."""
+        log_weights = np.log(self.design.weights)
+        total = -np.sum(present * log_weights, axis=1) if log_weights.any() else np.zeros(len(present))
+        return np.asarray(total + reml * 2.0 * np.sum(kept * np.log(np.diagonal(basis.R, 0, 1, 2)), axis=1))
+
+    def fit(self, basis: Basis, Y: Array, present: Array, settings: Settings, starts: Array | None = None) -> Estimates:
+        """Fit (voxels, rows) responses."""
+        covariance, count, s = self.covariance, len(Y), self.covariance.size
+        terms = np.array([0, *(term.columns.stop for term in covariance.terms)], np.int64)
+        chart = new_chart(covariance.pairs, terms, covariance.range_bounds(), s)
+        search = new_search(
+            settings.reml, settings.method != "em", settings.tol, settings.max_iter,
+            np.repeat(self._levels, self._widths).astype(float), covariance.starts() if starts is None else starts,
+        )  # fmt: skip
+        out = Estimates(
+            beta=np.full((count, self.p), np.nan),
+            theta=np.full((count, s), np.nan),
+            sigma=np.full(count, np.nan),
+            criterion=np.full(count, np.nan),
+            covariance=np.full((count, s + 1, s + 1), np.nan),
+            status=np.zeros(count, np.uint8),
+            singular=np.zeros(count, bool),
+            nobs=np.zeros(count, np.int32),
+            kept=np.zeros((count, self.p), bool),
+            evaluations=np.zeros(count, np.int32),
+        )
+        _entry.fit_voxels(*self._workspace(), new_slopes(s), chart, search, basis.Qt, _plain(Y), _plain(present), out)
+        return out._replace(
+            beta=(basis.inverse @ out.beta[..., None])[..., 0],
+            criterion=out.criterion + self._constant(basis, present, out.kept, settings.reml),
+        )
+
+    def moments(self, basis: Basis, present: Array, theta: Array, *, second_order: bool = False) -> Moments:
+        """The sums behind tests of fixed effects, in the orthonormal basis."""
+        count, p, s = len(present), self.p, self.covariance.size
+        shapes = (p, p), (s, p, p), (p, p), (s,), (s, s)
+        out = Moments(*(np.zeros((count, *shape)) for shape in shapes), np.zeros((count * second_order, s, s, p, p)))
+        _entry.voxel_moments(*self._workspace(), basis.Qt, _plain(present), _plain(theta), out)
+        return out
+
+    def observed_root(self, basis: Basis, present: Array) -> Array:
+        """A (voxels, p, p) matrix with the cross-product of each voxel's observed, unweighted ``X``."""
+        rows = np.swapaxes(basis.Qt, 1, 2) * (present[:, self._order] / self._root_weight)[..., None]
+        return np.asarray(np.linalg.qr(rows, mode="r") @ basis.R)
+
+    def effects(
+        self, basis: Basis, Y: Array, present: Array, theta: Array, *, errors: bool = False, given_beta: bool = False
+    ) -> list[tuple[Array, Array]]:
+        """For each factor, its BLUPs (voxels, levels, q) and with ``errors`` their covariances over ``sigma^2``."""
+        count, sizes = len(Y), self._levels * self._widths
+        means, covariances = np.zeros((count, sizes.sum())), np.zeros((count, (sizes * self._widths).sum() * errors))
+        _entry.voxel_effects(
+            *self._workspace(), basis.Qt, _plain(Y), _plain(present), _plain(theta), given_beta, means, covariances
+        )
+        found, column = [], 0
+        for levels, q in zip(self._levels, self._widths, strict=True):
+            A = self.covariance.scaling[column : column + q, column : column + q]
+            mean, means = np.split(means, [levels * q], axis=1)
+            spread, covariances = np.split(covariances, [levels * q * q], axis=1)
+            found.append((mean.reshape(count, levels, q) @ A.T, A @ spread.reshape(count, levels * errors, q, q) @ A.T))
+            column += q
+        return found
+
+    def evaluator(self, basis: Basis, reml: bool) -> Callable[[Array, Array, Array], Profile]:
+        """A function of ``Y``, ``present`` and ``theta`` that evaluates without a search, for one thread.
+
+        Its criterion lacks a constant that depends on ``present`` alone.
+        """
+        workspace, s = self._workspace(), self.covariance.size
+
+        def evaluate(Y: Array, present: Array, theta: Array) -> Profile:
+            out = Profile(*(np.zeros((len(Y), *shape)) for shape in ((), (s,), (), (s,), (self.p,))))
+            _entry.voxel_profile(
+                *workspace, new_slopes(s), basis.Qt, _plain(Y), _plain(present), _plain(theta), reml, out
+            )
+            return out._replace(beta=(basis.inverse @ out.beta[..., None])[..., 0])
+
+        return evaluate
+
+
+def _plain(values: Array) -> Array:
+    """The one layout that the kernels are compiled for; any other would compile them again."""
+    return np.require(np.asarray(values), bool if values.dtype == bool else np.float64, ["C", "W", "A"])

@@ -1,0 +1,203 @@
+"""Models of one response: a formula and a table, compiled and ready to fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixedimg._errors import ConvergenceWarning, DataError, FormulaError, ModelError, SingularFitWarning, warn
+from mixedimg._parallel import Workers
+from mixedimg._types import Array
+from mixedimg.formula._compile import compile_design, numeric_response
+from mixedimg.formula._contrasts import Contrasts
+from mixedimg.formula._design import CAR1, Design
+from mixedimg.formula._evaluate import Scope
+from mixedimg.formula._matrices import design_from_matrices
+from mixedimg.formula._terms import Formula, parse_formula
+from mixedimg.io._images import image_columns
+from mixedimg.io._tables import as_table
+from mixedimg.lmm._estimator import Estimator, Settings
+from mixedimg.lmm._fit import Fit
+from mixedimg.lmm._identify import checked_estimator
+from mixedimg.lmm._solution import solve
+from mixedimg.lmm._status import Status
+
+Functions = Mapping[str, Callable[..., Any]] | None
+NO_FIT = {
+    Status.TOO_FEW_SCANS: "its rows are too few to identify the model",
+    Status.CONSTANT: "the values do not vary, or the model reproduces them exactly",
+}
+
+
+class Block(NamedTuple):
+    """One subject's part of the model ``y_i = X_i beta + U_i gamma_i + e_i``."""
+
+    X: Array
+    """The fixed effects' columns, of shape (scans, p)."""
+    U: Array
+    """The random effects' columns, of shape (scans, q)."""
+    y: Array
+    """The response, less any offset."""
+
+
+def read_formula(text: str, *, mixed: bool, maps: bool) -> Formula:
+    """Parse a formula, which must have random terms exactly if the model is ``mixed``."""
+    formula, suffix = parse_formula(text, warns=True), "_maps" if maps else ""
+    if mixed and not formula.bars:
+        raise FormulaError(f"The formula has no random term such as (1 | subject). Add one, or use lm{suffix}.")
+    if formula.bars and not mixed:
+        raise FormulaError(f"The formula has a random term, which least squares cannot fit; use lmer{suffix}.")
+    return formula
+
+
+def _compile(text: str, table: Any, functions: Functions, *, mixed: bool, **options: Any) -> tuple[Design, Array]:
+    formula, scope = read_formula(text, mixed=mixed, maps=False), Scope(as_table(table).frame, dict(functions or {}))
+    if listed := image_columns(scope.table, [*formula.response.names(), *formula.columns()]):
+        raise DataError(f"{listed[0]} lists images; to fit every voxel use {'lmer' if mixed else 'lm'}_maps.")
+    y = numeric_response(formula, scope)
+    design = compile_design(formula, scope, y, **options)
+    return design, y[design.rows]
+
+
+def _fit(estimator: Estimator, y: Array, settings: Settings) -> Fit:
+    solution = solve(estimator, settings, y[None], {}, Workers())
+    status = Status(int(solution.estimates.status[0]))
+    if status in NO_FIT:
+        raise ModelError(f"{estimator.design.response} cannot be fitted: {NO_FIT[status]}.")
+    if status == Status.NOT_CONVERGED:
+        warn(
+            "The search stopped before it reached an optimum. Raise max_iter, or simplify the model.",
+            ConvergenceWarning,
+        )
+    elif solution.estimates.singular[0]:
+        warn("The fit is singular: a variance is at zero or a correlation at one.", SingularFitWarning)
+    return Fit(solution)
+
+
+class LinearMixedModel:
+    """A linear mixed model of one response.
+
+    Parameters
+    ----------
+    formula
+        An R formula with lme4's random terms, such as ``"FA ~ Age + GRP + (Age | subject)"``.
+    table
+        A DataFrame, or the path of a CSV or TSV file, with a row for each scan. It is copied. Rows with a
+        missing value in any column that the model uses are left out, with a warning.
+    weights
+        A column's name, or values: a row's residual variance is ``sigma^2`` over its weight.
+    contrasts
+        ``"treatment"``, ``"sum"``, ``"helmert"`` or ``"poly"`` for all factors, or a dictionary that gives
+        some factors one of those or a matrix. The default is R's: treatment, and poly for ordered factors.
+    correlation
+        A :class:`CAR1`, for residuals that correlate over time.
+    functions
+        Further functions that the formula may call, by name. They receive and return arrays.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        table: Any,
+        *,
+        weights: Any = None,
+        contrasts: Contrasts = None,
+        correlation: CAR1 | None = None,
+        functions: Functions = None,
+    ) -> None:
+        options = {"weights": weights, "contrasts": contrasts, "correlation": correlation}
+        design, self._y = _compile(formula, table, functions, mixed=True, **options)
+        self._estimator = checked_estimator(design)
+
+    @classmethod
+    def from_matrices(cls, y: Any, X: Any, U: Any, groups: Any, *, weights: Any = None) -> LinearMixedModel:
+        """A model with one grouping factor and an unstructured covariance, from its matrices.
+
+        Parameters
+        ----------
+        y : (n,)
+            The response.
+        X : (n, p)
+            The fixed effects; no intercept is added. patsy matrices and DataFrames keep their names, and
+            patsy matrices their terms.
+        U : (n, q)
+            The columns that get a random effect in each group.
+        groups : (n,)
+            Each row's group.
+        weights : (n,)
+            The rows' weights.
+        """
+        model = cls.__new__(cls)
+        design, model._y = design_from_matrices(y, X, U, groups, weights)
+        model._estimator = checked_estimator(design)
+        return model
+
+    @property
+    def fixed_names(self) -> list[str]:
+        """The names of the columns of ``X``."""
+        return list(self._estimator.design.fixed.names)
+
+    @property
+    def blocks(self) -> dict[Any, Block]:
+        """Each subject's ``X``, ``U`` and ``y``. With several factors, the subjects are that with most levels."""
+        design = self._estimator.design
+        subjects, y = design.groupings[0], self._y - design.offset
+        rows = np.split(np.argsort(subjects.codes, kind="stable"), np.cumsum(np.bincount(subjects.codes))[:-1])
+        return {
+            level: Block(design.fixed.X[own], subjects.U[own], y[own])
+            for level, own in zip(subjects.levels, rows, strict=True)
+        }
+
+    def fit(
+        self, reml: bool = True, method: str = "em-newton", tol: float | None = None, max_iter: int | None = None
+    ) -> Fit:
+        """Fit the model.
+
+        Parameters
+        ----------
+        reml
+            Whether to maximise the restricted likelihood or the full one.
+        method
+            ``"em-newton"`` finishes with Newton steps and restarts where the optimum is in doubt. ``"em"``
+            is the plain EM of Masaki (2014), which is far slower and only approaches a boundary.
+        tol
+            For ``"em-newton"``, the decrease of the deviance that a further step may promise (1e-10). For
+            ``"em"``, the change of the log-likelihood in the last step (1e-6).
+        max_iter
+            The most steps from each start: 200, or 20,000 for ``"em"``.
+        """
+        return _fit(self._estimator, self._y, Settings.choose(self._estimator.design, reml, method, tol, max_iter))
+
+    def __repr__(self) -> str:
+        design = self._estimator.design
+        return f"<LinearMixedModel of {design.formula or 'matrices'} with {len(design.rows):,} rows>"
+
+
+def lmer(
+    formula: str,
+    table: Any,
+    *,
+    reml: bool = True,
+    method: str = "em-newton",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    weights: Any = None,
+    contrasts: Contrasts = None,
+    correlation: CAR1 | None = None,
+    functions: Functions = None,
+) -> Fit:
+    """Fit a linear mixed model. The arguments are those of :class:`LinearMixedModel` and its ``fit``."""
+    model = LinearMixedModel(
+        formula, table, weights=weights, contrasts=contrasts, correlation=correlation, functions=functions
+    )
+    return model.fit(reml, method, tol, max_iter)
+
+
+def lm(
+    formula: str, table: Any, *, weights: Any = None, contrasts: Contrasts = None, functions: Functions = None
+) -> Fit:
+    """Fit by least squares. The arguments are those of :class:`LinearMixedModel`, and every ``ddf`` gives n - p."""
+    design, y = _compile(formula, table, functions, mixed=False, weights=weights, contrasts=contrasts)
+    return _fit(checked_estimator(design), y, Settings.choose(design))

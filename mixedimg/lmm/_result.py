@@ -1,0 +1,298 @@
+"""What the result of one response and the result of many have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import ModelError, choice, require_count
+from mixedimg._types import Array, PathLike
+from mixedimg.formula._hypothesis import read_hypothesis
+from mixedimg.io._space import Single, Space
+from mixedimg.io._store import encode_space
+from mixedimg.lmm import _compare
+from mixedimg.lmm._anova import term_hypotheses
+from mixedimg.lmm._effects import variances
+from mixedimg.lmm._emmeans import MarginalMeans
+from mixedimg.lmm._saving import save_solution
+from mixedimg.lmm._solution import Chunk, Solution
+from mixedimg.lmm._status import Status
+from mixedimg.lmm._test import F_COLUMNS, T_COLUMNS, HypothesisTest, f_test, t_tests, tabulate
+from mixedimg.lmm._wald import DDF, Question, ask, ddf_method, fixed_rows, joint_question
+
+
+class Result:
+    """A fitted model. It never changes, and what its methods return is the caller's to alter."""
+
+    def __init__(self, solution: Solution, space: Space) -> None:
+        self._solution, self._space = solution, space
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model made from matrices."""
+        return self._solution.design.formula
+
+    @property
+    def reml(self) -> bool:
+        """Whether :attr:`loglik` is the restricted log-likelihood."""
+        return self._solution.settings.reml and bool(self._solution.design.groupings)
+
+    @property
+    def dropped(self) -> pd.Index:
+        """The table's labels of the rows that were left out for missing values."""
+        design = self._solution.design
+        return design.table.index.delete(design.rows)
+
+    def _deviance(self) -> Array:
+        solution, estimates = self._solution, self._solution.estimates
+        if solution.design.groupings:
+            return estimates.criterion.copy()
+
+        def log_weights(chunk: Chunk) -> list[Array]:
+            return [chunk.present @ np.log(solution.design.weights)]
+
+        # Least squares has the unbiased sigma of a REML fit but, as in R, the full likelihood.
+        variance = estimates.sigma**2 * (1.0 - estimates.kept.sum(axis=1) / np.maximum(estimates.nobs, 1))
+        return np.asarray(
+            estimates.nobs * (1.0 + np.log(2.0 * np.pi * variance)) - solution.collect(log_weights, "Weighing")[0]
+        )
+
+    @property
+    def loglik(self) -> Any:
+        """The log-likelihood, restricted for a REML fit; lme4's ``logLik``."""
+        return self._space.wrap(-0.5 * self._deviance())
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion. To compare different fixed effects, fit with ``reml=False``."""
+        return self._space.wrap(self._deviance() + 2.0 * self._solution.n_parameters)
+
+    @property
+    def bic(self) -> Any:
+        """Schwarz's criterion, with the number of rows as the sample size."""
+        nobs = np.maximum(self._solution.estimates.nobs, 1)
+        return self._space.wrap(self._deviance() + np.log(nobs) * self._solution.n_parameters)
+
+    @property
+    def sigma(self) -> Any:
+        """The residual standard deviation."""
+        return self._space.wrap(self._solution.estimates.sigma)
+
+    @property
+    def phi(self) -> Any:
+        """The residuals' correlation at a lag of one unit of time under :class:`CAR1`, and otherwise None."""
+        solution = self._solution
+        return solution.design.serial and self._space.wrap(solution.covariance.phi(solution.estimates.theta[:, -1]))
+
+    @property
+    def nobs(self) -> Any:
+        """The number of rows that have a value."""
+        return self._space.wrap(self._solution.estimates.nobs)
+
+    @property
+    def converged(self) -> Any:
+        """Whether the search reached an optimum."""
+        return self._space.wrap(self._solution.estimates.status < Status.NOT_CONVERGED, False)
+
+    @property
+    def singular(self) -> Any:
+        """Whether the optimum has a variance at zero or a correlation at one."""
+        return self._space.wrap(self._solution.estimates.singular, False)
+
+    @property
+    def evaluations(self) -> Any:
+        """How often the search evaluated the likelihood, over all its starts."""
+        return self._space.wrap(self._solution.estimates.evaluations)
+
+    def _method(self, ddf: str) -> tuple[str, str]:
+        key = ddf_method(self._solution.settings, ddf)
+        return key, DDF[key] if self._solution.design.groupings else "least squares"
+
+    def test(self, hypothesis: Any, d: Any = None, *, ddf: str = "satterthwaite") -> HypothesisTest:
+        """Test ``L beta = d``: by t if that is one equation, and by F if several.
+
+        Parameters
+        ----------
+        hypothesis
+            A coefficient (``"GRPAD"``), a term (``"GRP"``: all its coefficients), equations
+            (``"GRPAD - GRPMCI = 0, Age = 0"``), a list of those, weights by coefficient
+            (``{"GRPAD": 1, "GRPMCI": -1}``), or a matrix ``L`` with a column for each coefficient.
+            Where a term also enters an interaction, :meth:`anova` is usually the test you want.
+        d
+            The right side, zero by default.
+        ddf
+            ``"satterthwaite"``, ``"kenward-roger"`` or ``"mlarge"``.
+        """
+        return self._tests([(hypothesis, d)], ddf)[0]
+
+    def _tests(self, hypotheses: Sequence[tuple[Any, Any]], ddf: str) -> list[HypothesisTest]:
+        """Several tests, in one pass over the voxels."""
+        solution, (key, method) = self._solution, self._method(ddf)
+        read = [read_hypothesis(hypothesis, d, solution.design.fixed) for hypothesis, d in hypotheses]
+        questions = [Question(fixed_rows(L), d) if len(L) == 1 else joint_question(solution, L, d) for _, L, d in read]
+        return [
+            t_tests(answer, [label], method, self._space)[0]
+            if question.independent is None
+            else f_test(answer, label, question.independent.sum(), method, self._space)
+            for (label, _, _), question, answer in zip(read, questions, ask(solution, key, questions), strict=True)
+        ]
+
+    def _coefficient_tests(self, ddf: str) -> list[HypothesisTest]:
+        (key, method), names = self._method(ddf), self._solution.design.fixed.names
+        (answer,) = ask(self._solution, key, [Question(fixed_rows(np.eye(len(names))))])
+        return t_tests(answer, list(names), method, self._space)
+
+    def coef_table(self, ddf: str = "satterthwaite") -> Any:
+        """The t test of each coefficient.
+
+        For one response, a DataFrame with estimate, se, df, t and p. For maps, a dictionary of
+        :class:`HypothesisTest`.
+        """
+        return tabulate(
+            self._coefficient_tests(ddf), pd.Index(self._solution.design.fixed.names), T_COLUMNS, self._space
+        )
+
+    def anova(self, type: int | str = 3, ddf: str = "satterthwaite") -> Any:
+        """The F test of each term, as in lmerTest.
+
+        Type 1 adds the terms in order, type 2 tests each after all that do not contain it, and type 3 tests
+        each after all others, averaging equally over factors' levels whatever the contrasts.
+
+        For one response, a DataFrame with num_df, den_df, F and p. For maps, a dictionary of
+        :class:`HypothesisTest`.
+        """
+        solution, (key, method) = self._solution, self._method(ddf)
+        terms = term_hypotheses(solution.design, type)
+        questions = [Question(rows, 0.0, np.ones(count, bool)) for rows, count in terms.values()]
+        answers = ask(solution, key, questions, load=solution.design.fixed.X.size)
+        tests = [
+            f_test(answer, term, terms[term][1], method, self._space)
+            for term, answer in zip(terms, answers, strict=True)
+        ]
+        return tabulate(tests, pd.Index(list(terms)), F_COLUMNS, self._space)
+
+    def ranova(self) -> Any:
+        """The likelihood-ratio test for dropping each random effect, allowing for the boundary at zero.
+
+        For one response, a DataFrame with df, chi2 and p. For maps, a dictionary of :class:`HypothesisTest`.
+        """
+        solution = self._solution
+        tests = [
+            _compare.likelihood_ratio(solution.refit(design=design), solution, label, self._space)
+            for label, design in _compare.reductions(solution.design)
+        ]
+        index = pd.Index([test.hypothesis for test in tests])
+        return tabulate(tests, index, {"df": "num_df", "chi2": "stat", "p": "p"}, self._space)
+
+    def emmeans(
+        self,
+        specs: str | Sequence[str] | None = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        ddf: str = "satterthwaite",
+        level: float = 0.95,
+    ) -> MarginalMeans:
+        """The model's mean at each level of some columns, averaged equally over the other factors.
+
+        Parameters
+        ----------
+        specs
+            The column, or columns, whose levels to show and compare.
+        by
+            Columns within whose levels the comparisons are made.
+        at
+            Values to use, such as ``{"Age": [60, 80]}``. Other covariates are at their mean over the rows
+            that a voxel has.
+        ddf
+            The method of degrees of freedom.
+        level
+            The confidence level of the table's limits.
+        """
+        return MarginalMeans(self._solution, self._space, specs, by, at, None, self._method(ddf)[0], level)
+
+    def emtrends(
+        self,
+        specs: str | Sequence[str] | None,
+        var: str,
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        ddf: str = "satterthwaite",
+        level: float = 0.95,
+    ) -> MarginalMeans:
+        """Like :meth:`emmeans`, for the slope in the column ``var``: ``emtrends("GRP", "Age").pairs()``."""
+        return MarginalMeans(self._solution, self._space, specs, by, at, var, self._method(ddf)[0], level)
+
+    def icc(self, group: str | None = None) -> Any:
+        """The share of the variance left by the fixed effects that lies between levels of one factor, or of all."""
+        names = [grouping.name for grouping in self._solution.design.groupings]
+        if not names or (group is not None and group not in names):
+            raise ModelError(f"The model has no grouping factor {group or ''}. Its factors: {names}.")
+        _, random, residual = variances(self._solution)
+        between = random.sum(axis=1) if group is None else random[:, names.index(group)]
+        return self._space.wrap(between / (random.sum(axis=1) + residual))
+
+    def r2(self) -> dict[str, Any]:
+        """The ``"marginal"`` R² of the fixed effects, and the ``"conditional"`` one of fixed and random effects.
+
+        They follow Nakagawa and Schielzeth (2013), with Johnson's (2014) extension to random slopes. For
+        least squares both are the ordinary R².
+        """
+        fixed, random, residual = variances(self._solution)
+        total = fixed + random.sum(axis=1) + residual
+        return {"marginal": self._space.wrap(fixed / total), "conditional": self._space.wrap(1.0 - residual / total)}
+
+    def save(self, folder: PathLike, *, overwrite: bool = False, responses: bool = True) -> None:
+        """Save the result, with a copy of its table, so that :func:`load` restores it.
+
+        Parameters
+        ----------
+        folder
+            Where to save. It is created if need be, and other files in it are left alone.
+        overwrite
+            Whether to replace a result that is already there.
+        responses
+            Whether to keep the responses. Without them a map result is far smaller and still answers Wald
+            tests, but gives no BLUPs, residuals or comparisons.
+        """
+        save_solution(self._solution, self._space, folder, overwrite=overwrite, responses=responses)
+
+
+def anova(
+    smaller: Result, larger: Result, *, method: str = "likelihood-ratio", resamples: int = 1000, seed: int | None = None
+) -> HypothesisTest:
+    """Test a model against one that contains it, for one response or at every voxel.
+
+    Parameters
+    ----------
+    smaller, larger
+        Two results for the same rows, in either order.
+    method
+        ``"likelihood-ratio"`` refits by ML unless both are REML fits with the same fixed effects. If the
+        smaller model sets a variance to zero, its p-value comes from the equal mixture of two chi-squares.
+        ``"kenward-roger"`` is the F test of fixed effects. ``"bootstrap"``, for one response, simulates the
+        likelihood ratio under the smaller model.
+    resamples, seed
+        The size and the seed of the bootstrap.
+    """
+    method = choice("method", method, ["likelihood-ratio", "kenward-roger", "bootstrap"])
+    if not (isinstance(smaller, Result) and isinstance(larger, Result)):
+        raise ModelError("anova compares two fitted results. For the terms of one, call its own anova().")
+    small, large = sorted((smaller._solution, larger._solution), key=lambda s: s.estimator.p + s.covariance.size)
+    (form, masks), (other_form, other_masks) = encode_space(smaller._space), encode_space(larger._space)
+    if form != other_form or not np.array_equal(masks.get("mask", 0), other_masks.get("mask", 0)):
+        raise ModelError("The two results do not cover the same voxels; fit both to the same scans with one mask.")
+    _compare.require_same_data(small, large)
+    label = " against ".join(solution.design.formula or "matrices" for solution in (small, large))
+    if method == "kenward-roger":
+        return _compare.kenward_roger(small, large, label, larger._space)
+    if method == "likelihood-ratio":
+        return _compare.likelihood_ratio(small, large, label, larger._space)
+    if not isinstance(larger._space, Single):
+        raise ModelError("The bootstrap is for one response. Use it on maps.at(voxel), or use 'kenward-roger'.")
+    require_count("resamples", resamples)
+    return _compare.likelihood_ratio(small, large, label, larger._space, resamples, seed)

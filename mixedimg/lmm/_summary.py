@@ -1,0 +1,160 @@
+"""Summaries that read like lmerTest's, as text and as HTML."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from mixedimg._errors import counted, listing
+from mixedimg.formula._design import Design
+from mixedimg.lmm._solution import Solution
+from mixedimg.lmm._wald import DDF
+
+if TYPE_CHECKING:
+    from mixedimg.lmm._fit import Fit
+
+
+class TextTable(NamedTuple):
+    """A table of text. The first row is its header, and the first ``labels`` columns align left."""
+
+    title: str
+    rows: Sequence[Sequence[str]]
+    labels: int = 1
+
+
+class Summary:
+    """A description of a result, which prints as text and shows as HTML in a notebook."""
+
+    def __init__(self, parts: Sequence[str | TextTable]) -> None:
+        self._parts = [part for part in parts if part]
+
+    def __repr__(self) -> str:
+        return "\n\n".join(part if isinstance(part, str) else _as_text(part) for part in self._parts)
+
+    def _repr_html_(self) -> str:
+        paragraphs = (f"<p>{_escaped(part)}</p>" if isinstance(part, str) else _as_html(part) for part in self._parts)
+        return '<div class="mixedimg tex2jax_ignore mathjax_ignore">\n' + "\n".join(paragraphs) + "\n</div>"
+
+
+def _as_text(table: TextTable) -> str:
+    widths = [max(map(len, column)) for column in zip(*table.rows, strict=True)]
+    lines = (
+        "  ".join(
+            cell.ljust(widths[k]) if k < table.labels else cell.rjust(widths[k]) for k, cell in enumerate(row)
+        ).rstrip()
+        for row in table.rows
+    )
+    return "\n".join([f"{table.title}:", *lines])
+
+
+def _escaped(text: str) -> str:
+    return html.escape(text).replace("\n", "<br>")
+
+
+def _as_html(table: TextTable) -> str:
+    def line(row: Sequence[str], tag: str) -> str:
+        sides = ("left" if k < table.labels else "right" for k in range(len(row)))
+        cells = (
+            f'<{tag} style="text-align: {side}">{_escaped(cell)}</{tag}>' for side, cell in zip(sides, row, strict=True)
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    body = "\n".join([line(table.rows[0], "th"), *(line(row, "td") for row in table.rows[1:])])
+    return f"<table>\n<caption>{_escaped(table.title)}</caption>\n{body}\n</table>"
+
+
+def heading(solution: Solution) -> str:
+    """The kind of model, and its formula."""
+    design = solution.design
+    criterion = "REML" if solution.settings.reml else "maximum likelihood"
+    title = f"Linear mixed model fit by {criterion}" if design.groupings else "Linear model fit by least squares"
+    return title + (f"\nFormula: {design.formula}" if design.formula else "")
+
+
+def design_notes(design: Design) -> Iterator[str]:
+    """What was left out of the model, and what was added to it."""
+    if design.dropped:
+        causes = listing(f"{name}: {count}" for name, count in design.dropped.items())
+        yield f"{counted(len(design.table) - len(design.rows), 'row')} left out for missing values ({causes})"
+    if design.fixed.aliased:
+        yield f"Dropped as aliased: {listing(design.fixed.aliased, 30)}"
+    if (design.weights != 1).any():
+        yield "Rows are weighted"
+
+
+def _random_effects(fit: Fit) -> TextTable:
+    covariance, estimates = fit._solution.covariance, fit._solution.estimates
+    found = {name: float(value[0]) for name, value in covariance.parameters(estimates.theta, estimates.sigma).items()}
+    components, rows = list(covariance.components()), []
+    for term, a, b, name in components:
+        if a == b:
+            position = a - term.columns.start
+            correlations = " ".join(f"{found[other.name]:5.2f}" for other in components if other.a < other.b == a)
+            sd = found[name]
+            rows.append(
+                ["" if position else term.label, term.names[position], f"{sd**2:.5g}", f"{sd:.5g}", correlations]
+            )
+    rows = [
+        ["Groups", "Name", "Variance", "Std.Dev.", "Corr"],
+        *rows,
+        ["Residual", "", f"{fit.sigma**2:.5g}", f"{fit.sigma:.5g}", ""],
+    ]
+    width = max(len(row[-1]) for row in rows[1:])
+    return TextTable("Random effects", [[*row[:-1], row[-1].ljust(width)] if width else row[:-1] for row in rows], 2)
+
+
+def _fixed_effects(fit: Fit, ddf: str) -> TextTable:
+    rows = [["", "Estimate", "Std. Error", "df", "t value", "Pr(>|t|)", ""]]
+    for name, (estimate, se, df, t, p) in fit.coef_table(ddf).iterrows():
+        stars = "*" * sum(p < bound for bound in (0.05, 0.01, 0.001)) or "." * (p < 0.1)
+        shown = "<1e-300" if p < 1e-300 else f"{p:.3g}"
+        rows.append([str(name), f"{estimate:.6g}", f"{se:.6g}", f"{df:.2f}", f"{t:.3f}", shown, stars.ljust(3)])
+    method = f" (t tests by {DDF[ddf]}'s method)" if ddf != "mlarge" else " (t tests by MLarge)"
+    return TextTable("Fixed effects" + method if fit._solution.design.groupings else "Coefficients", rows)
+
+
+def _correlations(fit: Fit, ddf: str) -> TextTable | str:
+    vcov = fit.vcov(ddf)
+    if not 1 < len(vcov) <= 12:
+        return ""
+    names, sd = list(vcov.index), np.sqrt(np.diag(vcov))
+    correlation = vcov.to_numpy() / np.outer(sd, sd)
+    rows = [
+        [name, *(f"{r:.3f}" if k < i else "" for k, r in enumerate(correlation[i, :-1]))]
+        for i, name in enumerate(names)
+    ]
+    return TextTable("Correlation of fixed effects", [["", *names[:-1]], *rows[1:]])
+
+
+def summarise(fit: Fit, ddf: str) -> Summary:
+    """The summary of one response."""
+    solution, design = fit._solution, fit._solution.design
+    counts = solution.chunk(np.arange(1)).level_counts
+    groups = "; ".join(f"{g.name}, {np.count_nonzero(counts(g.codes))}" for g in design.groupings)
+    size = [f"Number of obs: {fit.nobs}" + (f", groups: {groups}" if groups else ""), *design_notes(design)]
+    if design.serial is not None:
+        size.insert(
+            0,
+            f"Serial correlation: CAR1 in {design.serial.time_name} within {design.serial.group_name}, phi = {fit.phi:.6g}",
+        )
+    criterion = f"AIC {fit.aic:.4f}, BIC {fit.bic:.4f}, log-likelihood {fit.loglik:.4f}"
+    parts: list[str | TextTable] = [
+        heading(solution),
+        f"REML criterion at convergence: {-2 * fit.loglik:.4f}" if fit.reml else criterion,
+    ]
+    if solution.responses is not None:
+        quartiles = np.quantile(fit.resid(scaled=True), [0, 0.25, 0.5, 0.75, 1])
+        parts.append(
+            TextTable("Scaled residuals", [["Min", "1Q", "Median", "3Q", "Max"], [f"{x:.4f}" for x in quartiles]], 0)
+        )
+    spread = f"Residual standard error: {fit.sigma:.6g}, R-squared: {fit.r2()['marginal']:.4f}"
+    parts += [_random_effects(fit) if groups else spread, "\n".join(size), _fixed_effects(fit, ddf)]
+    parts += ["Signif. codes: *** 0.001, ** 0.01, * 0.05, . 0.1", _correlations(fit, ddf) if groups else ""]
+    if fit.singular:
+        parts.append("The fit is singular: a variance is at zero or a correlation at one.")
+    if not fit.converged:
+        parts.append("The search did NOT converge; these numbers are from the last point that it reached.")
+    return Summary(parts)

@@ -1,0 +1,208 @@
+"""Wald tests of the fixed effects, for a chunk of voxels at once.
+
+Everything is done where the covariance of beta is ``sigma^2 I``. There ``S_j`` is the relative change of that
+covariance with ``theta_j``, and the identity its relative change with ``log sigma^2``. Satterthwaite's
+method weighs those by the observed information (Kuznetsova et al. 2017), and Kenward and Roger's (1997) by
+the expected one. The latter is invariant to this choice of parameters, and so equals pbkrtest's.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from mixedimg._errors import FormulaError, ModelError, choice
+from mixedimg._linalg import orthonormalise, regress, transposed
+from mixedimg._types import Array
+from mixedimg.lmm._estimator import Settings
+from mixedimg.lmm._solution import Chunk, Solution
+
+DDF = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "mlarge": "MLarge"}
+
+# Combinations of the coefficients, (1 or voxels, rows, p + 1); the last column is a constant to add.
+Rows: TypeAlias = Callable[[Chunk], Array]
+
+
+class Question(NamedTuple):
+    """Whether some combinations equal ``d``: each by itself, or all together if ``independent`` is given."""
+
+    rows: Rows
+    d: Array | float = 0.0
+    independent: Array | None = None  # rows that span the others
+
+
+class Answer(NamedTuple):
+    """Voxels are on the first axis. ``stat`` and ``df`` have a column for each row, or one for a joint test."""
+
+    estimate: Array
+    se: Array
+    stat: Array
+    df: Array
+
+
+def with_constant(L: Array) -> Array:
+    """Append a constant of zero to each row."""
+    return np.concatenate([L, np.zeros((*L.shape[:-1], 1))], axis=-1)
+
+
+def fixed_rows(L: Array) -> Rows:
+    """The same (rows, p) combinations at every voxel."""
+    return lambda _: with_constant(L)[None]
+
+
+def joint_question(solution: Solution, L: Array, d: Array) -> Question:
+    """A joint test, of which rows that follow from others are no extra part."""
+    standard = (L @ solution.estimator.common_basis.inverse[0]).T
+    independent = orthonormalise(standard)[2]
+    implied = d[independent] @ regress(standard[:, independent], standard)[0]
+    if not np.allclose(implied, d, rtol=1e-7, atol=1e-9 * np.abs(d).max()):
+        raise FormulaError("The equations of this hypothesis contradict each other.")
+    return Question(fixed_rows(L), d, independent)
+
+
+def ddf_method(settings: Settings, ddf: str) -> str:
+    """The key of a method of degrees of freedom that applies to this fit."""
+    ddf = choice("ddf", ddf, list(DDF))
+    if ddf == "kenward-roger" and not settings.reml:
+        raise ModelError("Kenward-Roger's method needs a REML fit; fit with reml=True, or use ddf='satterthwaite'.")
+    return ddf
+
+
+def _pseudo_inverse(K: Array) -> Array:
+    """Of a stack of information matrices, whose parameters may have any scale and may not all be identified."""
+    diagonal = np.diagonal(K, axis1=1, axis2=2)
+    scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+    outer = scale[:, :, None] * scale[:, None, :]
+    values, vectors = np.linalg.eigh(np.nan_to_num(K * outer))
+    return np.asarray((vectors / np.where(values > 1e-10, values, np.inf)[:, None]) @ transposed(vectors) * outer)
+
+
+class Precision:
+    """The uncertainty of a chunk's fixed effects under one method of degrees of freedom."""
+
+    def __init__(self, chunk: Chunk, ddf: str) -> None:
+        self.chunk, self.ddf = chunk, ddf
+        estimates, design = chunk.estimates, chunk.solution.design
+        self.moments = chunk.solution.estimator.moments(
+            chunk.basis, chunk.present, estimates.theta, second_order=ddf == "kenward-roger"
+        )
+        identity = estimates.kept[:, None, :, None] * np.eye(estimates.kept.shape[1])
+        self.changes = np.concatenate([self.moments.S_j, identity], axis=1)  # (voxels, s + 1, p, p)
+        self.W = estimates.covariance
+        self.inflation: Array | None = None
+        self.fixed_df: Array | None = None
+        if not design.groupings:
+            self.fixed_df = estimates.nobs - estimates.kept.sum(axis=1)
+        elif ddf == "mlarge":
+            self.fixed_df = np.count_nonzero(chunk.level_counts(design.groupings[0].codes), axis=1) - 1
+        elif ddf == "kenward-roger":
+            self._kenward_roger()
+
+    def _kenward_roger(self) -> None:
+        _, S_j, _, t_j, t_jk, S_jk = self.moments
+        count, s, p, _ = S_j.shape
+        flat = S_j.reshape(count, s, p * p)
+        K = np.empty((count, s + 1, s + 1))
+        K[:, :s, :s] = t_jk - 2.0 * np.einsum("vjkaa->vjk", S_jk) + flat @ transposed(flat)
+        K[:, s, :s] = K[:, :s, s] = t_j - np.einsum("vjaa->vj", S_j)
+        K[:, s, s] = self.chunk.estimates.nobs - self.chunk.estimates.kept.sum(axis=1)
+        self.W = 2.0 * _pseudo_inverse(K)
+        W = self.W[:, :s, :s]
+        second = (W.reshape(count, 1, s * s) @ S_jk.reshape(count, s * s, p * p)).reshape(count, p, p)
+        first = transposed(S_j.reshape(count, s * p, p)) @ (W @ flat).reshape(count, s * p, p)
+        self.inflation = np.eye(p) + 2.0 * (second - first)
+
+    def whiten(self, L: Array) -> tuple[Array, Array]:
+        """Combinations (voxels, rows, p) in the whitened basis, and whether the voxel can estimate each."""
+        standard = L @ self.chunk.basis.inverse
+        estimable = np.isfinite(standard).all(axis=2) & np.ones((len(self.W), 1), bool)
+        if not self.chunk.estimates.kept.all():
+            aliases = self.moments.aliases
+            bound = 1e-8 * np.linalg.norm(standard, axis=2)[:, :, None] * np.linalg.norm(aliases, axis=2)[:, None, :]
+            estimable &= (np.abs(standard @ transposed(aliases)) <= bound).all(axis=2)
+        return standard @ transposed(self.moments.whitener), estimable
+
+    def _inflated(self, M: Array) -> Array:
+        return M if self.inflation is None else M @ self.inflation
+
+    def covariance(self, L: Array) -> Array:
+        """The covariance of combinations: (voxels, rows, rows)."""
+        M, estimable = self.whiten(L)
+        M = np.where(estimable[..., None], M, np.nan) * self.chunk.estimates.sigma[:, None, None]
+        return np.asarray(self._inflated(M) @ transposed(M))
+
+    def _df(self, M: Array) -> Array:
+        """Of each row by itself. For one row, Kenward and Roger's formulas reduce to this too."""
+        if self.fixed_df is not None:
+            return np.broadcast_to(self.fixed_df[:, None], M.shape[:2]).astype(float)
+        g = np.sum(M[:, None] @ self.changes * M[:, None], axis=3) / np.sum(M * M, axis=2)[:, None]
+        return np.asarray(2.0 / np.sum(self.W @ g * g, axis=1))
+
+    def answer(self, question: Question) -> Answer:
+        """Test one question."""
+        rows, estimates = question.rows(self.chunk), self.chunk.estimates
+        M, estimable = self.whiten(rows[..., :-1])
+        blank = np.where(estimable, 0.0, np.nan)
+        estimate = (rows[..., :-1] @ estimates.beta[..., None])[..., 0] + rows[..., -1] + blank
+        se = np.sqrt(np.sum(self._inflated(M) * M, axis=2)) * estimates.sigma[:, None] + blank
+        if question.independent is None:
+            return Answer(estimate, se, (estimate - question.d) / se, self._df(M) + blank)
+        M = np.where(estimable[..., None], M, 0.0)
+        F, df = self._joint(M, (estimate - question.d) / estimates.sigma[:, None], question.independent)
+        blank = blank.sum(axis=1, keepdims=True)
+        return Answer(estimate, se, F[:, None] + blank, df[:, None] + blank)
+
+    def _joint(self, M: Array, departure: Array, independent: Array) -> tuple[Array, Array]:
+        axes, triangle, kept = orthonormalise(transposed(M[:, independent]))
+        rank = axes.shape[1]
+        u = np.linalg.solve(transposed(triangle), np.nan_to_num(departure[:, independent, None]))
+        u[~kept.all(axis=1)] = np.nan
+        if self.inflation is not None:
+            spread = axes @ self.inflation @ transposed(axes) + ~kept[..., None] * np.eye(rank)
+            scale, df = self._kenward_roger_f(axes)
+            return scale * np.sum(u * np.linalg.solve(spread, u), axis=(1, 2)) / rank, df
+        # lmerTest's rule: split the hypothesis into independent t tests, and match the mean of F.
+        nu = self._df(np.linalg.svd(M @ transposed(axes), full_matrices=False)[2] @ axes)
+        mean = np.sum(nu / (nu - 2.0), axis=1)
+        df = np.where((nu <= 2.0).any(axis=1), 2.0, 2.0 * mean / (mean - rank))
+        return np.sum(u * u, axis=(1, 2)) / rank, np.where(np.ptp(nu, axis=1) < 1e-8, nu.mean(axis=1), df)
+
+    def _kenward_roger_f(self, axes: Array) -> tuple[Array, Array]:
+        """The scale of F and its degrees of freedom: Eq. 34 of Masaki (2014)."""
+        count, rank, _ = axes.shape
+        P = axes[:, None] @ self.changes @ transposed(axes)[:, None]
+        traces, flat = np.einsum("vjaa->vj", P), P.reshape(count, -1, rank * rank)
+        a1, a2 = np.einsum("vj,vjk,vk->v", traces, self.W, traces), np.sum(self.W @ flat * flat, axis=(1, 2))
+        b = (a1 + 6.0 * a2) / (2.0 * rank)
+        g = ((rank + 1) * a1 - (rank + 4) * a2) / ((rank + 2) * a2)
+        c1, c2, c3 = np.array([g, rank - g, rank + 2 - g]) / (3 * rank + 2 * (1 - g))
+        shrink, v1 = 1.0 - a2 / rank, 1.0 - c2 * b
+        # In a balanced design with two degrees of freedom both vanish, and the test is exact.
+        ratio = np.where((np.abs(shrink) < 1e-9) & (np.abs(v1) < 1e-9), 1.0, shrink / v1)
+        df = 4.0 + (rank + 2) / (ratio**2 * (1.0 + c1 * b) / (1.0 - c3 * b) - 1.0)
+        scale = np.where(np.abs(df - 2.0) < 0.01, 1.0, df * shrink / (df - 2.0))
+        valid = (df > 0) & (scale > 0)
+        return np.where(valid, scale, np.nan), np.where(valid, df, np.nan)
+
+
+def ask(solution: Solution, ddf: str, questions: Sequence[Question], *, load: int = 0) -> list[Answer]:
+    """Answer several questions in one pass over the voxels."""
+
+    def compute(chunk: Chunk) -> list[Array]:
+        precision = Precision(chunk, ddf)
+        return [part for question in questions for part in precision.answer(question)]
+
+    parts = solution.collect(compute, "Testing", load=load)
+    return [Answer(*parts[k : k + 4]) for k in range(0, len(parts), 4)]
+
+
+def estimable_coefficients(solution: Solution) -> Array:
+    """Beta (voxels, p), with NaN for what a voxel's rows cannot estimate."""
+    beta, deficient = solution.estimates.beta.copy(), solution.has_fit & ~solution.estimates.kept.all(axis=1)
+    if deficient.any():
+        each = Question(fixed_rows(np.eye(beta.shape[1])))
+        found = solution.collect(lambda c: Precision(c, "satterthwaite").answer(each)[:1], "Testing", where=deficient)
+        beta[deficient] = found[0][deficient]
+    return beta

@@ -1,0 +1,1 @@
+"""The fit of many responses, and its maps."""

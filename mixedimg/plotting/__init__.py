@@ -1,0 +1,1 @@
+"""Figures. They take arrays, tables and images, and know nothing of models."""
