@@ -1,0 +1,1 @@
+"""The command line, which holds no logic of its own."""

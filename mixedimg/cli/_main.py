@@ -1,0 +1,114 @@
+"""The ``mixedimg`` command. Bad input prints one message and exits with 2."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from mixedimg._errors import MixedimgError, MixedimgWarning
+from mixedimg._version import __version__
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("formula", help="an R formula in quotes; without a random term, least squares")
+    parser.add_argument("table", help="a CSV or TSV file with a row for each scan; image paths are relative to it")
+    parser.add_argument("--out", metavar="DIR", help="where to save the result and its maps (maps: ./mixedimg-results)")
+    parser.add_argument("--overwrite", action="store_true", help="replace a result that is already there")
+    model = parser.add_argument_group("model")
+    model.add_argument("--ml", action="store_true", help="maximise the full likelihood, not the restricted one")
+    model.add_argument("--method", choices=["em-newton", "em"], default="em-newton", help="default: %(default)s")
+    model.add_argument("--weights", metavar="COLUMN", help="observation weights")
+    model.add_argument("--contrasts", choices=["treatment", "sum", "helmert", "poly"], help="the coding of all factors")
+    model.add_argument("--car1", metavar="TIME", help="let residuals correlate within subjects over this column")
+    tests = parser.add_argument_group("tests")
+    tests.add_argument(
+        "--ddf",
+        choices=["satterthwaite", "kenward-roger", "mlarge"],
+        default="satterthwaite",
+        help="default: %(default)s",
+    )
+    tests.add_argument(
+        "--test",
+        metavar="H",
+        action="append",
+        default=[],
+        help="a term, or equations such as 'GRPAD - GRPMCI = 0'; may be repeated",
+    )
+    tests.add_argument(
+        "--anova", type=int, choices=[1, 2, 3], help="also test each term, by this type of analysis of variance"
+    )
+    images = parser.add_argument_group("images")
+    images.add_argument("--mask", metavar="M", help="the voxels to fit (default: those that vary)")
+    images.add_argument(
+        "--images", metavar="FILE", help="a 4-D file with a volume for each row, in place of a column of paths"
+    )
+    images.add_argument("--missing", metavar="VALUE", type=float, help="a value that marks missing coverage, such as 0")
+    images.add_argument("--no-responses", action="store_true", help="save a small result, without the scans' values")
+
+
+def _add_demo(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", help="a new folder for the scans, the result and the figure")
+    parser.add_argument("--subjects", metavar="N", type=int, default=176, help="default: %(default)s")
+    parser.add_argument("--resolution", metavar="MM", type=int, default=4, help="voxel size (default: %(default)s)")
+    parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
+
+
+def _parser() -> argparse.ArgumentParser:
+    # Abbreviated options are off: one that works today could become ambiguous when another is added.
+    parser = argparse.ArgumentParser(
+        "mixedimg", description="Mixed models on a table or at every voxel.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"mixedimg {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, add, purpose in (
+        ("fit", _add_fit, "print the summary of a numeric response, or write the maps of an image response"),
+        ("demo", _add_demo, "simulate a longitudinal FA study, fit it, and write maps and a figure"),
+    ):
+        command = commands.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False
+        )
+        add(command)
+        command.add_argument("--jobs", metavar="N", type=int, default=-1, help="threads (default: one for each CPU)")
+        command.add_argument("--quiet", action="store_true", help="show no progress bars")
+    return parser
+
+
+def _run(args: argparse.Namespace) -> str:
+    if args.command == "fit":
+        from mixedimg.cli._fit import run_fit
+
+        return run_fit(args)
+    from mixedimg.simulation._demo import run_demo
+
+    return run_demo(
+        args.folder,
+        n_subjects=args.subjects,
+        resolution=args.resolution,
+        seed=args.seed,
+        n_jobs=args.jobs,
+        progress=not args.quiet,
+    )
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"mixedimg: warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    args = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", MixedimgWarning)
+        warnings.showwarning = _show_warning
+        try:
+            print(_run(args))
+        except (MixedimgError, OSError) as error:
+            print(f"mixedimg: error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("mixedimg: interrupted", file=sys.stderr)
+            return 130
+    return 0

@@ -1,0 +1,158 @@
+"""A simulated longitudinal study of fractional anisotropy, on the MNI152 template that nilearn ships."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import FileError, MixedimgError, require_count
+from mixedimg._parallel import Workers
+from mixedimg._types import Array, PathLike
+from mixedimg.io._names import file_stems
+from mixedimg.io._space import Volume
+from mixedimg.simulation._cohort import MEAN_AGE, simulate_cohort
+
+_MNI_152 = 4  # NIfTI's code for the space
+_SMOOTHNESS = 8.0  # mm FWHM
+# Centres in MNI millimetres, mirrored left and right, and radii.
+_AGEING = [((0, 24, 8), 16), ((0, -38, 16), 14), ((22, 30, 14), 18)]
+_DISEASE = [((38, -26, -10), 16), ((22, -52, 30), 16)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SimulatedStudy:
+    """The outcome of :func:`simulate_study`. Nothing in it was measured on a person.
+
+    Attributes
+    ----------
+    table
+        A row for each scan: subject, visit, Age, GRP (HC, MCI or AD), sex and PLV. If the study was written
+        to a folder, the column FA holds the scans' paths.
+    images
+        The scans as one 4-D image, or None if they were written to a folder.
+    mask
+        The brain.
+    template
+        An anatomical image on the same grid.
+    truth
+        Images of the planted coefficients ``"Age"``, ``"GRPMCI"`` and ``"GRPAD"``. They are exactly zero away
+        from the planted regions, and PLV and sex have no effect anywhere.
+    """
+
+    table: pd.DataFrame
+    images: Any
+    mask: Any
+    template: Any
+    truth: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"<SimulatedStudy of {self.table['subject'].nunique()} subjects and {len(self.table)} scans>"
+
+
+def _regions(space: Volume, spheres: list[tuple[tuple[int, int, int], int]]) -> Array:
+    """A weight for each voxel in the mask: 1 at a centre, falling to 0 at its radius."""
+    world = np.argwhere(space.mask) @ space.affine[:3, :3].T + space.affine[:3, 3]
+    world[:, 0] = np.abs(world[:, 0])
+    return np.asarray(np.max([1.0 - np.sum((world - c) ** 2, axis=1) / r**2 for c, r in spheres], axis=0).clip(min=0.0))
+
+
+def _smooth_noise(space: Volume, resolution: float, rng: np.random.Generator) -> Array:
+    """A smooth Gaussian field of unit variance, over the voxels in the mask."""
+    from scipy.ndimage import gaussian_filter, gaussian_filter1d
+
+    width = _SMOOTHNESS / resolution / np.sqrt(8.0 * np.log(2.0))
+    gain = np.sum(gaussian_filter1d(np.eye(101)[50], width) ** 2) ** 1.5
+    field = gaussian_filter(rng.standard_normal(space.mask.shape, dtype=np.float32), width, mode="wrap")
+    return np.asarray(field[space.mask] / gain)
+
+
+def _prepare(folder: PathLike) -> Path:
+    path = Path(folder).expanduser().absolute()
+    if taken := [name for name in ("scans", "study.csv", "mask.nii.gz", "truth") if (path / name).exists()]:
+        raise FileError(f"{path / taken[0]} exists; simulate into a new folder.")
+    try:
+        (path / "scans").mkdir(parents=True)
+        (path / "truth").mkdir()
+    except OSError as error:
+        raise FileError(f"Cannot create the folder {path}: {error.strerror}.") from error
+    return path
+
+
+def simulate_study(
+    folder: PathLike | None = None,
+    *,
+    n_subjects: int = 176,
+    resolution: int = 4,
+    seed: int | None = 0,
+    n_jobs: int = -1,
+    progress: bool = True,
+) -> SimulatedStudy:
+    """Simulate a longitudinal FA study like that of Masaki (2014).
+
+    Subjects of about 73 years have two to six scans within three years. FA falls with age in the corpus
+    callosum and frontal white matter, and is lower in MCI and lower still in AD in temporal and parietal white
+    matter. Each subject has an intercept and a slope of their own, and all noise is spatially smooth, so that
+    ``FA ~ Age + GRP + PLV + (Age | subject)`` is the true model.
+
+    Parameters
+    ----------
+    folder
+        If given, the scans, ``study.csv``, ``mask.nii.gz`` and the true maps are written there.
+    n_subjects
+        The number of subjects, at least 5.
+    resolution
+        The voxel size in millimetres, from 1 to 20.
+    seed
+        The same seed gives the same study.
+    n_jobs, progress
+        As for :func:`lmer_maps`.
+    """
+    from nilearn import datasets
+
+    require_count("n_subjects", n_subjects)
+    require_count("resolution", resolution)
+    if n_subjects < 5 or resolution > 20:
+        raise MixedimgError("A simulated study needs at least 5 subjects, and voxels of at most 20 mm.")
+    workers, path = Workers(n_jobs, progress), None if folder is None else _prepare(folder)
+    template = datasets.load_mni152_template(resolution)
+    inside = np.asarray(datasets.load_mni152_brain_mask(resolution).dataobj) > 0
+    space = Volume(inside, template.affine, _MNI_152)
+    white = datasets.load_mni152_wm_template(resolution).get_fdata()[inside].clip(0.0, 1.0)
+    disease = -0.07 * white * _regions(space, _DISEASE)
+    truth = {"Age": -0.005 * white * _regions(space, _AGEING), "GRPMCI": 0.4 * disease, "GRPAD": disease}
+    cohort, *streams = np.random.default_rng(seed).spawn(1 + n_subjects)
+    table = simulate_cohort(n_subjects, cohort)
+    subjects = [rows for _, rows in table.groupby("subject")]
+    files = [
+        f"scans/{subject}_visit-{visit}_FA.nii.gz"
+        for subject, visit in zip(table["subject"], table["visit"], strict=True)
+    ]
+
+    def scan_subject(part: slice) -> list[Array]:
+        rng, rows, scans = streams[part.start], subjects[part.start], []
+        intercept, slope = (sd * _smooth_noise(space, resolution, rng) for sd in (0.02, 0.0015))
+        for row, age, group in zip(rows.index, rows["Age"] - MEAN_AGE, rows["GRP"], strict=True):
+            mean = 0.18 + 0.35 * white + truth.get(f"GRP{group}", 0.0) + intercept + (truth["Age"] + slope) * age
+            scan = (mean + 0.012 * _smooth_noise(space, resolution, rng)).astype(np.float32)
+            if path is None:
+                scans.append(scan)
+            else:
+                space.wrap(scan, 0).to_filename(path / files[row])
+        return scans
+
+    scans = [scan for own in workers.run(scan_subject, n_subjects, 1, "Simulating", "subjects") for scan in own]
+    mask, maps = (
+        space.wrap(np.ones(len(white), bool), 0),
+        {name: space.wrap(values, 0) for name, values in truth.items()},
+    )
+    if path is None:
+        return SimulatedStudy(table, space.wrap(np.column_stack(scans), 0), mask, template, maps)
+    mask.to_filename(path / "mask.nii.gz")
+    for stem, image in zip(file_stems(maps), maps.values(), strict=True):
+        image.to_filename(path / "truth" / f"{stem}.nii.gz")
+    table.assign(FA=files).to_csv(path / "study.csv", index=False)
+    return SimulatedStudy(table.assign(FA=[str(path / file) for file in files]), None, mask, template, maps)
