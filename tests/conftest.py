@@ -1,0 +1,70 @@
+import os
+
+import nibabel as nib
+import numpy as np
+import pytest
+from hypothesis import settings
+
+import mixedimg as mi
+from validation.catalogue import PUBLIC_DATA, dataset
+
+os.environ["MPLBACKEND"] = "agg"
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def sleep():
+    """lme4's sleepstudy, with made-up factors GRP (between subjects) and ph (within)."""
+    return dataset("sleepstudy")
+
+
+@pytest.fixture
+def uneven(sleep):
+    """sleepstudy with 3 to 10 days for each subject."""
+    subject = sleep["Subject"].factorize()[0]
+    return sleep[sleep["Days"] < 3 + subject * 5 % 8].reset_index(drop=True)
+
+
+@pytest.fixture(scope="session")
+def baseline():
+    return mi.lmer("Reaction ~ Days + (Days | Subject)", dataset("sleepstudy"))
+
+
+@pytest.fixture
+def responses(sleep):
+    """Six responses for sleepstudy's rows: Reaction itself, and noisy copies."""
+    noise = np.random.default_rng(0).normal(0, 15, (180, 6)) * (np.arange(6) > 0)
+    return sleep[["Reaction"]].to_numpy() + noise
+
+
+@pytest.fixture
+def affine():
+    return np.array([[-2.0, 0, 0, 10], [0, 2, 0.1, -5], [0, 0, 3, 7], [0, 0, 0, 1]])
+
+
+@pytest.fixture
+def volumes(responses):
+    """The responses in a corner of (3, 4, 2) volumes, scans last."""
+    data = np.zeros((3, 4, 2, 180))
+    data[:2, :3, 0] = responses.T.reshape(2, 3, 180)
+    return data
+
+
+@pytest.fixture
+def study(tmp_path, sleep, volumes, affine):
+    """A folder with study.csv, mask.nii.gz and a file for each scan."""
+    (tmp_path / "scans").mkdir()
+    sleep["scan"] = [f"scans/{row}.nii" for row in range(180)]
+    for row, name in enumerate(sleep["scan"]):
+        nib.Nifti1Image(volumes[..., row], affine).to_filename(tmp_path / name)
+    nib.Nifti1Image((volumes[..., 0] != 0).astype(np.uint8), affine).to_filename(tmp_path / "mask.nii.gz")
+    sleep.to_csv(tmp_path / "study.csv", index=False)
+    return tmp_path
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    if not PUBLIC_DATA.is_dir():
+        pytest.skip("the public imaging data are absent; set MIXEDIMG_PUBLIC_DATA")
+    return PUBLIC_DATA

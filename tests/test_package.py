@@ -1,0 +1,84 @@
+import ast
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import mixedimg as mi
+
+PACKAGE = Path(mi.__file__).parent
+LAYERS = {
+    "formula": set(),
+    "io": set(),
+    "plotting": set(),
+    "lmm": {"formula", "io", "plotting"},
+    "maps": {"formula", "io", "plotting", "lmm"},
+    "simulation": {"io", "plotting", "maps"},
+    "cli": {"formula", "io", "lmm", "maps", "simulation"},
+}
+
+
+def run_python(code, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True, check=False
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def imports(folder):
+    for path in folder.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield node.module
+            elif isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+
+
+def test_every_public_name_exists_and_is_documented():
+    reference = (PACKAGE.parent / "docs" / "reference.md").read_text(encoding="utf-8")
+    for name in set(mi.__all__) - {"__version__"}:
+        assert getattr(mi, name).__doc__
+        assert f"mixedimg.{name}\n" in reference
+
+
+def test_an_unknown_name_is_an_attribute_error():
+    with pytest.raises(AttributeError, match="lmerr"):
+        mi.lmerr  # noqa: B018
+
+
+def test_importing_loads_nothing_heavy():
+    code = "import sys, mixedimg; print({'numba', 'pandas', 'matplotlib', 'nibabel', 'nilearn'} & set(sys.modules))"
+    assert run_python(code).stdout.strip() == "set()"
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_one_way(layer):
+    modules = set(imports(PACKAGE / layer))
+    used = {module.split(".")[1] for module in modules if module.startswith("mixedimg.")}
+    assert {name for name in used if not name.startswith("_")} <= LAYERS[layer] | {layer}
+    assert layer == "formula" or not {module.split(".")[0] for module in modules} & {"formulaic", "patsy"}
+
+
+FITS = """
+import warnings, mixedimg as mi
+from validation.catalogue import dataset
+warnings.simplefilter("ignore")
+table = dataset("sleepstudy").iloc[:70].query("Days % 3 != 1 or Subject == 308")
+for random, options in [("(Days | Subject)", {}), ("(1 | Subject) + (1 | ph)", {}), ("(1 | Subject)", {"correlation": mi.CAR1("Days")})]:
+    fit = mi.lmer("Reaction ~ Days + " + random, table, **options)
+    print(fit.loglik, fit.test("Days", ddf="kenward-roger").df, fit.ranef_se()["Subject"].iloc[0, 0])
+"""
+
+
+def test_kernels_give_the_same_uncompiled_where_numpy_checks_every_index():
+    compiled, interpreted = (run_python(FITS, NUMBA_DISABLE_JIT=off).stdout.split() for off in "01")
+    assert len(compiled) == 9
+    assert list(map(float, interpreted)) == pytest.approx(list(map(float, compiled)), rel=1e-5)
+
+
+def test_a_second_process_reuses_the_compiled_code():
+    run_python(FITS)
+    assert "compiling" not in run_python(FITS).stderr
