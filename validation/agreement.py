@@ -84,7 +84,9 @@ def _f_differences(ours: Any, theirs: dict[str, Any]) -> Differences:
 
 def _random_effects(fit: mi.Fit, answer: dict[str, Any]) -> Differences:
     def key(row: Any) -> tuple[str, ...]:
-        return row["grp"].split(".")[0], *(row.get(k) if isinstance(row.get(k), str) else "" for k in ("var1", "var2"))
+        return row["grp"].removesuffix(".1").replace(":", "."), *(
+            row.get(k) if isinstance(row.get(k), str) else "" for k in ("var1", "var2")
+        )
 
     ours, theirs = (
         {key(row): row["vcov"] for row in rows} for rows in (fit.varcorr().to_dict("records"), answer["varcorr"])

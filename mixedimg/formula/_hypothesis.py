@@ -88,7 +88,9 @@ def _from_equations(text: str, fixed: Fixed) -> tuple[Array, Array]:
         raise _unknown(word, fixed)
     try:
         with np.errstate(all="ignore"):
-            constraint = linear_constraint(plain.replace("==", "="), [f"_{k}_" for k in range(len(fixed.names))])
+            constraint = linear_constraint(
+                plain.replace("==", "=").strip() or "()", [f"_{k}_" for k in range(len(fixed.names))]
+            )
     except (PatsyError, ValueError) as error:
         reason = getattr(error, "message", error)
         raise FormulaError(f"Cannot read {text!r} as linear equations such as 'a - b = 0, c = 1': {reason}.") from error

@@ -79,7 +79,9 @@ def _containing(design: Design) -> dict[str, list[str]]:
 def _type_3(design: Design, containing: dict[str, list[str]]) -> dict[str, Array]:
     """Each term's estimable functions, made orthogonal to those of the terms that contain it."""
     encoder, terms = design.encoder.with_treatment_contrasts(), design.encoder.formula.fixed
-    treatment, cells = encoder.matrix(terms, design.rows), encoder.matrix(terms, design.rows, every_level=True)
+    known = np.isfinite(encoder.matrix(terms, design.rows).values).all(axis=1)  # a voxel's covariate may have gaps
+    rows = design.rows[known]
+    treatment, cells = encoder.matrix(terms, rows), encoder.matrix(terms, rows, every_level=True)
     if empty := [name for name, column in zip(cells.names, cells.values.T, strict=True) if not column.any()]:
         warn(f"No row falls in {listing(empty)}, so read type 3 hypotheses with care.", RankWarning)
     kept = np.flatnonzero(orthonormalise(treatment.values)[2])
@@ -88,7 +90,7 @@ def _type_3(design: Design, containing: dict[str, list[str]]) -> dict[str, Array
     for term in sorted(containing, key=lambda label: -len(terms.terms[list(containing).index(label)])):
         own, larger = sources == term, functions[:, np.isin(sources, containing[term])]
         functions[:, own] -= larger @ np.linalg.lstsq(larger, functions[:, own], rcond=None)[0]
-    L = functions[[cells.names.index(treatment.names[k]) for k in kept]].T @ _coefficients(X, design.fixed.X)
+    L = functions[[cells.names.index(treatment.names[k]) for k in kept]].T @ _coefficients(X, design.fixed.X[known])
     return {term: L[sources == term] for term in containing if term in sources}
 
 

@@ -152,8 +152,12 @@ class Estimator:
         return out
 
     def observed_root(self, basis: Basis, present: Array) -> Array:
-        """A (voxels, p, p) matrix with the cross-product of each voxel's observed, unweighted ``X``."""
-        rows = np.swapaxes(basis.Qt, 1, 2) * (present[:, self._order] / self._root_weight)[..., None]
+        """A (voxels, p, p) matrix with the cross-product of each voxel's observed ``X``.
+
+        It is weighted for least squares, as in R's ``anova.lm``, and not for a mixed model, as in lmerTest.
+        """
+        undone = self._root_weight if self.design.groupings else 1.0
+        rows = np.swapaxes(basis.Qt, 1, 2) * (present[:, self._order] / undone)[..., None]
         return np.asarray(np.linalg.qr(rows, mode="r") @ basis.R)
 
     def effects(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mixedimg._errors import ModelError, RankWarning, counted, listing, warn
-from mixedimg._linalg import orthonormalise, regress
+from mixedimg._linalg import orthonormalise
 from mixedimg.formula._design import Design, Serial
 from mixedimg.lmm._covariance import serial_lags
 from mixedimg.lmm._estimator import Estimator
@@ -27,11 +27,13 @@ def checked_estimator(design: Design) -> Estimator:
                 f"The random term for {name} has {counted(levels * size, 'effect')} for {counted(n, 'row')}, so its "
                 f"variance cannot be told from the residual's. {remedy}"
             )
-        effects = rng.standard_normal((levels, size))[term.grouping.codes]
-        if regress(design.fixed.X, np.sum(covariance.U[:, term.columns] * effects, axis=1, keepdims=True))[1][0]:
+        effects = covariance.U[:, term.columns] * rng.standard_normal(levels)[term.grouping.codes, None]
+        absorbed = ~orthonormalise(np.hstack([design.fixed.X, effects]))[2][p:]
+        if absorbed.any():
             raise ModelError(
                 f"The fixed effects already fit each level of {name}, which leaves nothing to estimate the variance "
-                f"of {listing(term.names)} from. Keep {name} as a fixed or as a random effect, not both."
+                f"of {listing(np.array(term.names)[absorbed])} from. Keep {name} as a fixed or as a random effect, "
+                "not both."
             )
     if design.serial is not None:
         _require_lags(design, design.serial)

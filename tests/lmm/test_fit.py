@@ -159,7 +159,7 @@ def test_prediction_for_known_and_new_subjects(sleep):
     ]
     with pytest.raises(mi.DataError, match="'Z'"):
         fit.predict(some.assign(GRP="Z"))
-    with pytest.raises(mi.DataError, match="no column 'Subject'|no column"):
+    with pytest.raises(mi.FormulaError, match="no column 'Subject'"):
         fit.predict(some.drop(columns="Subject"))
 
 

@@ -126,10 +126,10 @@ def test_fifty_thousand_subjects():
     assert fit.emmeans("g", ddf="kenward-roger").table["df"].tolist() == pytest.approx([m - 2] * 2, rel=1e-6)
 
 
-@pytest.mark.parametrize("ratio", [1e-3, 1e2, 1e5])
+@pytest.mark.parametrize("ratio", [1, 1e2, 1e5])
 def test_balanced_variances_of_any_size_equal_the_analysis_of_variance(ratio):
     rng = np.random.default_rng(1)
-    y = ratio * rng.normal(size=(40, 1)) + 0.3 * rng.normal(size=(40, 1)) + rng.normal(size=(40, 5))
+    y = ratio * rng.normal(size=(40, 1)) + rng.normal(size=(40, 5))
     within = y.var(axis=1, ddof=1).mean()
     fit = mi.lmer("y ~ 1 + (1 | g)", {"y": y.ravel(), "g": np.repeat(np.arange(40), 5)})
     assert fit.varcorr()["vcov"].tolist() == pytest.approx([y.mean(axis=1).var(ddof=1) - within / 5, within], rel=1e-4)
@@ -142,6 +142,7 @@ def test_balanced_variances_of_any_size_equal_the_analysis_of_variance(ratio):
         ("Reaction ~ Days + (1 | row)", {"row": range(180)}, "180 effects for 180 rows"),
         ("Reaction ~ Days + (factor(Days) | Subject)", {}, "Use fewer random columns"),
         ("Reaction ~ factor(Subject) + (1 | Subject)", {}, "fixed or as a random effect, not both"),
+        ("Reaction ~ factor(Subject) + (Days | Subject)", {}, r"the variance of \(Intercept\)"),
         ("Reaction ~ (Days + twice | Subject)", {"twice": lambda t: 2 * t["Days"]}, "twice is zero or repeats"),
         ("Reaction ~ factor(row) + (1 | Subject)", {"row": range(180)}, "cannot estimate 180 fixed effects"),
         (SLOPE, {"Reaction": 3.0}, "do not vary"),

@@ -11,9 +11,9 @@ from mixedimg._types import Array
 from mixedimg.lmm._status import Status
 from mixedimg.lmm.kernel._criterion import Slopes, coefficients, criterion, derivatives, residual_df
 from mixedimg.lmm.kernel._engine import Engine, operations
-from mixedimg.lmm.kernel._newton import Chart, on_boundary, parameter_covariance
+from mixedimg.lmm.kernel._newton import Chart, gradient_matrix, on_boundary, parameter_covariance
 from mixedimg.lmm.kernel._optimise import LARGEST_RATIO, Search, largest_ratio, minimise
-from mixedimg.lmm.kernel._small import assign, solve
+from mixedimg.lmm.kernel._small import assign, cholesky, solve
 from mixedimg.lmm.kernel._sums import Sums
 from mixedimg.lmm.kernel._voxel import Voxel, observe, respond
 
@@ -64,18 +64,18 @@ def _load(engine: Engine, voxel: Voxel, X: Array, y: Array, present: Array, v: i
 
 @inner
 def _confounded(chart: Chart, sums: Sums) -> bool:
-    """Whether the fixed effects absorb a whole random term, which leaves its variance arbitrary."""
-    for term in range(len(chart.terms) - 1):
-        whole = absorbed = 0.0
-        for j in range(len(chart.pairs)):
-            a = chart.pairs[j, 0]
-            if a == chart.pairs[j, 1] and chart.terms[term] <= a < chart.terms[term + 1]:
-                whole += sums.t_j[j]
-                for k in range(len(sums.S) - 1):
-                    absorbed += sums.S_j[j, k, k]
-        if whole > 0.0 and absorbed > whole * (1.0 - 1e-8):
-            return True
-    return False
+    """Whether the fixed effects absorb some combination of random effects, whose variance is then arbitrary.
+
+    That is so if ``U'P U``, summed over levels, is singular in a direction where ``U'V^-1 U`` is not.
+    """
+    n_linear, size = len(chart.pairs), 0.0
+    for j in range(n_linear):
+        chart.direction[j] = sums.t_j[j] * (1.0 - 1e-8)
+        for k in range(len(sums.S) - 1):
+            chart.direction[j] -= sums.S_j[j, k, k]
+        size = max(size, sums.t_j[j])
+    gradient_matrix(chart.direction, chart.pairs, chart.square[0])
+    return not cholesky(chart.square[0], chart.square[1], chart.every, 1e-12 * size)
 
 
 @entry
@@ -92,11 +92,11 @@ def fit_voxels(
             continue
         value, converged = minimise(engine, voxel, sums, slopes, chart, search)
         out.evaluations[v] = search.evaluations[0]
-        if _confounded(chart, sums):
-            out.status[v] = Status.TOO_FEW_SCANS.value
-            continue
         if not value < 1e300 or largest_ratio(search.theta, chart.pairs) > LARGEST_RATIO:
             out.status[v] = Status.CONSTANT.value
+            continue
+        if _confounded(chart, sums):
+            out.status[v] = Status.TOO_FEW_SCANS.value
             continue
         df = residual_df(voxel, search.reml)
         coefficients(voxel, sums, out.beta[v])

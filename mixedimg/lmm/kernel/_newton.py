@@ -28,7 +28,7 @@ from mixedimg.lmm.kernel._small import (
 from mixedimg.lmm.kernel._sums import Sums
 
 _LONGEST_STEP = 2.5
-_FLAT = 1e-9  # curvature, in scaled coordinates, below which the data say nothing about a direction
+FLAT = 1e-9  # curvature, in scaled coordinates, below which the data say nothing about a direction
 
 
 class Chart(NamedTuple):
@@ -40,6 +40,7 @@ class Chart(NamedTuple):
     axes: Array  # (q, q)
     d: Array  # (q,)
     noisy: Array  # (q,) d + c
+    every: Array  # (q,) all true
     square: Array  # (3, q, q) scratch
     jacobian: Array  # (s, s) of theta in the coordinates
     gradient: Array  # (s,)
@@ -61,6 +62,7 @@ def new_chart(pairs: Array, terms: Array, range_bounds: Array, s: int) -> Chart:
         axes=np.zeros((q, q)),
         d=np.zeros(q),
         noisy=np.zeros(q),
+        every=np.ones(q, bool),
         square=np.zeros((3, q, q)),
         jacobian=np.zeros((s, s)),
         gradient=np.zeros(s),
@@ -164,10 +166,11 @@ def lay_chart(chart: Chart, theta: Array, sums: Sums, slopes: Slopes) -> None:
 
 
 @inner
-def find_step(chart: Chart, curvature: Array) -> float:
+def find_step(chart: Chart, curvature: Array, flat: float) -> float:
     """Minimise the quadratic model within the bounds, by an active set.
 
-    Returns the decrease that the model promises, or -1 if it is not convex.
+    Directions with less curvature than ``flat`` are left alone. Returns the decrease that the model promises,
+    or -1 if it has no minimum.
     """
     g, x, move = chart.gradient, chart.step, chart.direction
     s = len(g)
@@ -176,7 +179,7 @@ def find_step(chart: Chart, curvature: Array) -> float:
         pressed = (chart.bounds[0, j] >= 0.0 and g[j] >= 0.0) or (chart.bounds[1, j] <= 0.0 and g[j] <= 0.0)
         chart.free[j] = not pressed
     for _ in range(s + 1):
-        if not cholesky(curvature, chart.factor, chart.free, _FLAT):
+        if not cholesky(curvature, chart.factor, chart.free, flat):
             return -1.0
         for j in range(s):
             total = -g[j]
@@ -197,10 +200,12 @@ def find_step(chart: Chart, curvature: Array) -> float:
         chart.free[blocker] = False
     decrease = 0.0
     for j in range(s):
-        total = g[j]
+        slope = g[j]
         for k in range(s):
-            total += 0.5 * curvature[j, k] * x[k]
-        decrease -= total * x[j]
+            slope += curvature[j, k] * x[k]
+        if chart.free[j] and not abs(slope) < 1e-4:  # flat, but not level
+            return -1.0
+        decrease -= 0.5 * (g[j] + slope) * x[j]
     return max(decrease, 0.0)
 
 
@@ -211,7 +216,7 @@ def find_damped_step(chart: Chart, damping: float) -> float:
         for j in range(len(chart.step)):
             for k in range(len(chart.step)):
                 chart.damped[j, k] = (1.0 - damping) * chart.hessian[j, k] + damping * chart.information[j, k]
-        decrease = find_step(chart, chart.damped)
+        decrease = find_step(chart, chart.damped, FLAT)
         if decrease >= 0.0 or damping >= 1.0:
             return decrease
         damping *= 2.0

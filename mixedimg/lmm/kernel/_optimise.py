@@ -10,6 +10,7 @@ from mixedimg._types import Array
 from mixedimg.lmm.kernel._criterion import Slopes, criterion, derivatives
 from mixedimg.lmm.kernel._engine import Engine
 from mixedimg.lmm.kernel._newton import (
+    FLAT,
     Chart,
     find_damped_step,
     find_step,
@@ -26,7 +27,9 @@ from mixedimg.lmm.kernel._voxel import Voxel, variance_ratio
 LARGEST_RATIO = 1e12
 # A promised decrease this small is below what the criterion can resolve, so the step is taken on trust.
 _UNRESOLVED = 1e-7
-_EM_STEPS = 1
+_EM_STEPS = 1  # taken first if the start is too far out for the criterion to be convex
+_LEAST_DAMPING = 1.0 / 64.0
+_RIDGE = 1e-3
 # A curvature in the chart is about the number of levels that inform a variance. In simulated cohorts of
 # 15 to 176 subjects nearly every second optimum came with a curvature below this.
 _WELL_DETERMINED = 10.0
@@ -108,16 +111,19 @@ def _descend(
             return value, False
         derivatives(engine, voxel, sums, slopes)
         lay_chart(chart, search.theta, sums, slopes)
-        before, promised = promised, find_step(chart, chart.hessian)
+        before, promised = promised, find_step(chart, chart.hessian, FLAT)
         convex = promised >= 0.0
         if not convex:
-            promised = find_damped_step(chart, 1.0 if iteration <= _EM_STEPS + 1 else 1.0 / 64.0)
+            promised = find_damped_step(chart, 1.0 if iteration <= _EM_STEPS + 1 else _LEAST_DAMPING)
         if search.newton:
             at_noise = stuck or (trusted and promised >= before)
             converged = 0.0 <= promised < (1e-5 if at_noise else search.tol)
         else:
             converged = 0.5 * gain < search.tol
         if converged or stuck or iteration == max_iter or largest_ratio(search.theta, chart.pairs) > LARGEST_RATIO:
+            # On a ridge of equally good points, what is left of the gradient can bend the chart the wrong way.
+            if not convex and find_step(chart, chart.hessian, _RIDGE) < 0.0:
+                find_damped_step(chart, _LEAST_DAMPING)
             return value, converged
         iteration += 1
         halvings = 0

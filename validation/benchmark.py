@@ -1,0 +1,204 @@
+"""Speed and memory beside peers, on one core: ``python -m validation.benchmark [NAME ...]``.
+
+It needs R with lme4, lmerTest and pbkrtest, and the extra ``benchmark``. Run nothing else meanwhile.
+"""
+
+from __future__ import annotations
+
+import os
+import platform
+import sys
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+import mixedimg as mi
+from validation.regenerate import run_r
+from validation.results import write_table
+from validation.studies import FORMULA, cohort, fixed_matrix, responses
+
+_TESTS = {"fit": "fit", "satterthwaite": "fit and Satterthwaite", "kenward-roger": "fit and Kenward-Roger"}
+
+
+def _seconds(work: Callable[[], Any], repeats: int = 3) -> float:
+    """The median time, after a first run that loads the compiled code."""
+    work()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def _machine(versions: dict[str, str]) -> str:
+    info = Path("/proc/cpuinfo")
+    names = (
+        [line.split(": ")[1] for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    )
+    listed = ", ".join(f"{name} {number}" for name, number in {"numba": version("numba"), **versions}.items())
+    return f"Measured on one core of an {(names or [platform.machine()])[0]}, with {listed}."
+
+
+def _ours(formula: str, table: pd.DataFrame, Y: np.ndarray, test: str = "fit", **options: Any) -> mi.Maps:
+    """From the formula and the array to the map of z."""
+    maps = (mi.lmer_maps if "|" in formula else mi.lm_maps)(
+        formula, table, images=Y, n_jobs=1, progress=False, **options
+    )
+    if test != "fit":
+        maps.test("Age", ddf=test).z  # noqa: B018
+    return maps
+
+
+def _in_r(formula: str, table: pd.DataFrame, Y: np.ndarray) -> dict[str, Any]:
+    columns = pd.DataFrame(Y).add_prefix("v")
+    jobs = {"formula": formula, "voxels": list(columns), "work": list(_TESTS)}
+    return run_r("timing", jobs, {"table.csv": table.join(columns)})
+
+
+def _row(name: str, work: str, seconds: float, ours: float, criteria: Any, best: np.ndarray) -> list[str]:
+    missed = np.sum(np.array(criteria) > best[: len(criteria)] + 0.01)
+    return [
+        name,
+        work,
+        f"{1e3 * seconds:,.1f}",
+        f"{1e3 * ours:.3f}",
+        f"{seconds / ours:,.0f}",
+        f"{missed} of {len(criteria)}",
+    ]
+
+
+_HEADER = ["Peer", "Our work", "Peer, ms a voxel", "mixedimg, ms", "Ratio", "Peer's fits more than 0.01 above ours"]
+
+
+def _beside_r(
+    formula: str, table: pd.DataFrame, Y: np.ndarray
+) -> tuple[list[list[str]], dict[str, float], np.ndarray, dict[str, str]]:
+    ours = {test: _seconds(partial(_ours, formula, table, Y, test)) / Y.shape[1] for test in _TESTS}
+    best, found = -2 * _ours(formula, table, Y[:, :200]).loglik, _in_r(formula, table, Y[:, :30])
+    peers = {"fit": "lme4", "satterthwaite": "lmerTest", "kenward-roger": "lmerTest with pbkrtest"}
+    rows = [
+        _row(peers[test], _TESTS[test], r["seconds"], ours[test], r["criteria"], best)
+        for test, r in found["answers"].items()
+    ]
+    return rows, ours, best, found["versions"]
+
+
+def one_factor() -> None:
+    """The random-slope model on 176 subjects."""
+    import mixedlm_rs
+    from statsmodels.regression.mixed_linear_model import MixedLM
+
+    table = cohort(176)
+    Y, X, groups = responses(table, 20_000), fixed_matrix(table), pd.factorize(table["subject"])[0]
+    rows, ours, best, versions = _beside_r(FORMULA, table, Y)
+    for name, model, count in (("statsmodels", MixedLM, 5), ("mixedlm-rs", mixedlm_rs.MixedLM, 200)):
+        model(Y[:, 0], X, groups, exog_re=X[:, :2]).fit()
+        start = time.perf_counter()
+        criteria = [-2 * model(y, X, groups, exog_re=X[:, :2]).fit().llf for y in np.ascontiguousarray(Y.T[:count])]
+        seconds = (time.perf_counter() - start) / count
+        rows.insert(
+            0, _row(f"{name}, fit only", _TESTS["satterthwaite"], seconds, ours["satterthwaite"], criteria, best)
+        )
+        versions[name] = version(name)
+    write_table("one-factor", _HEADER, rows, f"{len(table)} scans. {_machine(versions)}")
+
+
+def sites() -> None:
+    """The same with a random intercept for each of 20 sites."""
+    table = cohort(176)
+    rows, _, _, versions = _beside_r(f"{FORMULA} + (1 | site)", table, responses(table, 1000, site_sd=0.015))
+    write_table("sites", _HEADER, rows, _machine(versions))
+
+
+def variations() -> None:
+    """What other models and missing scans cost, relative to the random-slope model."""
+    table = cohort(176)
+    Y, fixed = responses(table, 10_000), "FA ~ Age + GRP + PLV"
+    cases = {
+        "(Age | subject)": (FORMULA, Y, {}),
+        "(Age | subject), 10% of scans missing at random": (
+            FORMULA,
+            np.where(np.random.default_rng(0).random(Y.shape) < 0.1, np.nan, Y),
+            {},
+        ),
+        "(Age | subject), an image covariate": (
+            f"{FORMULA} + GM",
+            Y[:, :3000],
+            {"covariates": {"GM": Y[:, 3000:6000]}},
+        ),
+        "(Age | subject), method='em'": (FORMULA, Y[:, :300], {"method": "em"}),
+        "(1 | subject)": (f"{fixed} + (1 | subject)", Y, {}),
+        "(1 | subject), CAR1": (f"{fixed} + (1 | subject)", Y[:, :100], {"correlation": mi.CAR1("Age")}),
+        "least squares": (fixed, Y, {}),
+    }
+    costs = {
+        name: _seconds(partial(_ours, formula, table, values, "satterthwaite", **options)) / values.shape[1]
+        for name, (formula, values, options) in cases.items()
+    }
+    rows = [[name, f"{cost / costs['(Age | subject)']:.2f}"] for name, cost in costs.items()]
+    write_table("variations", ["Model, with a Satterthwaite test", "Relative time"], rows)
+
+
+def families() -> None:
+    """Time and memory as the number of families grows."""
+    rows = []
+    for count in (1000, 4000, 16_000):
+        rng = np.random.default_rng(0)
+        family = np.repeat(np.arange(count), np.resize([1, 1, 1, 2], count))
+        subject = np.repeat(np.arange(len(family)), np.resize([1, 2, 3], len(family)))
+        table = pd.DataFrame({"subject": subject, "family": family[subject], "site": family[subject] % 20})
+        table["Age"] = rng.uniform(9, 14, len(table))
+        Y = rng.normal(size=(len(table), 20)) + sum(
+            rng.normal(size=(len(table), 20))[table[name]] for name in ("subject", "family", "site")
+        )
+        row = [f"{count:,}", f"{len(table):,}"]
+        for random in ("(1 | family) + (1 | subject)", "(1 | site) + (1 | family) + (1 | subject)"):
+            work = partial(_ours, f"FA ~ Age + {random}", table, Y, "kenward-roger")
+            seconds = _seconds(work)
+            tracemalloc.start()
+            work()
+            row += [f"{seconds:.2f}", f"{tracemalloc.get_traced_memory()[1] / 2**20:.0f}"]
+            tracemalloc.stop()
+        rows.append(row)
+    write_table("families", ["Families", "Scans", "Seconds", "Peak MB", "With 20 sites: seconds", "Peak MB"], rows)
+
+
+def insteval() -> None:
+    """lme4's large crossed example."""
+    formula = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
+    found = run_r("insteval", {"formula": formula}, {})
+    theirs, fits = found["answers"], []
+    table = pd.DataFrame(theirs["table"])
+    seconds = _seconds(lambda: fits.append(mi.lmer(formula, table)), repeats=1)
+    rows = [
+        ["lme4", f"{theirs['seconds']:.1f}", f"{theirs['criterion']:.4f}"],
+        ["mixedimg", f"{seconds:.1f}", f"{-2 * fits[0].loglik:.4f}"],
+    ]
+    write_table("insteval", ["Fitter", "Seconds", "REML criterion"], rows, f"`{formula}` on {len(table):,} rows.")
+
+
+def main() -> None:
+    """Run the benchmarks that are named, or all."""
+    os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", RAYON_NUM_THREADS="1")
+    if hasattr(os, "sched_setaffinity"):  # R inherits it
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    warnings.simplefilter("ignore")
+    steps = {step.__name__: step for step in (one_factor, sites, variations, families, insteval)}
+    mi.lmer("FA ~ (1 | subject) + (1 | site)", cohort(40).assign(FA=lambda t: t["PLV"]))  # loads scipy's BLAS
+    with threadpool_limits(1):
+        for name in sys.argv[1:] or steps:
+            steps[name]()
+
+
+if __name__ == "__main__":
+    main()
