@@ -242,8 +242,11 @@ def read_scans(
 def _array_matrix(values: Array, rows: Array, mask: Array) -> Array:
     flat, wanted = values.reshape(len(values), -1), np.flatnonzero(mask)
     out = np.empty((len(wanted), len(rows)), np.float32 if np.can_cast(values.dtype, np.float32) else np.float64)
-    for start in range(0, len(wanted), 256):  # a transposition in blocks stays in the cache
-        out[start : start + 256] = flat[:, wanted[start : start + 256]][rows].T
+    chosen = slice(None) if len(rows) == len(flat) else rows
+    for start in range(0, len(wanted), 128):  # a transposition in blocks stays in the cache
+        part = wanted[start : start + 128]
+        block = flat[:, part[0] : part[-1] + 1] if part[-1] - part[0] < len(part) else flat[:, part]
+        out[start : start + 128] = np.ascontiguousarray(block[chosen]).T
     return out
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from mixedimg._linalg import orthonormalise
 from mixedimg._types import Array
 from mixedimg.formula._design import Design, Grouping, Serial
+from mixedimg.lmm.kernel._newton import FARTHEST_LAG
 
 
 class Term(NamedTuple):
@@ -125,7 +126,7 @@ class Covariance:
 
     def range_bounds(self) -> Array:
         """The log ranges at which the serial correlation is as good as zero, and as good as one."""
-        return np.log([self.shortest_lag / 20.0, self.longest_lag * 1e4])
+        return np.log([self.shortest_lag / FARTHEST_LAG, self.longest_lag * 1e4])
 
     def starts(self) -> Array:
         """Where searches begin, as multiples of a moment estimate. Only the first is always used.
@@ -150,7 +151,7 @@ class Covariance:
         grid = [[*start, ranges[0]] for start in starts] + [
             [*starts[0] * k, tau] for tau in ranges[1:] for k in (1, 0.02)
         ]
-        return np.array([*grid, [*starts[0], self.range_bounds()[0] + 1.5]])
+        return np.array([*grid, [*starts[0], self.range_bounds()[0]]])
 
     def probes(self, z: Array) -> Array:
         """``V_j z`` for each linear parameter, as columns. Their relations are those of the ``V_j`` themselves."""

@@ -61,9 +61,9 @@ def add_product(out: Array, sign: float, A: Array, B: Array) -> None:
         return
     for k in range(0, depth, 2):
         other = min(k + 1, depth - 1)
-        x, y = B[k], B[other]
+        x, y, first, second, share = B[k], B[other], A[k], A[other], sign * (other - k)
         for i in range(len(out)):
-            a, b, row = sign * A[k, i], sign * A[other, i] * (other - k), out[i]
+            a, b, row = sign * first[i], share * second[i], out[i]
             for j in range(width):
                 row[j] += a * x[j] + b * y[j]
 

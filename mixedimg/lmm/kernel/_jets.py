@@ -9,9 +9,10 @@ For columns ``[z x]`` under a covariance ``V0``, and ``V = V0 + z Psi z'``, let 
 ``V^-1 z = V0^-1 z N``, from which the jet of ``x`` under ``V`` follows by substitution.
 """
 
+import numpy as np
 from numba.extending import register_jitable
 
-from mixedimg._jit import INNER, inner
+from mixedimg._jit import INNER, inlined, inner
 from mixedimg._types import Array
 from mixedimg.lmm.kernel._dense import add_product, invert, matrix
 
@@ -24,7 +25,8 @@ def slot(k: int) -> int:
 
 def scratch_size(r: int, x: int, n_inner: int, n_own: int) -> int:
     """The room that `eliminate` needs for ``r`` random effects among ``r + x`` columns."""
-    return int((r + x) * x * (slot(n_inner + n_own) + 1) + (4 + n_inner) * r * r + (2 + n_inner + 2 * n_own) * r * x)
+    length = slot(n_inner + n_own)
+    return int((2 * r + x) * x * (length + 1) + (4 + n_inner) * r * r + (2 + n_inner + 2 * n_own) * r * x)
 
 
 @inner
@@ -37,10 +39,10 @@ def _take(buffer: Array, at: int, rows: int, columns: int) -> tuple[Array, int]:
 
 
 @inner
-def _extract(out: Array, jet: Array, length: int, part: int, first_column: int) -> None:
+def _extract(out: Array, jet: Array, length: int, part: int) -> None:
     for i in range(out.shape[0]):
         for j in range(out.shape[1]):
-            out[i, j] = jet[i, (first_column + j) * length + part]
+            out[i, j] = jet[i, np.uint64(j * length + part)]
 
 
 @inner
@@ -48,22 +50,28 @@ def _sandwich(M: Array, root: Array, scratch: Array) -> None:
     """Multiply ``M`` on both sides by the block-diagonal matrix that repeats the symmetric ``root``."""
     q = len(root)
     for source, out in ((M, scratch), (scratch, M)):
-        for level in range(0, len(M), q):
+        level = 0
+        while level < len(M):
             for a in range(q):
                 for j in range(len(M)):
                     total = 0.0
                     for b in range(q):
-                        total += root[a, b] * source[j, level + b]
-                    out[level + a, j] = total
+                        total += root[a, b] * source[j, np.uint64(level + b)]
+                    out[np.uint64(level + a), j] = total
+            level += q
 
 
-@inner
-def _place(out: Array, length: int, part: int, a: int, b: int, q: int, source: Array, stride: int, at: int) -> None:
+@inlined
+def _place(
+    out: Array, length: int, part: int, a: int, b: int, q: int, source: Array, stride: int, at: int, x: int
+) -> None:
     """Write ``E source`` into one part of a jet, where ``E`` swaps rows ``a`` and ``b`` of each level."""
-    for level in range(0, len(out), q):
-        for i in range(out.shape[1] // length):
-            out[level + a, i * length + part] = source[level + b, i * stride + at]
-            out[level + b, i * length + part] = source[level + a, i * stride + at]
+    for i in range(x):
+        to, origin, level = np.uint64(i * length + part), np.uint64(i * stride + at), 0
+        while level < len(out):
+            out[np.uint64(level + a), to] = source[np.uint64(level + b), origin]
+            out[np.uint64(level + b), to] = source[np.uint64(level + a), origin]
+            level += q
 
 
 @inner
@@ -79,96 +87,95 @@ def eliminate(
     """
     r, x = G.shape
     q, n_own = len(root), len(pairs)
-    old = slot(n_inner)
-    extra = slot(n_inner + n_own) - old
-    S, at = _take(buffer, 0, r, r)
-    KS, at = _take(buffer, at, r, r)
-    A, at = _take(buffer, at, r, r)
-    B, at = _take(buffer, at, r, x)
-    right, at = _take(buffer, at, r, x * extra)  # the new parts of the jet are B' times this
-    own, at = _take(buffer, at, x, x * extra)
-    EB, at = _take(buffer, at, r, x * n_own)
-    AEB, at = _take(buffer, at, r, x * n_own)
-    Y, at = matrix(buffer, at, r + x, x * old), at + (r + x) * x * old
+    old, new = slot(n_inner), slot(n_inner + n_own)
+    _, end = _take(buffer, 0, r, 3 * r + x * (1 + new + 2 * n_own))
+    S, KS, A = matrix(buffer, 0, r, r), matrix(buffer, r * r, r, r), matrix(buffer, 2 * r * r, r, r)
+    B = matrix(buffer, 3 * r * r, r, x)
+    EB = matrix(buffer, 3 * r * r + r * x, r, x * n_own)
+    AEB = matrix(buffer, 3 * r * r + r * x * (1 + n_own), r, x * n_own)
+    right = matrix(buffer, end - r * x * new, r, x * new)  # the new parts of the jet are B' times this
 
-    _extract(S, F, old, 0, 0)
-    _extract(K, F, old, 0, 0)
+    for i in range(r):
+        for j in range(r):
+            S[i, j] = K[i, j] = F[i, np.uint64(j * old)]
+        for j in range(x):
+            B[i, j], G[i, j] = F[i, np.uint64((r + j) * old)], 0.0
     _sandwich(K, root, A)
     for i in range(r):
         K[i, i] += 1.0
     traces[0] += invert(K, A)
     _sandwich(K, root, A)
-    _extract(B, F, old, 0, r)
-    for i in range(r):
-        for j in range(x):
-            G[i, j] = 0.0
     add_product(G, 1.0, K, B)
     add_product(KS, 1.0, K, S)
-    _extract(A, F, old, 0, 0)
+    for i in range(r):
+        for j in range(r):
+            A[i, j] = S[i, j]
     add_product(A, -1.0, S, KS)
+    add_product(B, -1.0, S, G)
 
-    # J'F, transposed, and J' again: rows r onward become J'F J, and the first r rows hold (F J)_z.
     add_product(F[r:], -1.0, G, F[:r])
-    for i in range(x):
-        for j in range(r + x):
-            for t in range(old):
-                Y[j, i * old + t] = F[r + i, j * old + t]
     if n_inner:
-        add_product(Y[r:], -1.0, G, Y[:r])
-        for i in range(x):
-            for j in range(x):
-                Y[r + j, i * old] = F[r + i, (r + j) * old]  # S itself takes J only once
-    _extract(B, Y, old, 0, 0)
-
+        _inner_parameters(F, n_inner, pairs, q, K, G, S, KS, right, traces, buffer[end:])
     for j in range(n_own):
-        _place(EB, n_own, j, pairs[j, 0], pairs[j, 1], q, B, 1, 0)
+        _place(EB, n_own, j, pairs[j, 0], pairs[j, 1], q, B, 1, 0, x)
     add_product(AEB, 1.0, A, EB)
     for j in range(n_own):
         a, b, here = pairs[j, 0], pairs[j, 1], slot(n_inner + j)
         half = 0.5 if a == b else 1.0
-        _place(right, extra, here - old, a, b, q, B, 1, 0)
-        for level in range(0, r, q):
-            traces[here] += 2.0 * half * A[level + a, level + b]
+        _place(right, new, here, a, b, q, B, 1, 0, x)
         for k in range(j + 1):
             c, d = pairs[k, 0], pairs[k, 1]
-            _place(right, extra, here + 1 + n_inner + k - old, a, b, q, AEB, n_own, k)
-            total = 0.0
-            for u in range(0, r, q):
-                for v in range(0, r, q):
+            _place(right, new, here + 1 + n_inner + k, a, b, q, AEB, n_own, k, x)
+            total, u = 0.0, 0
+            while u < r:  # a range with a step costs a division, which shows at this size
+                traces[here] += 2.0 * half * A[u + a, u + b] if k == 0 else 0.0
+                v = 0
+                while v < r:
                     total += A[u + b, v + c] * A[u + a, v + d] + A[u + b, v + d] * A[u + a, v + c]
+                    v += q
+                u += q
             traces[here + 1 + n_inner + k] += total * half * (1.0 if c == d else 2.0)
-    if n_inner:
-        _inner_parameters(F, Y, n_inner, pairs, q, K, S, KS, right, traces, buffer[at:])
-    add_product(own, 1.0, B, right)
 
-    for i in range(x):
-        row, kept, added = parent[places[i]], Y[r + i], own[i]
-        for j in range(x):
-            target = row[places[j] * (old + extra) :]
-            source, more, beyond = kept[j * old :], added[j * extra :], target[old:]
-            for t in range(old):
-                target[t] += source[t]
-            for t in range(extra):
-                beyond[t] += more[t]
+    # In a nested design the remaining columns are the parent's own, and can be added in place.
+    direct = x == len(parent)
+    total_jet = parent if direct else _take(buffer, end, x, x * new)[0]
+    add_product(total_jet, 1.0, B, right)
+    for t in range(old):
+        for i in range(x):
+            for j in range(x):
+                total_jet[i, np.uint64(j * new + t)] += F[np.uint64(r + i), np.uint64((r + j) * old + t)]
+    if not direct:
+        for i in range(x):
+            row, source = parent[places[i]], total_jet[i]
+            for j in range(x):
+                for t in range(new):
+                    row[np.uint64(places[j] * new + t)] += source[np.uint64(j * new + t)]
 
 
 @inner
 def _inner_parameters(
-    F: Array, Y: Array, n_inner: int, pairs: Array, q: int, K: Array, S: Array, KS: Array,
+    F: Array, n_inner: int, pairs: Array, q: int, K: Array, G: Array, S: Array, KS: Array,
     right: Array, traces: Array, buffer: Array,
 ) -> None:  # fmt: skip
-    """The terms of `eliminate` in which a parameter of ``V0`` meets ``K``."""
-    r, x, old = len(K), len(Y) - len(K), slot(n_inner)
-    extra = right.shape[1] // x
-    SN, at = _take(buffer, 0, r, r)
+    """The terms of `eliminate` that hold a parameter of ``V0``. The last rows of ``F`` are already ``J'F``."""
+    r, x = G.shape
+    old, new = slot(n_inner), slot(n_inner + len(pairs))
+    # Transpose and apply J' again: rows r onward become J'F J, and the first r rows hold those of F J.
+    Y = matrix(buffer, 0, r + x, x * old)
+    for i in range(x):
+        for j in range(r + x):
+            for t in range(old):
+                Y[j, np.uint64(i * old + t)] = F[r + i, np.uint64(j * old + t)]
+    add_product(Y[r:], -1.0, G, Y[:r])
+    SN, at = _take(buffer, Y.size, r, r)
     D, at = _take(buffer, at, r, x)
     all_KS_j, at = _take(buffer, at, n_inner * r, r)
     all_KD, at = _take(buffer, at, n_inner * r, x)
     for j in range(n_inner):
         here = slot(j)
         KS_j, KD = all_KS_j[j * r : (j + 1) * r], all_KD[j * r : (j + 1) * r]
-        _extract(SN, F, old, here, 0)
-        _extract(D, Y, old, here, 0)
+        _extract(SN, F, old, here)
+        _extract(D, Y, old, here)
         add_product(KS_j, 1.0, K, SN)
         add_product(KD, 1.0, K, D)
         for u in range(r):
@@ -187,10 +194,14 @@ def _inner_parameters(
         add_product(SN, -1.0, KS_j, S)  # now S_j N
         for k in range(len(pairs)):
             a, b, both = pairs[k, 0], pairs[k, 1], slot(n_inner + k) + 1 + j
-            _place(right, extra, both - old, a, b, q, D, 1, 0)
+            _place(right, new, both, a, b, q, D, 1, 0, x)
             total = 0.0
             for level in range(0, r, q):
                 total += SN[level + a, level + b]
                 for u in range(r):
                     total -= KS[u, level + a] * SN[u, level + b]
             traces[both] += total if a == b else 2.0 * total
+    for i in range(x):
+        for j in range(x):
+            for t in range(1, old):  # S itself takes J only once
+                F[r + i, np.uint64((r + j) * old + t)] = Y[r + i, np.uint64(j * old + t)]

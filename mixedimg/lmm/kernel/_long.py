@@ -103,3 +103,26 @@ def combine(out: Array, weights: Array, A: Array, first: int, count: int) -> Non
         else:
             for i in range(len(out)):
                 out[i] += a * x[i] + b * y[i] + c * z[i]
+
+
+@vectorised
+def weighted_squares(H: Array, B: Array, weights: Array, q: int) -> None:
+    """Set the rows of ``H`` to the lower triangle of ``sum_k weights[k] b_k b_k'``; ``b_k`` is ``B[k q:][:q]``."""
+    w = len(weights)
+    for k in range(0, w, 3):
+        k1, k2 = min(k + 1, w - 1), min(k + 2, w - 1)
+        c0, c1, c2 = weights[k], weights[k1] * (k1 - k), weights[k2] * (k2 - k1)
+        for a in range(q):
+            x0, x1, x2 = B[k * q + a], B[k1 * q + a], B[k2 * q + a]
+            for b in range(a + 1):
+                out = H[a * (a + 1) // 2 + b]
+                if k == 0:
+                    for i in range(len(out)):
+                        out[i] = 0.0
+                if a == b:
+                    for i in range(len(out)):
+                        out[i] += c0 * x0[i] * x0[i] + c1 * x1[i] * x1[i] + c2 * x2[i] * x2[i]
+                else:
+                    y0, y1, y2 = B[k * q + b], B[k1 * q + b], B[k2 * q + b]
+                    for i in range(len(out)):
+                        out[i] += c0 * x0[i] * y0[i] + c1 * x1[i] * y1[i] + c2 * x2[i] * y2[i]

@@ -5,6 +5,9 @@ present eigenvectors ``A``, and the coordinates are ``log(d_k + c_k)`` for the e
 below the diagonal of ``L D``. ``c_k`` is the sampling noise of direction ``k``, so the criterion is close
 to quadratic whether a variance is large or near zero, and ``d_k = 0`` is an ordinary bound that is
 reached exactly. Coordinates are scaled to be of order one, and numbered like ``theta``.
+
+A serial correlation moves by its log range while it is strong. When weak it moves by the correlation of
+the closest scans, in which zero is an ordinary bound too.
 """
 
 import math
@@ -27,6 +30,7 @@ from mixedimg.lmm.kernel._small import (
 )
 from mixedimg.lmm.kernel._sums import Sums
 
+FARTHEST_LAG = 20.0  # in ranges: there the correlation is 2e-9, which stands for zero
 _LONGEST_STEP = 2.5
 FLAT = 1e-9  # curvature, in scaled coordinates, below which the data say nothing about a direction
 
@@ -113,6 +117,12 @@ def _lay_axes(chart: Chart, theta: Array, gradient: Array) -> None:
 
 
 @inner
+def _closest_lag(chart: Chart, theta: Array) -> float:
+    """The shortest lag over the range of the serial correlation, or 0 if there is none."""
+    return FARTHEST_LAG * math.exp(chart.range_bounds[0] - theta[-1]) if len(theta) > len(chart.pairs) else 0.0
+
+
+@inner
 def lay_chart(chart: Chart, theta: Array, sums: Sums, slopes: Slopes) -> None:
     """Express the derivatives in the coordinates of a chart at ``theta``."""
     _lay_axes(chart, theta, slopes.gradient)
@@ -139,10 +149,13 @@ def lay_chart(chart: Chart, theta: Array, sums: Sums, slopes: Slopes) -> None:
         chart.bounds[0, x], chart.bounds[1, x] = -math.inf, math.inf
         if a == k and chart.d[k] < chart.noisy[k]:
             chart.bounds[0, x] = math.log1p(-chart.d[k] / chart.noisy[k])
-    if s > n_linear:
+    z = _closest_lag(chart, theta)
+    if z > 1.0:
+        J[s - 1, s - 1] = math.exp(z) / z
+        chart.bounds[0, s - 1], chart.bounds[1, s - 1] = min(math.exp(-FARTHEST_LAG) - math.exp(-z), 0.0), 0.5
+    elif s > n_linear:
         J[s - 1, s - 1] = 1.0
-        chart.bounds[0, s - 1] = chart.range_bounds[0] - theta[s - 1]
-        chart.bounds[1, s - 1] = chart.range_bounds[1] - theta[s - 1]
+        chart.bounds[0, s - 1], chart.bounds[1, s - 1] = -math.inf, chart.range_bounds[1] - theta[s - 1]
     for x in range(s):
         total = 0.0
         for j in range(s):
@@ -151,6 +164,8 @@ def lay_chart(chart: Chart, theta: Array, sums: Sums, slopes: Slopes) -> None:
     congruence(slopes.hessian, J, chart.factor, chart.hessian)
     congruence(slopes.information, J, chart.factor, chart.information)
     # The chart is curved, which adds the gradient times its second derivatives.
+    if z > 1.0:
+        chart.hessian[s - 1, s - 1] -= chart.gradient[s - 1] * (z - 1.0) * J[s - 1, s - 1]
     for x in range(n_linear):
         a, k = pairs[x, 0], pairs[x, 1]
         if a == k:
@@ -257,7 +272,13 @@ def take_step(chart: Chart, theta: Array, fraction: float, out: Array) -> None:
             total += F[pairs[j, 0], k] * F[pairs[j, 1], k]
         out[j] = total
     if len(theta) > n_linear:
-        moved = theta[n_linear] + fraction * chart.step[n_linear]
+        z, u = _closest_lag(chart, theta), fraction * chart.step[n_linear]
+        if z <= 1.0:
+            moved = theta[n_linear] + u
+        elif u <= chart.bounds[0, n_linear]:
+            moved = chart.range_bounds[0]
+        else:
+            moved = theta[n_linear] + math.log(z / -math.log(math.exp(-z) + u))
         out[n_linear] = min(max(moved, chart.range_bounds[0]), chart.range_bounds[1])
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from mixedimg._jit import inner, vectorised
 from mixedimg._types import Array
-from mixedimg.lmm.kernel._long import combine, dot, gram, products, total_of
+from mixedimg.lmm.kernel._long import combine, dot, gram, products, total_of, weighted_squares
 from mixedimg.lmm.kernel._small import unpack
 from mixedimg.lmm.kernel._sums import Sums
 from mixedimg.lmm.kernel._voxel import Voxel
@@ -37,8 +37,8 @@ class OneFactor(NamedTuple):
     scratch: Array  # (3, q q, m); after `cross`, the first holds C^-1
     t: Array  # (w q, m) C^-1 T
     t_long: Array  # (w, q m) the same memory
-    white: Array  # (w q, m) t whitened
-    white_long: Array  # (w, q m) the same memory
+    white_rows: Array  # (q, m) one column of t whitened
+    white: Array  # (q m,) the same memory
     B: Array  # (w q, m) U'V^-1 Z whitened
     BB: Array  # (w q, w q)
     AH: Array  # (q (q + 1), m) lower triangles of A = U'V^-1 U and of H = B diag(weights) B'
@@ -49,7 +49,7 @@ def new_one_factor(U: Array, starts: Array, pairs: Array, w: int) -> OneFactor:
     """Allocate the engine of one thread."""
     q, n = U.shape
     m = -(-(len(starts) - 1) // 16) * 16  # padding subjects add nothing, and spare loops a scalar tail
-    t, white, both = np.zeros((w * q, m)), np.zeros((w * q, m)), q * (q + 1)
+    t, white, both = np.zeros((w * q, m)), np.zeros((q, m)), q * (q + 1)
     return OneFactor(
         U, starts, pairs,
         Q=np.zeros((q, n)),
@@ -61,8 +61,8 @@ def new_one_factor(U: Array, starts: Array, pairs: Array, w: int) -> OneFactor:
         scratch=np.zeros((3, q * q, m)),
         t=t,
         t_long=t.reshape(w, q * m),
-        white=white,
-        white_long=white.reshape(w, q * m),
+        white_rows=white,
+        white=white.reshape(q * m),
         B=np.zeros((w * q, m)),
         BB=np.zeros((w * q, w * q)),
         AH=np.zeros((both, m)),
@@ -196,25 +196,19 @@ def _sum_of_logs(x: Array) -> float:
 @vectorised
 def _subject_terms(e: OneFactor, sums: Sums) -> None:
     """Fill ``B`` and ``AH`` after `cross`."""
-    q, w, m = len(e.U), len(sums.S), e.R.shape[1]
-    inverse, r, response = e.scratch[0], e.scratch[1], e.scratch[2, 0]
+    q, w = len(e.U), len(sums.S)
+    inverse, r = e.scratch[0], e.scratch[1]
     for a in range(q):
         for b in range(q):
             products(r[a * q + b], inverse, a * q, 1, e.R, b, q, min(a, b) + 1)
     for k in range(w):
-        combine(e.white_long[k], sums.whitener[k], e.t_long, 0, k + 1)
+        combine(e.white, sums.whitener[k], e.t_long, 0, k + 1)
         for a in range(q):
-            products(e.B[k * q + a], r, a, q, e.white, k * q, 1, q)
-    fixed_weight = sums.weights[0] if w > 1 else 0.0
-    extra = sums.weights[w - 1] - fixed_weight
+            products(e.B[k * q + a], r, a, q, e.white_rows, 0, 1, q)
     for a in range(q):
         for b in range(a + 1):
             products(e.AH[_packed(a, b)], r, a, q, r, b, q, q)
-            H = e.AH[_packed(q, 0) + _packed(a, b)]
-            products(H, e.B, a, q, e.B, b, q, w)
-            products(response, e.B, (w - 1) * q + a, 0, e.B, (w - 1) * q + b, 0, 1)
-            for i in range(m):
-                H[i] = fixed_weight * H[i] + extra * response[i]
+    weighted_squares(e.AH[_packed(q, 0) :], e.B, sums.weights, q)
 
 
 @inner

@@ -80,11 +80,12 @@ def largest_ratio(theta: Array, pairs: Array) -> float:
 
 @inlined
 def _descend(
-    engine: Engine, voxel: Voxel, sums: Sums, slopes: Slopes, chart: Chart, search: Search, max_iter: int
+    engine: Engine, voxel: Voxel, sums: Sums, slopes: Slopes, chart: Chart, search: Search, max_iter: int, known: float
 ) -> tuple[float, bool]:
     """Go down from ``search.trial``. Returns the criterion at ``search.theta`` and whether it converged.
 
-    On return the sums, the slopes and the chart all belong to ``search.theta``.
+    On return the sums, the slopes and the chart all belong to ``search.theta``. The search is given up, with
+    an infinite criterion, once it is plainly heading for the ``known`` optimum.
     """
     value, promised, fraction = math.inf, math.inf, 0.0
     halvings = iteration = 0
@@ -113,6 +114,8 @@ def _descend(
         lay_chart(chart, search.theta, sums, slopes)
         before, promised = promised, find_step(chart, chart.hessian, FLAT)
         convex = promised >= 0.0
+        if convex and promised < 0.02 and abs(value - promised - known) < 0.2 * promised + 1e-8:
+            return math.inf, False
         if not convex:
             promised = find_damped_step(chart, 1.0 if iteration <= _EM_STEPS + 1 else _LEAST_DAMPING)
         if search.newton:
@@ -161,7 +164,8 @@ def minimise(
         else:
             assign(search.trial, search.best)
         max_iter = search.max_iter if start < n_starts else 0
-        value, converged = _descend(engine, voxel, sums, slopes, chart, search, max_iter)
+        known = best if best_converged and start < n_starts else math.inf
+        value, converged = _descend(engine, voxel, sums, slopes, chart, search, max_iter, known)
         if start == 0 and (n_starts == 1 or not search.newton or (converged and not _in_doubt(chart))):
             return value, converged
         if start < n_starts and (start == 0 or value < best - 1e-7 or (converged and value < best + 1e-7)):

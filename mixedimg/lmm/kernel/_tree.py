@@ -16,12 +16,13 @@ from mixedimg._types import Array
 from mixedimg.lmm.kernel._dense import add_product, matrix
 from mixedimg.lmm.kernel._jets import eliminate, scratch_size, slot
 from mixedimg.lmm.kernel._serial import BEND, SERIAL_PARAMETERS, serial_jet
-from mixedimg.lmm.kernel._small import congruence, diagonalise, fill, set_identity, unpack
+from mixedimg.lmm.kernel._small import assign, congruence, diagonalise, fill, set_identity, unpack
 from mixedimg.lmm.kernel._sums import Sums
 from mixedimg.lmm.kernel._voxel import Voxel
 
 # Columns of `Plan.nodes`.
 STAGE, PIVOTS, REST, PARENT_SIZE, FIRST_ROW, END_ROW, PLACES_AT, STORE_AT, LEVELS_AT = range(9)
+_LARGEST_CACHE = 2**22  # numbers
 
 
 class Plan(NamedTuple):
@@ -45,6 +46,7 @@ class Tree(NamedTuple):
     U: Array  # (q, n)
     fronts_at: Array  # (stages + 2,) each stage's part of `fronts`; the last is for X and y alone
     fronts: Array  # the jets being assembled; all zero between evaluations, but for the last
+    leaves: Array  # S of every first-stage node, if it does not depend on theta and is not too large
     store: Array  # K and G of every node
     traces: Array  # (jet,)
     roots: Array  # (stages, widest^2) square root of each block of Psi
@@ -61,10 +63,12 @@ def new_tree(plan: Plan, U: Array, w: int) -> Tree:
     room = [scratch_size(r, x, known[k], known[k + 1] - known[k]) for k, r, x in shapes]
     rows = (plan.nodes[:, END_ROW] - plan.nodes[:, FIRST_ROW]).max() if len(plan.chain) else 0
     widest = np.diff(plan.columns).max()
+    leaves = ((r + x)[stage == 0] ** 2).sum()
     fronts_at = np.concatenate([[0], np.cumsum(sizes**2 * lengths)])
     return Tree(
         plan, U, fronts_at,
         fronts=np.zeros(fronts_at[-1]),
+        leaves=np.zeros(leaves if leaves <= _LARGEST_CACHE and not len(plan.chain) else 0),
         store=np.zeros((r * (r + x)).sum()),
         traces=np.zeros(lengths[-1]),
         roots=np.zeros((len(known) - 1, widest**2)),
@@ -73,8 +77,17 @@ def new_tree(plan: Plan, U: Array, w: int) -> Tree:
 
 
 @inner
-def refresh(e: Tree, voxel: Voxel, new_rows: bool) -> None:
-    """Nothing is kept between evaluations."""
+def refresh(e: Tree, voxel: Voxel, new_rows: bool) -> None:  # noqa: ARG001
+    """Sum a new voxel's rows into its first-stage nodes, if there is room to keep those sums."""
+    if len(e.leaves):
+        _clear(e.leaves)
+        at = 0
+        for node in e.plan.nodes:
+            if node[STAGE] == 0:
+                size = node[PIVOTS] + node[REST]
+                F = matrix(e.leaves, at, size, size)
+                _independent_rows(e.U, e.plan.position, voxel.Z, voxel.observed, node[FIRST_ROW], node[END_ROW], F)
+                at += size * size
 
 
 @inner
@@ -151,6 +164,7 @@ def cross(e: Tree, voxel: Voxel, theta: Array, sums: Sums) -> float:
     _clear(top)
     _clear(e.traces)
     _square_roots(e, theta)
+    leaf_at = 0
     for node in plan.nodes:
         stage, r, x, at = node[STAGE], node[PIVOTS], node[REST], node[STORE_AT]
         low, high = plan.parameters[stage], plan.parameters[stage + 1]
@@ -158,6 +172,9 @@ def cross(e: Tree, voxel: Voxel, theta: Array, sums: Sums) -> float:
         F = matrix(e.fronts, e.fronts_at[stage], r + x, (r + x) * slot(serial + low))
         if stage == 0 and serial:
             _serial_rows(e, voxel, node[FIRST_ROW], node[END_ROW], theta[-1], F)
+        elif stage == 0 and len(e.leaves):
+            assign(e.fronts[: F.size], e.leaves[leaf_at : leaf_at + F.size])
+            leaf_at += F.size
         elif stage == 0:
             _independent_rows(e.U, plan.position, voxel.Z, voxel.observed, node[FIRST_ROW], node[END_ROW], F)
         eliminate(

@@ -24,7 +24,8 @@ class Voxel(NamedTuple):
     codes: Array  # (factors, n) levels, numbered across all factors
     widest: Array  # (factors,) columns of each factor's widest term
     Z: Array  # (w, n) X and the residual of y, weighted, zero where missing
-    observed: Array  # (n,)
+    present: Array  # (n,) in the caller's order
+    observed: Array  # (n,) the same in the kernel's
     changed: Array  # (n,) whether the row differs from the previous voxel's
     level_count: Array  # (levels,) observed rows
     level_sum: Array  # (levels,)
@@ -42,6 +43,7 @@ def new_voxel(order: Array, root_weight: Array, offset: Array, codes: Array, wid
     return Voxel(
         order.astype(np.uint32), root_weight, offset, codes.astype(np.uint32), widest,
         Z=np.zeros((p + 1, n)),
+        present=np.zeros(n, bool),
         observed=np.zeros(n, bool),
         changed=np.zeros(n, bool),
         level_count=np.zeros(levels),
@@ -59,17 +61,19 @@ def new_voxel(order: Array, root_weight: Array, offset: Array, codes: Array, wid
 def observe(voxel: Voxel, X: Array, present: Array, new_design: bool) -> bool:
     """Restrict ``X`` (p, n) to the rows that are ``present``. Returns whether anything changed."""
     p, n = X.shape
-    any_changed = new_design
+    differs = new_design
+    previous, order, observed, changed = voxel.present, voxel.order, voxel.observed, voxel.changed
     for i in range(n):
-        now = present[voxel.order[i]]
-        voxel.changed[i] = new_design or now != voxel.observed[i]
-        if voxel.changed[i]:
-            any_changed = True
-            voxel.observed[i] = now
+        differs |= present[i] != previous[i]
+    if not differs:
+        return False
+    for i in range(n):
+        previous[i], now = present[i], present[order[i]]
+        changed[i] = new_design or now != observed[i]
+        if changed[i]:
+            observed[i] = now
             for k in range(p):
                 voxel.Z[k, i] = X[k, i] if now else 0.0
-    if not any_changed:
-        return False
     gram(voxel.Z, p, voxel.XX)
     cholesky(voxel.XX, voxel.XX_factor, voxel.every, _RANK_TOLERANCE)
     rank = n_observed = 0
@@ -101,14 +105,21 @@ def respond(voxel: Voxel, y: Array) -> int:
     """
     p = len(voxel.ols)
     residual = voxel.Z[p]
-    lowest, highest = math.inf, -math.inf
+    order, observed, offset, root_weight = voxel.order, voxel.observed, voxel.offset, voxel.root_weight
     for i in range(len(residual)):
-        if voxel.observed[i]:
-            value = y[voxel.order[i]] - voxel.offset[i]
-            lowest, highest = min(lowest, value), max(highest, value)
-            residual[i] = value * voxel.root_weight[i]
-        else:
-            residual[i] = 0.0
+        residual[i] = (y[order[i]] - offset[i]) * root_weight[i]
+    if voxel.counts[0] < len(residual):
+        for i in range(len(residual)):
+            if not observed[i]:
+                residual[i] = 0.0
+    first, varies = math.nan, False
+    for i in range(len(residual)):
+        if observed[i]:
+            value = y[order[i]] - offset[i]
+            varies = value != first and not math.isnan(first)
+            if varies:
+                break
+            first = value
     size = dot(residual, residual)
     for k in range(p):
         voxel.ols[k] = dot(voxel.Z[k], residual)
@@ -117,7 +128,7 @@ def respond(voxel: Voxel, y: Array) -> int:
         add_scaled(residual, -voxel.ols[k], voxel.Z[k])
     if not voxel.counts[2]:
         return Status.TOO_FEW_SCANS.value
-    if lowest == highest or not dot(residual, residual) > 1e-26 * size:
+    if not varies or not dot(residual, residual) > 1e-26 * size:
         return Status.CONSTANT.value
     return Status.FITTED.value
 
