@@ -82,7 +82,7 @@ _HEADER = ["Peer", "Our work", "Peer, ms a voxel", "mixedimg, ms", "Ratio", "Pee
 
 def _beside_r(
     formula: str, table: pd.DataFrame, Y: np.ndarray
-) -> tuple[list[list[str]], dict[str, float], np.ndarray, dict[str, str]]:
+) -> tuple[list[list[str]], np.ndarray, dict[str, str]]:
     ours = {test: _seconds(partial(_ours, formula, table, Y, test)) / Y.shape[1] for test in _TESTS}
     best, found = -2 * _ours(formula, table, Y[:, :200]).loglik, _in_r(formula, table, Y[:, :30])
     peers = {"fit": "lme4", "satterthwaite": "lmerTest", "kenward-roger": "lmerTest with pbkrtest"}
@@ -90,7 +90,7 @@ def _beside_r(
         _row(peers[test], _TESTS[test], r["seconds"], ours[test], r["criteria"], best)
         for test, r in found["answers"].items()
     ]
-    return rows, ours, best, found["versions"]
+    return rows, best, found["versions"]
 
 
 def one_factor() -> None:
@@ -100,15 +100,17 @@ def one_factor() -> None:
 
     table = cohort(176)
     Y, X, groups = responses(table, 20_000), fixed_matrix(table), pd.factorize(table["subject"])[0]
-    rows, ours, best, versions = _beside_r(FORMULA, table, Y)
-    for name, model, count in (("statsmodels", MixedLM, 5), ("mixedlm-rs", mixedlm_rs.MixedLM, 200)):
-        model(Y[:, 0], X, groups, exog_re=X[:, :2]).fit()
-        start = time.perf_counter()
-        criteria = [-2 * model(y, X, groups, exog_re=X[:, :2]).fit().llf for y in np.ascontiguousarray(Y.T[:count])]
-        seconds = (time.perf_counter() - start) / count
-        rows.insert(
-            0, _row(f"{name}, fit only", _TESTS["satterthwaite"], seconds, ours["satterthwaite"], criteria, best)
-        )
+    rows, best, versions = _beside_r(FORMULA, table, Y)
+    warnings.simplefilter("ignore")  # statsmodels turns its own on when imported
+    for name, model, rounds, count in (("statsmodels", MixedLM, 1, 4), ("mixedlm-rs", mixedlm_rs.MixedLM, 5, 40)):
+        criteria, times = [], []
+        for voxels in np.split(np.ascontiguousarray(Y.T[: rounds * count]), rounds):  # in turns, as the machine drifts
+            start = time.perf_counter()
+            criteria += [-2 * model(y, X, groups, exog_re=X[:, :2]).fit().llf for y in voxels]
+            middle = time.perf_counter()
+            _ours(FORMULA, table, Y, "satterthwaite")
+            times.append([(middle - start) / count, (time.perf_counter() - middle) / Y.shape[1]])
+        rows.insert(0, _row(f"{name}, fit only", _TESTS["satterthwaite"], *np.median(times, axis=0), criteria, best))
         versions[name] = version(name)
     write_table("one-factor", _HEADER, rows, f"{len(table)} scans. {_machine(versions)}")
 
@@ -116,7 +118,7 @@ def one_factor() -> None:
 def sites() -> None:
     """The same with a random intercept for each of 20 sites."""
     table = cohort(176)
-    rows, _, _, versions = _beside_r(f"{FORMULA} + (1 | site)", table, responses(table, 1000, site_sd=0.015))
+    rows, _, versions = _beside_r(f"{FORMULA} + (1 | site)", table, responses(table, 1000, site_sd=0.015))
     write_table("sites", _HEADER, rows, _machine(versions))
 
 
@@ -136,7 +138,7 @@ def variations() -> None:
             Y[:, :3000],
             {"covariates": {"GM": Y[:, 3000:6000]}},
         ),
-        "(Age | subject), method='em'": (FORMULA, Y[:, :300], {"method": "em"}),
+        "(Age | subject), method='em'": (FORMULA, Y[:, :100], {"method": "em"}),
         "(1 | subject)": (f"{fixed} + (1 | subject)", Y, {}),
         "(1 | subject), CAR1": (f"{fixed} + (1 | subject)", Y[:, :100], {"correlation": mi.CAR1("Age")}),
         "least squares": (fixed, Y, {}),

@@ -129,7 +129,7 @@ class Covariance:
         return np.log([self.shortest_lag / FARTHEST_LAG, self.longest_lag * 1e4])
 
     def starts(self) -> Array:
-        """Where searches begin, as multiples of a moment estimate. Only the first is always used.
+        """Where searches begin, as multiples of a moment estimate. The first is always used, the next q sometimes.
 
         The others were chosen, greedily, as those that most often found a better optimum than the first
         in simulated cohorts of 15 to 80 subjects.
@@ -138,8 +138,9 @@ class Covariance:
         leading = np.isin(np.arange(q), [term.columns.start for term in self.terms if len(term.names) > 1] + [0])
         matrices = [np.diag(np.where(leading, 0.9, 0.1))]
         if q:
-            matrices += [np.diag(np.where(np.arange(q) == k, 10.0, 0.1)) for k in range(min(q - 1, 1), q)]
-            matrices += [np.diag(np.where(leading, 1.0, 30.0) if q > 1 else [300.0]), np.zeros((q, q))]
+            matrices += [np.diag(np.where(np.arange(q) == k, 10.0, 0.1)) for k in range(1, q)]
+            matrices += [np.zeros((q, q)), np.diag(np.where(leading, 1.0, 30.0) if q > 1 else [100.0])]
+            matrices += [np.diag(np.where(leading, 10.0, 0.1))] * (len(self.terms) > 1 or q == 1)
         for a, b in self.pairs[self.pairs[:, 0] != self.pairs[:, 1]]:
             for sign in (1.0, -1.0):
                 direction = np.eye(q)[a] + sign * np.eye(q)[b]

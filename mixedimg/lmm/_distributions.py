@@ -26,7 +26,7 @@ def log_f_tail(F: Array, num_df: Any, den_df: Array) -> Array:
 
 
 def _log_beta_tail(a: Array, b: Array, odds: Array) -> Array:
-    """log I_x(a, b) at ``x = 1 / (1 + odds)``, by the continued fraction of DLMF 8.17.22."""
+    """Log I_x(a, b) at ``x = 1 / (1 + odds)``, by the continued fraction of DLMF 8.17.22."""
     x = 1.0 / (1.0 + odds)
     fraction = np.ones_like(x)
     for m in range(40, -1, -1):

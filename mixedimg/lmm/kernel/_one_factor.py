@@ -139,15 +139,48 @@ def _split(z: Array, Q: Array, starts: Array, first: int, end: int, T: Array, at
 @vectorised
 def cross(e: OneFactor, voxel: Voxel, theta: Array, sums: Sums) -> float:  # noqa: ARG001
     """Fill ``sums.S`` at ``theta``, and return ``log|V|``."""
-    q, w, m = len(e.U), len(sums.S), e.R.shape[1]
-    inverse, C, temporary = e.scratch[0], e.scratch[1], e.scratch[2]
+    q, w = len(e.U), len(sums.S)
+    inverse = e.scratch[0]
     unpack(theta, e.pairs, e.Psi)
+    if q == 2:
+        _invert_two(e.R, e.Psi, inverse)
+    else:
+        _invert(e.R, e.Psi, inverse, e.scratch[1], e.scratch[2])
     log_det = 0.0
     for a in range(q):
+        log_det -= 2.0 * _sum_of_logs(inverse[a * q + a])
+        for k in range(w):
+            products(e.t[k * q + a], inverse, a * q, 1, e.T, k * q, 1, a + 1)
+    gram(e.t_long, w, sums.S)
+    for k in range(w):
+        for j in range(w):
+            sums.S[k, j] += e.within[k, j]
+    return log_det
+
+
+@vectorised
+def _invert_two(R: Array, Psi: Array, inverse: Array) -> None:
+    """`_invert` for an intercept and a slope, in one pass where that takes sixteen."""
+    p00, p01, p11 = Psi[0, 0], Psi[0, 1], Psi[1, 1]
+    r00, r01, r11, n00, n10, n11 = R[0], R[1], R[3], inverse[0], inverse[2], inverse[3]
+    for i in range(len(r00)):
+        a, b, c = r00[i], r01[i], r11[i]
+        mixed = a * p01 + b * p11
+        first = 1.0 / math.sqrt(1.0 + a * (a * p00 + b * p01) + b * mixed)
+        below = c * mixed * first
+        second = 1.0 / math.sqrt(1.0 + c * c * p11 - below * below)
+        n00[i], n10[i], n11[i] = first, -below * first * second, second
+
+
+@vectorised
+def _invert(R: Array, Psi: Array, inverse: Array, C: Array, temporary: Array) -> None:
+    """The inverse of the Cholesky factor of ``I + R Psi R'``, for every subject."""
+    q, m = len(Psi), R.shape[1]
+    for a in range(q):
         for b in range(q):
-            combine(temporary[b], e.Psi[b, a:], e.R, a * q + a, q - a)
+            combine(temporary[b], Psi[b, a:], R, a * q + a, q - a)
         for b in range(a + 1):
-            products(C[a * q + b], temporary, b, 1, e.R, b * q + b, 1, q - b)
+            products(C[a * q + b], temporary, b, 1, R, b * q + b, 1, q - b)
         known = temporary[0]
         for b in range(a):
             entry, scale = C[a * q + b], inverse[b * q + b]
@@ -164,33 +197,24 @@ def cross(e: OneFactor, voxel: Voxel, theta: Array, sums: Sums) -> float:  # noq
                 pivot[i] -= known[i]
         for i in range(m):
             scale[i] = 1.0 / math.sqrt(1.0 + pivot[i])
-        log_det -= 2.0 * _sum_of_logs(scale)
         for b in range(a):
             entry = inverse[a * q + b]
             products(entry, C, a * q + b, 1, inverse, b * q + b, q, a - b)
             for i in range(m):
                 entry[i] *= -scale[i]
-    for k in range(w):
-        for a in range(q):
-            products(e.t[k * q + a], inverse, a * q, 1, e.T, k * q, 1, a + 1)
-    gram(e.t_long, w, sums.S)
-    for k in range(w):
-        for j in range(w):
-            sums.S[k, j] += e.within[k, j]
-    return log_det
 
 
 @vectorised
 def _sum_of_logs(x: Array) -> float:
-    """One logarithm per sixteen factors, which cannot underflow within the bound on ``Psi``."""
-    total = 0.0
+    """As the logarithm of a product. Sixteen more factors cannot underflow it, within the bound on ``Psi``."""
+    total, product = 0.0, 1.0
     for first in range(0, len(x), 16):
         group = x[first : first + 16]
-        product = 1.0
         for i in range(16):
             product *= group[i]
-        total += math.log(product)
-    return total
+        if product < 1e-100:
+            total, product = total + math.log(product), 1.0
+    return total + math.log(product)
 
 
 @vectorised

@@ -139,12 +139,12 @@ def _descend(
 
 
 @inner
-def _in_doubt(chart: Chart) -> bool:
-    """Whether another optimum is plausible, because some parameter is poorly determined."""
+def _poorly_determined(chart: Chart, curvature: Array) -> bool:
+    """Whether the curvature is slight for some variance, or for the serial correlation."""
     for x in range(len(chart.step)):
-        if x >= len(chart.pairs) or chart.pairs[x, 0] == chart.pairs[x, 1]:
-            if min(chart.hessian[x, x], chart.information[x, x]) < _WELL_DETERMINED:
-                return True
+        is_covariance = x < len(chart.pairs) and chart.pairs[x, 0] != chart.pairs[x, 1]
+        if not is_covariance and curvature[x, x] < _WELL_DETERMINED:
+            return True
     return False
 
 
@@ -152,23 +152,28 @@ def _in_doubt(chart: Chart) -> bool:
 def minimise(
     engine: Engine, voxel: Voxel, sums: Sums, slopes: Slopes, chart: Chart, search: Search
 ) -> tuple[float, bool]:
-    """Descend from a moment estimate, and from the other starts if that optimum is in doubt."""
+    """Descend from a moment estimate, and from other starts if that optimum is in doubt.
+
+    All starts are tried if the design says little about some parameter. If only these data are flat in it,
+    the first few are.
+    """
     search.evaluations[0] = 0
-    n_linear, n_starts = len(chart.pairs), len(search.starts)
+    n_linear, n_starts = len(chart.pairs), len(search.starts) if search.newton else 1
     ratio = variance_ratio(voxel) if n_linear else 0.0
-    best, best_converged = math.inf, False
-    for start in range(n_starts + 1):
-        if start < n_starts:
-            for j in range(len(search.trial)):
-                search.trial[j] = search.starts[start, j] * (ratio + 0.5 * (start > 0) if j < n_linear else 1.0)
-        else:
-            assign(search.trial, search.best)
-        max_iter = search.max_iter if start < n_starts else 0
-        known = best if best_converged and start < n_starts else math.inf
-        value, converged = _descend(engine, voxel, sums, slopes, chart, search, max_iter, known)
-        if start == 0 and (n_starts == 1 or not search.newton or (converged and not _in_doubt(chart))):
+    best, best_converged, start = math.inf, False, 0
+    while start <= n_starts:  # the last pass returns to the best point
+        searching = start < n_starts
+        for j in range(len(search.trial)):
+            scale = ratio + 0.5 * (start > 0) if j < n_linear else 1.0
+            search.trial[j] = search.starts[start, j] * scale if searching else search.best[j]
+        known = best if best_converged and searching else math.inf
+        value, converged = _descend(engine, voxel, sums, slopes, chart, search, search.max_iter * searching, known)
+        if start == 0 and converged and not _poorly_determined(chart, chart.information):
+            n_starts = min(n_starts, len(chart.d) + 1) if _poorly_determined(chart, chart.hessian) else 1
+        if n_starts == 1:
             return value, converged
-        if start < n_starts and (start == 0 or value < best - 1e-7 or (converged and value < best + 1e-7)):
+        if searching and (start == 0 or value < best - 1e-7 or (converged and value < best + 1e-7)):
             best, best_converged = value, converged
             assign(search.best, search.theta)
+        start += 1
     return best, best_converged

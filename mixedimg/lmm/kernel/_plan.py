@@ -8,8 +8,8 @@ from mixedimg.lmm.kernel._tree import Plan
 
 def _components(first: Array, second: Array) -> Array:
     """Number the groups of rows that are linked through a shared code of either kind."""
-    from scipy.sparse import coo_array  # noqa: PLC0415
-    from scipy.sparse.csgraph import connected_components  # noqa: PLC0415
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
 
     shift = first.max() + 1
     size = shift + second.max() + 1
