@@ -67,8 +67,9 @@ import warnings, mixedimg as mi
 from validation.catalogue import dataset
 warnings.simplefilter("ignore")
 table = dataset("sleepstudy").iloc[:70].query("Days % 3 != 1 or Subject == 308")
-for random, options in [("(Days | Subject)", {}), ("(1 | Subject) + (1 | ph)", {}), ("(1 | Subject)", {"correlation": mi.CAR1("Days")})]:
-    fit = mi.lmer("Reaction ~ Days + " + random, table, **options)
+cases = {"(Days | Subject)": None, "(1 | Subject) + (1 | ph)": None, "(1 | Subject)": mi.CAR1("Days")}
+for random, correlation in cases.items():
+    fit = mi.lmer("Reaction ~ Days + " + random, table, correlation=correlation)
     print(fit.loglik, fit.test("Days", ddf="kenward-roger").df, fit.ranef_se()["Subject"].iloc[0, 0])
 """
 

@@ -80,9 +80,7 @@ def _row(name: str, work: str, seconds: float, ours: float, criteria: Any, best:
 _HEADER = ["Peer", "Our work", "Peer, ms a voxel", "mixedimg, ms", "Ratio", "Peer's fits more than 0.01 above ours"]
 
 
-def _beside_r(
-    formula: str, table: pd.DataFrame, Y: np.ndarray
-) -> tuple[list[list[str]], np.ndarray, dict[str, str]]:
+def _beside_r(formula: str, table: pd.DataFrame, Y: np.ndarray) -> tuple[list[list[str]], np.ndarray, dict[str, str]]:
     ours = {test: _seconds(partial(_ours, formula, table, Y, test)) / Y.shape[1] for test in _TESTS}
     best, found = -2 * _ours(formula, table, Y[:, :200]).loglik, _in_r(formula, table, Y[:, :30])
     peers = {"fit": "lme4", "satterthwaite": "lmerTest", "kenward-roger": "lmerTest with pbkrtest"}

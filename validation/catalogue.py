@@ -78,11 +78,23 @@ ONE_FACTOR = [
     Model("sleepstudy", "Reaction ~ Days + (1 | Subject) + (0 + Days + I(Days^2/10) | Subject)"),
     Model("sleepstudy", "Reaction ~ poly(Days, 2) + (poly(Days, 2) | Subject)", thinned=True),
     Model(
-        "sleepstudy", "Reaction ~ Days * GRP + (Days | Subject)", thinned=True,
-        means=[{"specs": "GRP"}, {"specs": "GRP", "var": "Days"}, {"specs": "GRP", "by": "Days", "at": {"Days": [1, 8]}}],
+        "sleepstudy",
+        "Reaction ~ Days * GRP + (Days | Subject)",
+        thinned=True,
+        means=[
+            {"specs": "GRP"},
+            {"specs": "GRP", "var": "Days"},
+            {"specs": "GRP", "by": "Days", "at": {"Days": [1, 8]}},
+        ],
         smaller="Reaction ~ Days + (Days | Subject)",
     ),
-    Model("sleepstudy", "Reaction ~ GRP * ph + (ph | Subject)", thinned=True, contrasts="sum", means=[{"specs": ["GRP", "ph"]}]),
+    Model(
+        "sleepstudy",
+        "Reaction ~ GRP * ph + (ph | Subject)",
+        thinned=True,
+        contrasts="sum",
+        means=[{"specs": ["GRP", "ph"]}],
+    ),
     Model("sleepstudy", "Reaction ~ GRP * scale(Days) + (1 | Subject)", thinned=True, contrasts="helmert"),
     Model("sleepstudy", "Reaction ~ GRP/ph + (1 | Subject)", thinned=True),
     Model("sleepstudy", "Reaction ~ 0 + GRP * ph + (1 | Subject)", thinned=True),
@@ -93,20 +105,33 @@ ONE_FACTOR = [
     Model("Dyestuff2", "Yield ~ 1 + (1 | Batch)"),
     Model("Rail", "travel ~ 1 + (1 | Rail)", reml=False),
     Model("Orthodont", "distance ~ age * Sex + (age | Subject)", centred="age", means=[{"specs": "Sex", "var": "age"}]),
-    Model("Orthodont", "distance ~ factor(age) * Sex + (1 | Subject)", thinned=True, means=[{"specs": "age", "by": "Sex"}]),
+    Model(
+        "Orthodont", "distance ~ factor(age) * Sex + (1 | Subject)", thinned=True, means=[{"specs": "age", "by": "Sex"}]
+    ),
     Model("Machines", "score ~ Machine + (0 + Machine | Worker)", means=[{"specs": "Machine"}]),
     Model("Machines", "score ~ Machine + (Machine | Worker)", thinned=True),
     Model("ergoStool", "effort ~ Type + (1 | Subject)", contrasts="poly", means=[{"specs": "Type"}]),
-    Model("Oxboys", "height ~ age + I(age^2) + I(age^3) + (age + I(age^2) | Subject)", means=[{"specs": "age", "at": {"age": [-0.5, 0, 0.9]}}]),
-    Model("BodyWeight", "weight ~ Time * factor(Diet) + (Time | Rat)", centred="Time", means=[{"specs": "Diet", "var": "Time"}]),
+    Model(
+        "Oxboys",
+        "height ~ age + I(age^2) + I(age^3) + (age + I(age^2) | Subject)",
+        means=[{"specs": "age", "at": {"age": [-0.5, 0, 0.9]}}],
+    ),
+    Model(
+        "BodyWeight",
+        "weight ~ Time * factor(Diet) + (Time | Rat)",
+        centred="Time",
+        means=[{"specs": "Diet", "var": "Time"}],
+    ),
     Model("ChickWeight", "weight ~ bs(Time, 4) * factor(Diet) + (Time | Chick)", centred="Time"),
     Model("ChickWeight", "sqrt(weight) ~ Time + Time:factor(Diet) + (Time | Chick)", centred="Time", reml=False),
     Model("Ovary", f"{_SEASON} + (sin(2 * pi * Time) + cos(2 * pi * Time) | Mare)"),
     Model("Oats", "yield ~ nitro + Variety + (nitro | Block)"),
     Model("ms", "FA ~ visit.time + case + sex + (visit.time | ID)", centred="visit.time", means=[{"specs": "case"}]),
     Model("ms", "FA ~ pasat + visit.time * sex + (1 | ID)", smaller="FA ~ pasat + (1 | ID)"),
-    Model("arcuate", "mean_fa ~ time * intervention + ageM + (1 | id)", means=[{"specs": "time", "by": "intervention"}]),
-]  # fmt: skip
+    Model(
+        "arcuate", "mean_fa ~ time * intervention + ageM + (1 | id)", means=[{"specs": "time", "by": "intervention"}]
+    ),
+]
 
 SEVERAL_FACTORS = [
     Model("Penicillin", "diameter ~ 1 + (1 | plate) + (1 | sample)", profile=True),
@@ -115,10 +140,18 @@ SEVERAL_FACTORS = [
     Model("Pastes", "strength ~ 1 + (1 | batch/cask)"),
     Model("Pastes", "strength ~ 1 + (1 | sample) + (1 | batch)", thinned=True),
     Model("cake", "angle ~ recipe * factor(temp) + (1 | recipe:replicate)", means=[{"specs": "temp"}]),
-    Model("cake", "angle ~ recipe * temp + (1 | replicate/recipe)", thinned=True, means=[{"specs": "recipe", "var": "temp"}]),
     Model(
-        "Oats", "yield ~ factor(nitro) * Variety + (1 | Block/Variety)", thinned=True,
-        means=[{"specs": "nitro"}, {"specs": "Variety", "by": "nitro"}], smaller="yield ~ nitro + (1 | Block/Variety)",
+        "cake",
+        "angle ~ recipe * temp + (1 | replicate/recipe)",
+        thinned=True,
+        means=[{"specs": "recipe", "var": "temp"}],
+    ),
+    Model(
+        "Oats",
+        "yield ~ factor(nitro) * Variety + (1 | Block/Variety)",
+        thinned=True,
+        means=[{"specs": "nitro"}, {"specs": "Variety", "by": "nitro"}],
+        smaller="yield ~ nitro + (1 | Block/Variety)",
     ),
     Model("Oats", "yield ~ nitro + Variety + (nitro | Block) + (1 | Block:Variety)"),
     Model("Oats", "yield ~ nitro + (1 | Block) + (1 | Variety) + (1 | Block:Variety)"),
@@ -128,13 +161,23 @@ SEVERAL_FACTORS = [
     Model("Pixel", "pixel ~ day + I(day^2) + Side + (day || Dog) + (1 | Dog:Side)", reml=False),
     Model("sleepstudy", "Reaction ~ Days + (Days | Subject) + (1 | GRP)", thinned=True),
     Model("sleepstudy", "Reaction ~ Days + (Days | Subject) + (1 | Days)"),
-    Model("Arabidopsis", "log1p(total.fruits) ~ factor(nutrient) * amd + status + (1 | reg/popu/gen)", means=[{"specs": "status"}]),
+    Model(
+        "Arabidopsis",
+        "log1p(total.fruits) ~ factor(nutrient) * amd + status + (1 | reg/popu/gen)",
+        means=[{"specs": "status"}],
+    ),
     Model("Arabidopsis", "log1p(total.fruits) ~ nutrient * amd + (nutrient | popu) + (amd | gen) + (1 | rack)"),
-    Model("ham", "Informed.liking ~ factor(Product) * factor(Information) + Age + (1 | Consumer) + (1 | Consumer:Product)"),
+    Model(
+        "ham", "Informed.liking ~ factor(Product) * factor(Information) + Age + (1 | Consumer) + (1 | Consumer:Product)"
+    ),
     Model("ms", "FA ~ visit.time + case + (1 | ID) + (1 | Nscans)"),
-    Model("literacy", "mean_fa ~ time * intervention + mean_RMSt + (1 | id) + (1 | tract)", means=[{"specs": "intervention", "by": "time"}]),
+    Model(
+        "literacy",
+        "mean_fa ~ time * intervention + mean_RMSt + (1 | id) + (1 | tract)",
+        means=[{"specs": "intervention", "by": "time"}],
+    ),
     Model("literacy", "mean_fa ~ time + ageM + (time | id) + (1 | id:tract) + (1 | tract)"),
-]  # fmt: skip
+]
 
 SERIAL = [
     Model("Ovary", f"{_SEASON} + (1 | Mare)", car1="Time"),
@@ -157,23 +200,25 @@ MODELS = ONE_FACTOR + SEVERAL_FACTORS + SERIAL + LEAST_SQUARES
 
 # Right sides whose matrices are compared with model.matrix, on the table of `formula_table`.
 FORMULAS = [
-    "x", "1", "0 + x", "x - 1", "-1 + a + 1", "a - 0", "0 + a", "a + b", "0 + a + b", "a * b", "a:b", "0 + a:b", "b:a + a",
-    "a * b - a", "a * b * c", "(a + b + c)^2", "(a + b + x)^3 - a:b", "(a + b) * (c + x)", "a/b", "a/b/c", "(a + c)/b",
-    "a/(b + x)", "b %in% a", "a + b %in% a", "(b + c) %in% a", "a:x", "x + a:x", "a + a:x", "x:z + x:a", "x:a + z:b",
-    "0 + x:a + b", "0 + a:b + c", "a:b + b:c", "a + (b - 1)", "x * z * a",
-    "n + I(n^2)", "I(n**2) + I(-n^2/3) + I(2^-n)", "I(x * z) + I((x + 1)/z)", "I(n%%3) + I(n%/%3)", "I(x*1e-3+1e5)",
-    "log(z) + exp(x) + sqrt(z)", "log(z, 2) + log(z + 1, base = 10)", "abs(x) + pmax(x, 0)", "round(z, 1) + sin(2*pi*x)",
-    "I(x - mean(x)) + I(z/sd(z))", "scale(x)", "scale(x, scale = FALSE) + scale(z, center = FALSE)", "scale(z, 2, 3):a",
-    "scale(gaps)", "gaps + x", "poly(x, 3)", "poly(x, 1)", "poly(n, 2, raw = TRUE)", "poly(x, degree = 2) * a",
-    "bs(x)", "bs(x, 5)", "bs(z, df = 4, degree = 2)", "bs(z, knots = c(1, 2), degree = 1)", "0 + bs(x, df = 5, intercept = TRUE)",
-    "bs(z, df = 5, Boundary.knots = c(0.8, 2.5))", "ns(x, 1)", "ns(x, 2)", "ns(x, 3)", "ns(gaps, df = 4)", "ns(z, knots = c(1, 2)):a",
-    "0 + ns(x, 4, intercept = TRUE)", "ns(z, 3, Boundary.knots = c(0.8, 2.5))", "splines::ns(x, 3)",
-    "factor(n)", "as.factor(n) * x", "factor(n, levels = c(3, 1, 2, 4, 5, 10))", "factor(c, labels = c('one', 'two'))",
-    "relevel(factor(b), ref = 'w')", "relevel(factor(n), \"3\") + relevel(factor(b), 2)", "ordered(n)", "ordered(b):x + x",
-    "C(factor(b), contr.sum) * a", "C(factor(b), helmert)", "as.numeric(factor(b))",
-    "yes", "0 + yes", "yes * x", "I(x > 0) + I(b == 'v')", "I(b %in% c('u', 'w') & !yes | n >= 5)", "ifelse(x > 0, z, 0)",
-    "ifelse(n %in% 1:3, 'low', 'high')", "cased", "`odd name` * a", "log(`odd name`) + `x`", "visit.time + class + lambda",
-    "x + offset(z)", "offset(log(z)) + a + offset(x)",
+    "x", "1", "0 + x", "x - 1", "-1 + a + 1", "a - 0", "0 + a", "a + b", "0 + a + b", "a * b", "a:b", "0 + a:b",
+    "b:a + a", "a * b - a", "a * b * c", "(a + b + c)^2", "(a + b + x)^3 - a:b", "(a + b) * (c + x)", "a/b", "a/b/c",
+    "(a + c)/b", "a/(b + x)", "b %in% a", "a + b %in% a", "(b + c) %in% a", "a:x", "x + a:x", "a + a:x", "x:z + x:a",
+    "x:a + z:b", "0 + x:a + b", "0 + a:b + c", "a:b + b:c", "a + (b - 1)", "x * z * a", "n + I(n^2)",
+    "I(n**2) + I(-n^2/3) + I(2^-n)", "I(x * z) + I((x + 1)/z)", "I(n%%3) + I(n%/%3)", "I(x*1e-3+1e5)",
+    "log(z) + exp(x) + sqrt(z)", "log(z, 2) + log(z + 1, base = 10)", "abs(x) + pmax(x, 0)",
+    "round(z, 1) + sin(2*pi*x)", "I(x - mean(x)) + I(z/sd(z))", "scale(x)",
+    "scale(x, scale = FALSE) + scale(z, center = FALSE)", "scale(z, 2, 3):a", "scale(gaps)", "gaps + x", "poly(x, 3)",
+    "poly(x, 1)", "poly(n, 2, raw = TRUE)", "poly(x, degree = 2) * a", "bs(x)", "bs(x, 5)", "bs(z, df = 4, degree = 2)",
+    "bs(z, knots = c(1, 2), degree = 1)", "0 + bs(x, df = 5, intercept = TRUE)",
+    "bs(z, df = 5, Boundary.knots = c(0.8, 2.5))", "ns(x, 1)", "ns(x, 2)", "ns(x, 3)", "ns(gaps, df = 4)",
+    "ns(z, knots = c(1, 2)):a", "0 + ns(x, 4, intercept = TRUE)", "ns(z, 3, Boundary.knots = c(0.8, 2.5))",
+    "splines::ns(x, 3)", "factor(n)", "as.factor(n) * x", "factor(n, levels = c(3, 1, 2, 4, 5, 10))",
+    "factor(c, labels = c('one', 'two'))", "relevel(factor(b), ref = 'w')",
+    "relevel(factor(n), \"3\") + relevel(factor(b), 2)", "ordered(n)", "ordered(b):x + x",
+    "C(factor(b), contr.sum) * a", "C(factor(b), helmert)", "as.numeric(factor(b))", "yes", "0 + yes", "yes * x",
+    "I(x > 0) + I(b == 'v')", "I(b %in% c('u', 'w') & !yes | n >= 5)", "ifelse(x > 0, z, 0)",
+    "ifelse(n %in% 1:3, 'low', 'high')", "cased", "`odd name` * a", "log(`odd name`) + `x`",
+    "visit.time + class + lambda", "x + offset(z)", "offset(log(z)) + a + offset(x)",
 ]  # fmt: skip
 CONTRAST_FORMULAS = [
     (right, kind) for kind in ("sum", "helmert", "poly") for right in ("b", "a * b + x", "0 + b/c", "factor(n)")

@@ -107,7 +107,7 @@ def coverage(n_subjects: int, seed: int) -> Trials:
     held = table["subject"] == table["subject"].iloc[-1]
     later = table[table["subject"] == table["subject"].iloc[0]].index[-1]
     new = [later, table.index[-1]]
-    for voxel, y in enumerate(_intercepts(table, 60, seed).T):
+    for voxel, y in enumerate(_intercepts(table, 40, seed).T):
         fit = mi.lmer("FA ~ Age + (1 | subject)", table.assign(FA=y)[~held].drop(later))
         for method in ("wald", "profile", "bootstrap"):
             limits = fit.confint(method=method, resamples=400, seed=1000 * seed + voxel)

@@ -15,12 +15,13 @@ from validation.dense import SlopeCriterion
 from validation.results import write_table
 from validation.studies import FORMULA, cohort, fixed_matrix, responses
 
-COHORTS, VOXELS = 8, 500
+COHORTS = 8
+VOXELS = {176: 500, 15: 250}  # in each cohort, by its subjects
 
 
 def _one_cohort(n_subjects: int, seed: int) -> np.ndarray:
     table, rng = cohort(n_subjects, seed), np.random.default_rng(seed)
-    Y = responses(table, VOXELS, seed)
+    Y = responses(table, VOXELS[n_subjects], seed)
     with threadpool_limits(1):
         maps = mi.lmer_maps(FORMULA, table, images=Y, n_jobs=1, progress=False)
         search = SlopeCriterion(fixed_matrix(table), table["Age"].to_numpy(), table["subject"].to_numpy())
@@ -32,7 +33,7 @@ def main() -> None:
     """Write the table."""
     rows = []
     with ProcessPoolExecutor() as pool:
-        for n_subjects in (176, 15):
+        for n_subjects in VOXELS:
             # Seeds from 100 were not among the cohorts on which the starts were chosen.
             parts = pool.map(_one_cohort, [n_subjects] * COHORTS, range(100, 100 + COHORTS))
             excess, singular, converged, evaluations = np.hstack(list(parts))

@@ -41,9 +41,8 @@ def run_fit(args: argparse.Namespace) -> str:
     )
     parts = [str(fit.summary(args.ddf)), *(str(fit.test(hypothesis, ddf=args.ddf)) for hypothesis in args.test)]
     if args.anova:
-        parts.append(
-            f"Type {args.anova} analysis of variance:\n{fit.anova(args.anova, args.ddf).to_string(float_format='{:.6g}'.format)}"
-        )
+        terms = fit.anova(args.anova, args.ddf).to_string(float_format="{:.6g}".format)
+        parts.append(f"Type {args.anova} analysis of variance:\n{terms}")
     if args.out:
         fit.save(args.out, overwrite=args.overwrite, responses=not args.no_responses)
     return "\n\n".join(parts)

@@ -17,7 +17,7 @@ from mixedimg.formula._values import Basis
 
 def _matrix(argument: str, given: Any) -> Matrix:
     try:
-        values = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
+        values: Array = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
     except (TypeError, ValueError) as error:
         raise DataError(f"{argument} must hold numbers: {error}.") from error
     if values.ndim not in (1, 2):

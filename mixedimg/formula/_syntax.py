@@ -53,7 +53,7 @@ class Node:
         return self.kind == "operator" and self.value in symbols
 
     def walk(self) -> Iterator[Node]:
-        """This node and all below it, from left to right."""
+        """The node and all below it, from left to right."""
         waiting = [self]
         while waiting:
             node = waiting.pop()

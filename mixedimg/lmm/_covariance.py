@@ -15,7 +15,7 @@ import numpy as np
 from mixedimg._linalg import orthonormalise
 from mixedimg._types import Array
 from mixedimg.formula._design import Design, Grouping, Serial
-from mixedimg.lmm.kernel._newton import FARTHEST_LAG
+from mixedimg.lmm.kernel._newton import FARTHEST_LAG, NEGLIGIBLE_LAG
 
 
 class Term(NamedTuple):
@@ -122,7 +122,7 @@ class Covariance:
 
     def phi(self, tau: Array) -> Array:
         """The serial correlation at a lag of one. It is zero where even the closest scans are independent."""
-        return np.where(self.shortest_lag * np.exp(-tau) > 14.0, 0.0, np.exp(-np.exp(-tau)))
+        return np.where(self.shortest_lag * np.exp(-tau) > NEGLIGIBLE_LAG, 0.0, np.exp(-np.exp(-tau)))
 
     def range_bounds(self) -> Array:
         """The log ranges at which the serial correlation is as good as zero, and as good as one."""

@@ -146,8 +146,8 @@ class Estimator:
     def moments(self, basis: Basis, present: Array, theta: Array, *, second_order: bool = False) -> Moments:
         """The sums behind tests of fixed effects, in the orthonormal basis."""
         count, p, s = len(present), self.p, self.covariance.size
-        shapes = (p, p), (s, p, p), (p, p), (s,), (s, s)
-        out = Moments(*(np.zeros((count, *shape)) for shape in shapes), np.zeros((count * second_order, s, s, p, p)))
+        shapes = [(count, *shape) for shape in ((p, p), (s, p, p), (p, p), (s,), (s, s))]
+        out = Moments(*map(np.zeros, [*shapes, (count * second_order, s, s, p, p)]))
         _entry.voxel_moments(*self._workspace(), basis.Qt, _plain(present), _plain(theta), out)
         return out
 

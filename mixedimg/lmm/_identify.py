@@ -37,7 +37,7 @@ def checked_estimator(design: Design) -> Estimator:
             )
     if design.serial is not None:
         _require_lags(design, design.serial)
-    z = rng.standard_normal(n)
+    z = np.asarray(rng.standard_normal(n))
     told_apart = orthonormalise(np.column_stack([z / design.weights, covariance.probes(z)]))[2][1:]
     if blurred := [term for term in covariance.terms if not told_apart[term.entries].all()]:
         warn(

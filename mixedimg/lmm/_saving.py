@@ -80,7 +80,8 @@ def restore_solution(
     content: dict[str, Any], arrays: dict[str, Array], functions: Mapping[str, Callable[..., Any]], workers: Workers
 ) -> Solution:
     """The inverse of `save_solution`."""
-    fixed, serial = content["fixed"], content["serial"]
+    names, sources, aliased = (tuple(content["fixed"][key]) for key in ("names", "terms", "aliased"))
+    serial = content["serial"]
     groupings = tuple(
         Grouping(
             g["name"], decode_index(g["levels"]), arrays[f"codes_{k}"], arrays[f"U_{k}"],
@@ -90,7 +91,7 @@ def restore_solution(
     )  # fmt: skip
     design = Design(
         content["formula"], content["response"], decode_frame(content["table"]), arrays["rows"], content["dropped"],
-        fixed=Fixed(arrays["X"], tuple(fixed["names"]), tuple(fixed["terms"]), tuple(fixed["aliased"]), arrays["aliases"]),
+        fixed=Fixed(arrays["X"], names, sources, aliased, arrays["aliases"]),
         groupings=groupings,
         offset=arrays["offset"],
         weights=arrays["weights"],

@@ -147,7 +147,7 @@ def _matrices(estimator: Estimator, covariates: Mapping[str, Array]) -> tuple[Ar
     if not covariates:
         return estimator.design.fixed.X[None], estimator.common_basis, np.array(True)
     X = estimator.design.voxel_matrices(covariates)
-    finite = np.isfinite(X).all(axis=2)
+    finite = np.asarray(np.isfinite(X).all(axis=2))
     X = np.where(finite[..., None], X, 0.0)
     return X, estimator.basis(X), finite
 

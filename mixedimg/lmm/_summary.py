@@ -136,10 +136,8 @@ def summarise(fit: Fit, ddf: str) -> Summary:
     groups = "; ".join(f"{g.name}, {np.count_nonzero(counts(g.codes))}" for g in design.groupings)
     size = [f"Number of obs: {fit.nobs}" + (f", groups: {groups}" if groups else ""), *design_notes(design)]
     if design.serial is not None:
-        size.insert(
-            0,
-            f"Serial correlation: CAR1 in {design.serial.time_name} within {design.serial.group_name}, phi = {fit.phi:.6g}",
-        )
+        where = f"{design.serial.time_name} within {design.serial.group_name}"
+        size.insert(0, f"Serial correlation: CAR1 in {where}, phi = {fit.phi:.6g}")
     criterion = f"AIC {fit.aic:.4f}, BIC {fit.bic:.4f}, log-likelihood {fit.loglik:.4f}"
     parts: list[str | TextTable] = [
         heading(solution),

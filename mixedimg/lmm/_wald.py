@@ -13,7 +13,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from mixedimg._errors import FormulaError, ModelError, choice
+from mixedimg._errors import DataWarning, FormulaError, ModelError, choice, counted, warn
 from mixedimg._linalg import orthonormalise, regress, transposed
 from mixedimg._types import Array
 from mixedimg.lmm._estimator import Settings
@@ -195,7 +195,15 @@ def ask(solution: Solution, ddf: str, questions: Sequence[Question], *, load: in
         return [part for question in questions for part in precision.answer(question)]
 
     parts = solution.collect(compute, "Testing", load=load)
-    return [Answer(*parts[k : k + 4]) for k in range(0, len(parts), 4)]
+    answers = [Answer(*parts[k : k + 4]) for k in range(0, len(parts), 4)]
+    undefined = np.any([np.isnan(a.df).all(axis=1) & np.isfinite(a.estimate).all(axis=1) for a in answers], axis=0)
+    if ddf == "kenward-roger" and undefined.any() and solution.estimator.p:
+        warn(
+            f"In {counted(int(undefined.sum()), 'fit')} the variances are too uncertain for Kenward-Roger's F test, "
+            "which gives no positive degrees of freedom there and is NaN. Use ddf='satterthwaite' or a simpler model.",
+            DataWarning,
+        )
+    return answers
 
 
 def estimable_coefficients(solution: Solution) -> Array:

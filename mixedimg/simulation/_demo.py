@@ -43,5 +43,6 @@ def run_demo(folder: PathLike, *, n_subjects: int, resolution: int, seed: int, n
         f"Simulated study: {FORMULA}\n{n_subjects} subjects, {len(study.table)} scans; found at p < 0.001, uncorrected"
     )
     slice_figure(rows, study.template, title).savefig(path / "demo.png", dpi=110)
-    written = f"Simulated scans: {path / 'data'}\nSaved result:    {results}\nMaps:            {results / 'maps'}\nFigure:          {path / 'demo.png'}"
-    return "\n\n".join([str(maps.summary()), "\n".join(lines), written])
+    places = {"Simulated scans": "data", "Saved result": "results", "Maps": "results/maps", "Figure": "demo.png"}
+    written = [f"{what + ':':17}{path / where}" for what, where in places.items()]
+    return "\n\n".join([str(maps.summary()), "\n".join(lines), "\n".join(written)])

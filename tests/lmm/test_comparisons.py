@@ -71,8 +71,11 @@ def test_the_bootstrap_recovers_an_exact_test(sleep):
 def test_ranova_drops_one_effect_at_a_time(uneven):
     (fit,) = fits(uneven, "Days + (Days || Subject) + (Days + ph | GRP)")
     assert fit.ranova()["df"].to_dict() == {
-        "(1 | Subject)": 1, "(0 + Days | Subject)": 1, "Days in (1 + Days + ph | GRP)": 3, "ph in (1 + Days + ph | GRP)": 3,
-    }  # fmt: skip
+        "(1 | Subject)": 1,
+        "(0 + Days | Subject)": 1,
+        "Days in (1 + Days + ph | GRP)": 3,
+        "ph in (1 + Days + ph | GRP)": 3,
+    }
 
 
 def test_comparisons_that_make_no_sense_are_refused(sleep):

@@ -45,10 +45,17 @@ def test_every_map_equals_the_fit_of_its_voxel(sleep, responses, kind):
     maps = (mi.lmer_maps if mixed else mi.lm_maps)(formula, sleep, images=responses, covariates=covariates, **options)
     ddf = "kenward-roger" if maps.reml else "satterthwaite"
     questions = [
-        lambda r: r.coef_table(), lambda r: r.coef_table(ddf), lambda r: r.coef_table("mlarge"), lambda r: r.anova(1),
-        lambda r: r.anova(2), lambda r: r.anova(3, ddf), lambda r: r.ranova(), lambda r: r.emmeans("GRP").table,
-        lambda r: r.emmeans("GRP", ddf=ddf).pairs(), lambda r: r.emtrends("GRP", "GM" if covariates else "Days").pairs("holm"),
-    ]  # fmt: skip
+        lambda r: r.coef_table(),
+        lambda r: r.coef_table(ddf),
+        lambda r: r.coef_table("mlarge"),
+        lambda r: r.anova(1),
+        lambda r: r.anova(2),
+        lambda r: r.anova(3, ddf),
+        lambda r: r.ranova(),
+        lambda r: r.emmeans("GRP").table,
+        lambda r: r.emmeans("GRP", ddf=ddf).pairs(),
+        lambda r: r.emtrends("GRP", "GM" if covariates else "Days").pairs("holm"),
+    ]
     answers = [question(maps) for question in questions]
     for voxel in (0, 2, 3):
         with pytest.warns() if voxel or covariates else np.errstate():

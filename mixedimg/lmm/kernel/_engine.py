@@ -21,6 +21,10 @@ def operations(engine: Engine) -> Any:
 
 
 @overload(operations, jit_options=INNER)  # type: ignore[untyped-decorator]
-def _compiled_operations(engine):  # type: ignore[no-untyped-def]  # numba compares the two signatures
+def _compiled_operations(engine: Any) -> Any:
     module = _MODULES[engine.instance_class]
-    return lambda engine: module  # noqa: ARG005
+
+    def constant(engine: Any) -> Any:  # noqa: ARG001
+        return module
+
+    return constant

@@ -30,9 +30,11 @@ from mixedimg.lmm.kernel._small import (
 )
 from mixedimg.lmm.kernel._sums import Sums
 
+NEGLIGIBLE_LAG = 14.0  # in ranges: there the correlation is below 1e-6, and is reported as zero
 FARTHEST_LAG = 20.0  # in ranges: there the correlation is 2e-9, which stands for zero
 _LONGEST_STEP = 2.5
 FLAT = 1e-9  # curvature, in scaled coordinates, below which the data say nothing about a direction
+LEVEL = 1e-4  # slope below which a flat direction counts as a ridge of equally good points
 
 
 class Chart(NamedTuple):
@@ -117,14 +119,14 @@ def _lay_axes(chart: Chart, theta: Array, gradient: Array) -> None:
 
 
 @inner
-def _closest_lag(chart: Chart, theta: Array) -> float:
+def closest_lag(chart: Chart, theta: Array) -> float:
     """The shortest lag over the range of the serial correlation, or 0 if there is none."""
     return FARTHEST_LAG * math.exp(chart.range_bounds[0] - theta[-1]) if len(theta) > len(chart.pairs) else 0.0
 
 
 @inner
-def lay_chart(chart: Chart, theta: Array, sums: Sums, slopes: Slopes) -> None:
-    """Express the derivatives in the coordinates of a chart at ``theta``."""
+def lay_chart(chart: Chart, theta: Array, sums: Sums, slopes: Slopes, pinned: bool) -> None:
+    """Express the derivatives in a chart at ``theta``. A serial correlation that is ``pinned`` does not move."""
     _lay_axes(chart, theta, slopes.gradient)
     pairs, A, J, G = chart.pairs, chart.axes, chart.jacobian, chart.square[1]
     n_linear, s = len(pairs), len(theta)
@@ -149,9 +151,9 @@ def lay_chart(chart: Chart, theta: Array, sums: Sums, slopes: Slopes) -> None:
         chart.bounds[0, x], chart.bounds[1, x] = -math.inf, math.inf
         if a == k and chart.d[k] < chart.noisy[k]:
             chart.bounds[0, x] = math.log1p(-chart.d[k] / chart.noisy[k])
-    z = _closest_lag(chart, theta)
+    z = closest_lag(chart, theta)
     if z > 1.0:
-        J[s - 1, s - 1] = math.exp(z) / z
+        J[s - 1, s - 1] = 0.0 if pinned else math.exp(z) / z
         chart.bounds[0, s - 1], chart.bounds[1, s - 1] = min(math.exp(-FARTHEST_LAG) - math.exp(-z), 0.0), 0.5
     elif s > n_linear:
         J[s - 1, s - 1] = 1.0
@@ -181,11 +183,11 @@ def lay_chart(chart: Chart, theta: Array, sums: Sums, slopes: Slopes) -> None:
 
 
 @inner
-def find_step(chart: Chart, curvature: Array, flat: float) -> float:
+def find_step(chart: Chart, curvature: Array, flat: float, level: float) -> float:
     """Minimise the quadratic model within the bounds, by an active set.
 
-    Directions with less curvature than ``flat`` are left alone. Returns the decrease that the model promises,
-    or -1 if it has no minimum.
+    Directions with less curvature than ``flat`` are left alone, provided that their slope is below ``level``.
+    Returns the decrease that the model promises, or -1 if it has no minimum.
     """
     g, x, move = chart.gradient, chart.step, chart.direction
     s = len(g)
@@ -218,7 +220,7 @@ def find_step(chart: Chart, curvature: Array, flat: float) -> float:
         slope = g[j]
         for k in range(s):
             slope += curvature[j, k] * x[k]
-        if chart.free[j] and not abs(slope) < 1e-4:  # flat, but not level
+        if chart.free[j] and not abs(slope) < level:
             return -1.0
         decrease -= 0.5 * (g[j] + slope) * x[j]
     return max(decrease, 0.0)
@@ -231,7 +233,8 @@ def find_damped_step(chart: Chart, damping: float) -> float:
         for j in range(len(chart.step)):
             for k in range(len(chart.step)):
                 chart.damped[j, k] = (1.0 - damping) * chart.hessian[j, k] + damping * chart.information[j, k]
-        decrease = find_step(chart, chart.damped, FLAT)
+        # A direction without information is left alone whatever its slope: that is rounding noise.
+        decrease = find_step(chart, chart.damped, FLAT, LEVEL if damping < 1.0 else math.inf)
         if decrease >= 0.0 or damping >= 1.0:
             return decrease
         damping *= 2.0
@@ -272,7 +275,7 @@ def take_step(chart: Chart, theta: Array, fraction: float, out: Array) -> None:
             total += F[pairs[j, 0], k] * F[pairs[j, 1], k]
         out[j] = total
     if len(theta) > n_linear:
-        z, u = _closest_lag(chart, theta), fraction * chart.step[n_linear]
+        z, u = closest_lag(chart, theta), fraction * chart.step[n_linear]
         if z <= 1.0:
             moved = theta[n_linear] + u
         elif u <= chart.bounds[0, n_linear]:

@@ -11,7 +11,10 @@ from mixedimg.lmm.kernel._criterion import Slopes, criterion, derivatives
 from mixedimg.lmm.kernel._engine import Engine
 from mixedimg.lmm.kernel._newton import (
     FLAT,
+    LEVEL,
+    NEGLIGIBLE_LAG,
     Chart,
+    closest_lag,
     find_damped_step,
     find_step,
     gradient_matrix,
@@ -89,15 +92,19 @@ def _descend(
     """
     value, promised, fraction = math.inf, math.inf, 0.0
     halvings = iteration = 0
-    em = stuck = False
+    em = stuck = pinned = returning = False
     while True:  # a pass spends one of max_iter iterations, or one of a dozen tries within one
         reached = criterion(engine, voxel, search.trial, search.reml, sums)
         search.evaluations[0] += 1
         trusted = promised < _UNRESOLVED and not em and reached < value + 1e-4
-        if not (iteration == 0 or stuck or trusted or reached < value):
+        if not (iteration == 0 or returning or trusted or reached < value):
             halvings += 1
             if em:
-                stuck = True
+                stuck = returning = True
+                assign(search.trial, search.theta)
+            elif halvings == 4 and not pinned and closest_lag(chart, search.theta) > NEGLIGIBLE_LAG:
+                # At zero the criterion is not smooth in the correlation, so its slope may promise what no step gains.
+                pinned = returning = True
                 assign(search.trial, search.theta)
             elif halvings <= 10:
                 fraction *= 0.4
@@ -106,13 +113,13 @@ def _descend(
                 em = True
                 _em_step(search, chart, slopes)
             continue
-        gain, value = value - reached, reached
+        gain, value, returning = value - reached, reached, False
         assign(search.theta, search.trial)
         if value == math.inf:
             return value, False
         derivatives(engine, voxel, sums, slopes)
-        lay_chart(chart, search.theta, sums, slopes)
-        before, promised = promised, find_step(chart, chart.hessian, FLAT)
+        lay_chart(chart, search.theta, sums, slopes, pinned)
+        before, promised = promised, find_step(chart, chart.hessian, FLAT, LEVEL)
         convex = promised >= 0.0
         if convex and promised < 0.02 and abs(value - promised - known) < 0.2 * promised + 1e-8:
             return math.inf, False
@@ -125,12 +132,14 @@ def _descend(
             converged = 0.5 * gain < search.tol
         if converged or stuck or iteration == max_iter or largest_ratio(search.theta, chart.pairs) > LARGEST_RATIO:
             # On a ridge of equally good points, what is left of the gradient can bend the chart the wrong way.
-            if not convex and find_step(chart, chart.hessian, _RIDGE) < 0.0:
+            if not convex and find_step(chart, chart.hessian, _RIDGE, LEVEL) < 0.0:
                 find_damped_step(chart, _LEAST_DAMPING)
             return value, converged
         iteration += 1
         halvings = 0
-        em = not search.newton or promised < 0.0 or (iteration <= _EM_STEPS and not convex)
+        # Only the first search opens with EM, which cannot leave the boundary on which the others may begin.
+        far_out = iteration <= _EM_STEPS and not convex and search.evaluations[0] == iteration
+        em = not search.newton or promised < 0.0 or far_out
         if em:
             _em_step(search, chart, slopes)
         else:

@@ -62,7 +62,7 @@ def plan_tree(
         for first, end in zip([low, *ends[:-1]], ends, strict=True):
             front = np.concatenate([np.unique(effect[columns[stage] :, first:end]), fixed])
             if stage:
-                visit(stage - 1, first, end, front)
+                visit(stage - 1, int(first), int(end), front)
             else:
                 position[:, first:end] = np.searchsorted(front, effect[:, first:end])
             r, q = int(np.searchsorted(front, effects_at[stage + 1])), widths[stage]
