@@ -1,6 +1,9 @@
-"""Sphinx settings. The doctest builder runs the examples, and the HTML builder draws the figures."""
+"""Sphinx settings. The doctest builder checks the examples, and the HTML builder draws their figures."""
 
+import atexit
 import doctest
+import shutil
+import tempfile
 from pathlib import Path
 
 from mixedimg import __version__
@@ -22,17 +25,27 @@ myst_heading_anchors = 2
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+
+
+def _scratch() -> str:
+    """A folder for the examples to run in."""
+    folder = tempfile.mkdtemp()
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    shutil.copy(Path(__file__).parents[1] / "validation" / "data" / "sleepstudy.csv", folder)
+    return folder
+
+
+plot_working_directory = _scratch()
 plot_formats = ["png"]
 plot_html_show_formats = plot_html_show_source_link = False
 plot_include_source = True
 
+doctest_default_flags = doctest.NORMALIZE_WHITESPACE
 doctest_global_setup = f"""
-import os, shutil, tempfile
+import os
 import pandas as pd
 pd.set_option("display.width", 120, "display.max_columns", 20, "display.float_format", "{{:.4g}}".format)
-_start, _scratch = os.getcwd(), tempfile.mkdtemp()
-os.chdir(_scratch)
-shutil.copy({str(Path(__file__).parents[1] / "validation" / "data" / "sleepstudy.csv")!r}, ".")
+_start = os.getcwd()
+os.chdir({_scratch()!r})
 """
-doctest_global_cleanup = "os.chdir(_start); shutil.rmtree(_scratch)"
-doctest_default_flags = doctest.NORMALIZE_WHITESPACE
+doctest_global_cleanup = "os.chdir(_start)"

@@ -24,6 +24,11 @@ if _TYPE_CHECKING:
         SingularFitWarning,
     )
     from mixedimg._load import load
+    from mixedimg.aging._compare import DeltaAgeAgreement, DeltaAgeComparison, delta_age_agreement
+    from mixedimg.aging._curve import AgeingCurve
+    from mixedimg.aging._diffusion import diffusion_measures
+    from mixedimg.aging._least_squares import LeastSquaresComparison
+    from mixedimg.aging._result import DeltaAge
     from mixedimg.formula._design import CAR1
     from mixedimg.lmm._emmeans import MarginalMeans
     from mixedimg.lmm._fit import Fit
@@ -33,6 +38,7 @@ if _TYPE_CHECKING:
     from mixedimg.lmm._test import HypothesisTest
     from mixedimg.maps._fit import lm_maps, lmer_maps
     from mixedimg.maps._result import Maps
+    from mixedimg.simulation._ageing import simulate_ageing
     from mixedimg.simulation._study import SimulatedStudy, simulate_study
 
 _HOMES = {
@@ -41,6 +47,11 @@ _HOMES = {
         "MixedimgError MixedimgWarning ModelError RankWarning SingularFitWarning"
     ),
     "_load": "load",
+    "aging._compare": "DeltaAgeAgreement DeltaAgeComparison delta_age_agreement",
+    "aging._curve": "AgeingCurve",
+    "aging._diffusion": "diffusion_measures",
+    "aging._least_squares": "LeastSquaresComparison",
+    "aging._result": "DeltaAge",
     "formula._design": "CAR1",
     "lmm._emmeans": "MarginalMeans",
     "lmm._fit": "Fit",
@@ -50,6 +61,7 @@ _HOMES = {
     "lmm._test": "HypothesisTest",
     "maps._fit": "lm_maps lmer_maps",
     "maps._result": "Maps",
+    "simulation._ageing": "simulate_ageing",
     "simulation._study": "SimulatedStudy simulate_study",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}

@@ -13,8 +13,9 @@ LAYERS = {
     "formula": set(),
     "io": set(),
     "plotting": set(),
-    "lmm": {"formula", "io", "plotting"},
-    "maps": {"formula", "io", "plotting", "lmm"},
+    "lmm": {"formula", "io", "plotting", "aging"},  # aging only inside the methods that lead to it
+    "maps": {"formula", "io", "plotting", "lmm", "aging"},
+    "aging": {"formula", "io", "plotting", "lmm", "maps"},
     "simulation": {"io", "plotting", "maps"},
     "cli": {"formula", "io", "lmm", "maps", "simulation"},
 }
@@ -22,7 +23,12 @@ LAYERS = {
 
 def run_python(code, **environment):
     done = subprocess.run(
-        [sys.executable, "-c", code], env=os.environ | environment, capture_output=True, text=True, check=False
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        cwd=PACKAGE.parent,
+        capture_output=True,
+        text=True,
+        check=False,
     )
     assert done.returncode == 0, done.stderr
     return done

@@ -1,6 +1,6 @@
 """The level of every test and the coverage of every interval, under simulated null hypotheses.
 
-Run ``python -m validation.error_rates [NAME ...]``; all of it takes about a quarter of an hour on two cores.
+Run ``python -m validation.error_rates [NAME ...]``; all of it takes about ten minutes on two cores.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ def _maps(formula: str, table: pd.DataFrame, Y: np.ndarray, **options: Any) -> m
     )
 
 
-def _rejected(p: np.ndarray) -> np.ndarray:
+def rejected(p: np.ndarray) -> np.ndarray:
     """Whether each test rejects at 0.05, and NaN where there is no p-value."""
     return np.where(np.isnan(p), np.nan, p < 0.05)
 
@@ -65,7 +65,7 @@ def levels(n_subjects: int, seed: int) -> Trials:
     for model, maps in fits.items():
         for ddf in METHODS:
             for label, hypothesis in (("Age, t", "Age"), ("AD - HC, t", "GRPAD"), ("GRP, F", "GRP")):
-                yield (model, label, ddf), _rejected(maps.test(hypothesis, ddf=ddf).p)
+                yield (model, label, ddf), rejected(maps.test(hypothesis, ddf=ddf).p)
 
 
 def other_tests(n_subjects: int, seed: int) -> Trials:
@@ -75,25 +75,25 @@ def other_tests(n_subjects: int, seed: int) -> Trials:
     full = _maps("FA ~ Age * GRP + (Age | subject)", table, Y)
     for ddf in METHODS[:2]:
         for kind in (1, 2, 3):
-            yield (f"anova type {kind}, GRP in Age * GRP, {ddf}", ""), _rejected(full.anova(kind, ddf)["GRP"].p)
+            yield (f"anova type {kind}, GRP in Age * GRP, {ddf}", ""), rejected(full.anova(kind, ddf)["GRP"].p)
         for name, means in (("means", full.emmeans("GRP", ddf=ddf)), ("slopes", full.emtrends("GRP", "Age", ddf=ddf))):
             for adjust in ("tukey", "holm"):
                 smallest = np.min([test.p for test in means.pairs(adjust).values()], axis=0)
-                yield (f"any pair of {name}, {adjust}, {ddf}", ""), _rejected(smallest)
+                yield (f"any pair of {name}, {adjust}, {ddf}", ""), rejected(smallest)
     reduced = _maps("FA ~ Age + (Age | subject)", table, Y)
     for method in ("likelihood-ratio", "kenward-roger"):
-        yield (f"dropping GRP and Age:GRP, {method}", ""), _rejected(mi.anova(reduced, full, method=method).p)
+        yield (f"dropping GRP and Age:GRP, {method}", ""), rejected(mi.anova(reduced, full, method=method).p)
     Y, noise = _intercepts(table, 1000, seed), _intercepts(table, 1000, seed, sd=0)
-    yield ("dropping a random slope", ""), _rejected(*(t.p for t in _maps(FORMULA, table, Y).ranova().values()))
+    yield ("dropping a random slope", ""), rejected(*(t.p for t in _maps(FORMULA, table, Y).ranova().values()))
     yield (
         ("dropping a random intercept", ""),
-        _rejected(*(t.p for t in _maps(f"{FIXED} + (1 | subject)", table, noise).ranova().values())),
+        rejected(*(t.p for t in _maps(f"{FIXED} + (1 | subject)", table, noise).ranova().values())),
     )
     plain, serial = (
         _maps(f"{FIXED} + (1 | subject)", table, Y[:, :400], correlation=c) for c in (None, mi.CAR1("Age"))
     )
-    yield ("dropping CAR1", ""), _rejected(mi.anova(plain, serial).p)
-    yield ("least squares, GRP, independent rows", ""), _rejected(_maps(FIXED, table, noise).test("GRP").p)
+    yield ("dropping CAR1", ""), rejected(mi.anova(plain, serial).p)
+    yield ("least squares, GRP, independent rows", ""), rejected(_maps(FIXED, table, noise).test("GRP").p)
     p = []
     for voxel, y in enumerate(Y.T[:100]):
         pair = (mi.lmer(f"FA ~ Age + {extra}(1 | subject)", table.assign(FA=y)) for extra in ("", "GRP + "))
@@ -121,13 +121,14 @@ def coverage(n_subjects: int, seed: int) -> Trials:
             yield (f"prediction, {label} subject", ""), [inside]
 
 
-def _run(step: Callable[[int, int], Trials], n_subjects: int, seed: int) -> list[tuple[tuple[str, ...], Any]]:
+def run_trials(step: Callable[[int, int], Trials], n_subjects: int, seed: int) -> list[tuple[tuple[str, ...], Any]]:
+    """One cohort's trials, on one thread and without warnings."""
     warnings.simplefilter("ignore", mi.MixedimgWarning)
     with threadpool_limits(1):
         return list(step(n_subjects, seed))
 
 
-def _cell(outcomes: list[float]) -> str:
+def share(outcomes: list[float]) -> str:
     """The share with its Monte Carlo standard error, and how many trials gave no answer."""
     answered = [outcome for outcome in outcomes if not np.isnan(outcome)]
     lacking = f" ({len(outcomes) - len(answered)} NaN)" if len(answered) < len(outcomes) else ""
@@ -141,13 +142,13 @@ def main() -> None:
         rows: dict[tuple[str, ...], dict[str, list[float]]] = {}
         with ProcessPoolExecutor() as pool:
             for size in SIZES:
-                for trials in pool.map(_run, [steps[name]] * COHORTS, [size] * COHORTS, range(COHORTS)):
+                for trials in pool.map(run_trials, [steps[name]] * COHORTS, [size] * COHORTS, range(COHORTS)):
                     for (*row, method), outcomes in trials:
                         rows.setdefault(tuple(row), {}).setdefault(f"{size} subjects {method}".strip(), []).extend(
                             outcomes
                         )
         labels = {"levels": ["Random part", "Test"], "other_tests": ["Test"], "coverage": ["Interval"]}[name]
-        table = [[*row, *map(_cell, cells.values())] for row, cells in rows.items()]
+        table = [[*row, *map(share, cells.values())] for row, cells in rows.items()]
         write_table(name.replace("_", "-"), [*labels, *next(iter(rows.values()))], table)
 
 

@@ -16,6 +16,7 @@ import pandas as pd
 
 from validation import catalogue
 from validation.catalogue import HERE, PUBLIC_DATA
+from validation.studies import cohort, responses
 
 PAIN_FORMULA = "image ~ task * aversive + (task | subject)"
 
@@ -90,7 +91,21 @@ def voxels() -> None:
     _store("voxels", run_r("voxels", {"formula": PAIN_FORMULA, "voxels": names}, {"table.csv": table.join(columns)}))
 
 
+def small_cohort() -> tuple[pd.DataFrame, np.ndarray]:
+    """Simulated responses of 15 subjects, most of whose fits are singular."""
+    table = cohort(15)
+    return table.astype({"GRP": str}).assign(centred=table["Age"] - 73), responses(table, 60)
+
+
+def small() -> None:
+    """Store lmerTest's fits of the small cohort."""
+    table, Y = small_cohort()
+    columns = pd.DataFrame(Y).add_prefix("v")
+    jobs = {"formula": "image ~ Age + GRP + PLV + (centred | subject)", "voxels": list(columns)}
+    _store("small", run_r("voxels", jobs, {"table.csv": table.join(columns)}))
+
+
 if __name__ == "__main__":
-    steps = {step.__name__: step for step in (matrices, models, voxels)}
+    steps = {step.__name__: step for step in (matrices, models, voxels, small)}
     for wanted in sys.argv[1:] or steps:
         steps[wanted]()

@@ -51,13 +51,13 @@ def run_fit(args: argparse.Namespace) -> str:
 def _fit_maps(args: argparse.Namespace, table: Table, mixed: bool, options: dict[str, Any]) -> str:
     study = prepare(args.formula, table, args.images, None, None, mixed=mixed, **options)
     design, workers = study.estimator.design, Workers(args.jobs, not args.quiet)
-    settings = Settings.choose(design, not args.ml, args.method)
+    settings = Settings.choose(design, not args.ml, args.method, missing=args.missing)
     ddf_method(settings, args.ddf)
     for hypothesis in args.test:
         read_hypothesis(hypothesis, None, design.fixed)
     out = prepare_folder(Path(args.out or "mixedimg-results"), args.overwrite)
     require_room(out / "maps", args.overwrite)
-    maps = run(study, settings, args.mask, args.missing, workers)
+    maps = run(study, settings, args.mask, workers)
     maps.save(out, overwrite=args.overwrite, responses=not args.no_responses)
     files = maps.export(out / "maps", args.test, anova=args.anova, ddf=args.ddf, overwrite=args.overwrite)
     return f"{maps.summary()}\n\nSaved the result in {out}, and {counted(len(files), 'map')} in {out / 'maps'}."

@@ -49,6 +49,24 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     images.add_argument("--no-responses", action="store_true", help="save a small result, without the scans' values")
 
 
+def _age(text: str) -> str | float:
+    return text if text in ("cohort", "subject") else float(text)
+
+
+def _add_delta_age(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RESULT", help="a folder that 'mixedimg fit --out' wrote")
+    parser.add_argument("time", metavar="TIME", help="the column of ages")
+    parser.add_argument("--new", metavar="TABLE", help="score these subjects against the result, in place of its own")
+    parser.add_argument("--images", metavar="FILE", help="a 4-D file with a volume for each new row")
+    parser.add_argument("--weights", metavar="COLUMN", help="the new rows' weights")
+    parser.add_argument("--at", type=_age, default="cohort", help="cohort (the default), subject, or an age")
+    parser.add_argument("--group", metavar="FACTOR", help="the subjects' factor (default: that with most levels)")
+    parser.add_argument("--threshold", metavar="Z", type=float, default=1.96, help="default: %(default)s")
+    parser.add_argument("--direction", choices=["auto", "falling", "rising", "both"], default="auto")
+    parser.add_argument("--out", metavar="DIR", help="where to write (default: RESULT/delta-age)")
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier output")
+
+
 def _add_demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("folder", metavar="DIR", help="a new folder for the scans, the result and the figure")
     parser.add_argument("--subjects", metavar="N", type=int, default=176, help="default: %(default)s")
@@ -65,6 +83,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, add, purpose in (
         ("fit", _add_fit, "print the summary of a numeric response, or write the maps of an image response"),
+        ("delta-age", _add_delta_age, "say how much older each subject looks than a saved result expects"),
         ("demo", _add_demo, "simulate a longitudinal FA study, fit it, and write maps and a figure"),
     ):
         command = commands.add_parser(
@@ -81,6 +100,10 @@ def _run(args: argparse.Namespace) -> str:
         from mixedimg.cli._fit import run_fit
 
         return run_fit(args)
+    if args.command == "delta-age":
+        from mixedimg.cli._delta_age import run_delta_age
+
+        return run_delta_age(args)
     from mixedimg.simulation._demo import run_demo
 
     return run_demo(

@@ -172,14 +172,14 @@ def _groupings(encoder: Encoder, rows: Array) -> tuple[Grouping, ...]:
     return tuple(sorted(found, key=lambda factor: -len(factor.levels)))
 
 
-def _serial(correlation: CAR1, time: Array, table: pd.DataFrame, rows: Array, default: Grouping) -> Serial:
+def serial_rows(correlation: CAR1, time: Array, table: pd.DataFrame, rows: Array, default: Grouping) -> Serial:
     if correlation.group is None:
         return Serial(correlation.time, default.name, time[rows], default.codes)
     chain = level_codes(correlation.group, get_column(table, correlation.group).iloc[rows])[0]
     return Serial(correlation.time, correlation.group, time[rows], chain)
 
 
-def _variables(formula: Formula, scope: Scope, image_columns: tuple[str, ...]) -> dict[str, Value]:
+def right_side(formula: Formula, scope: Scope, image_columns: tuple[str, ...]) -> dict[str, Value]:
     """Everything on the right side that can be missing, by its name."""
     from_images = formula.reading(image_columns)
     elsewhere = {v for bar in formula.bars for term in (*bar.terms.terms, bar.group) for v in term} | {*formula.offsets}
@@ -212,7 +212,7 @@ def compile_design(
     """Compile a formula. ``response`` covers all rows, and only says here which of them are missing."""
     table = scope.table
     row_weights = weight_values(weights, table)
-    values = {str(formula.response): response, **_variables(formula, scope, image_columns), "the weights": row_weights}
+    values = {str(formula.response): response, **right_side(formula, scope, image_columns), "the weights": row_weights}
     if correlation is not None:
         if not isinstance(correlation, CAR1):
             raise ModelError(f"correlation must be like CAR1('Age'), not {correlation!r}.")
@@ -229,7 +229,7 @@ def compile_design(
         groupings=groupings,
         offset=encoder.offset(rows),
         weights=row_weights[rows],
-        serial=None if correlation is None else _serial(correlation, time, table, rows, groupings[0]),
+        serial=None if correlation is None else serial_rows(correlation, time, table, rows, groupings[0]),
         image_columns=image_columns,
         contrasts=contrasts if isinstance(contrasts, str | None) else deepcopy(dict(contrasts)),
         functions=scope.functions,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import ModelError
+from mixedimg._errors import ModelError, suggestion
 from mixedimg._types import Array
 from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._encoder import INTERCEPT, Encoder
@@ -108,6 +108,15 @@ class Design:
     def index(self) -> pd.Index:
         """The table's labels of the rows in use."""
         return self.table.index[self.rows]
+
+    def grouping(self, name: str | None) -> Grouping:
+        """The factor of that name, or by default that with most levels."""
+        known = {grouping.name: grouping for grouping in self.groupings}
+        if not known:
+            raise ModelError("This needs a model with a random term, such as (1 | subject).")
+        if name is not None and name not in known:
+            raise ModelError(f"The model has no grouping factor {name!r}. {suggestion(name, known)}")
+        return known[name or next(iter(known))]
 
     @cached_property
     def encoder(self) -> Encoder:

@@ -89,6 +89,11 @@ class _Image:
                 "resample one to match."
             )
 
+    def space(self, inside: Array) -> Volume:
+        header = self.image.header
+        code = int(header["sform_code"]) or int(header["qform_code"]) if hasattr(header, "get_sform") else 0
+        return Volume(inside, np.array(self.image.affine), code or 2)
+
     def exact_in_float32(self) -> bool:
         data = self.image.dataobj
         return (getattr(data, "slope", 1), getattr(data, "inter", 0)) == (1, 0) and np.can_cast(data.dtype, np.float32)
@@ -200,6 +205,28 @@ def _are_volumes(source: Any) -> bool:
     return any(_is_path(item) or _is_image(item) for item in (source if listed else [source]))
 
 
+def read_components(source: Any) -> tuple[Array, str, Volume | None, bool]:
+    """Several values for each voxel, on the last axis: from an image, a list of volumes, or an array.
+
+    Returns the values, what to call them, their space if they have one, and whether a NIfTI header says that
+    they are the lower triangle of a symmetric matrix.
+    """
+    if not _are_volumes(source):
+        try:
+            return np.asarray(source, dtype=float), "the array", None, False
+        except (TypeError, ValueError) as error:
+            raise DataError(f"Expected an image, its path, or an array of numbers: {error}.") from error
+    listed = isinstance(source, list | tuple | np.ndarray)
+    images = [_Image.open(item, "the image") for item in (source if listed else [source])]
+    first, shape = images[0], images[0].image.shape[:3]
+    for image in images * listed:
+        image.require_one_volume().require_grid_of(first)
+    with _reading(first.name):
+        values = np.concatenate([np.asarray(i.image.dataobj, dtype=float).reshape(*shape, -1) for i in images], axis=3)
+    symmetric = hasattr(first.image.header, "get_intent") and first.image.header.get_intent()[0] == "symmetric matrix"
+    return values, first.name, first.space(np.ones(shape, bool)), symmetric and not listed
+
+
 def read_scans(
     sources: dict[str, tuple[Any, Path]], mask: Any, rows: Array, table: pd.DataFrame, workers: Workers
 ) -> tuple[list[Array], Grid]:
@@ -258,10 +285,7 @@ def _space(scans: _Volumes | Array, source: Any, mask: Any, shape: tuple[int, ..
         image.require_grid_of(scans.first)
         mask = image.read()
     if isinstance(scans, _Volumes):
-        header = scans.first.image.header
-        code = int(header["sform_code"]) or int(header["qform_code"]) if hasattr(header, "get_sform") else 0
-        inside = scans.varying(workers) if mask is None else _mask_array(mask, shape)
-        return Volume(inside, np.array(scans.first.image.affine), code or 2)
+        return scans.first.space(scans.varying(workers) if mask is None else _mask_array(mask, shape))
     if isinstance(source, pd.DataFrame) and isinstance(mask, pd.Series):
         mask = mask.reindex(source.columns, fill_value=False)
     inside = np.ones(shape, bool) if mask is None else _mask_array(mask, shape)

@@ -115,5 +115,5 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
     def inert(value: Any) -> Any:
         return "'" + value if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r")) else value
 
-    flat = frame.reset_index()
+    flat = frame.reset_index(allow_duplicates=True)
     flat.map(inert).rename(columns=inert).to_csv(path, index=False)

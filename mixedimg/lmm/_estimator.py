@@ -39,6 +39,7 @@ class Settings:
     method: str
     tol: float
     max_iter: int
+    missing: float | None  # the value that marks a missing measurement in a scan
 
     @classmethod
     def choose(
@@ -48,6 +49,7 @@ class Settings:
         method: str = "em-newton",
         tol: float | None = None,
         max_iter: int | None = None,
+        missing: float | None = None,
     ) -> Settings:
         """Check the user's options, and fill in the method's defaults."""
         method = choice("method", method, list(_DEFAULTS))
@@ -60,7 +62,10 @@ class Settings:
         if not 0 < tol < np.inf:
             raise MixedimgError(f"tol must be a positive number, not {tol!r}.")
         require_count("max_iter", max_iter)
-        return cls(bool(reml), method, float(tol), int(max_iter))
+        if missing is not None and (isinstance(missing, bool) or not isinstance(missing, int | float | np.number)):
+            raise MixedimgError(f"missing must be the number that marks a missing value, such as 0, not {missing!r}.")
+        marker = float(missing) if missing is not None and np.isfinite(missing) else None  # the others always are
+        return cls(bool(reml), method, float(tol), int(max_iter), marker)
 
 
 class Basis(NamedTuple):

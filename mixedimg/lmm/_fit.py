@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import MixedimgError, ModelError, choice, require_count, require_level, suggestion
+from mixedimg._errors import MixedimgError, ModelError, choice, require_count, require_level
 from mixedimg._types import Array
 from mixedimg.formula._compile import numeric, weight_values
 from mixedimg.formula._design import Grouping
@@ -222,20 +222,18 @@ class Fit(Result):
 
         return residual_figure(self.fitted().to_numpy(), self.resid(scaled=True).to_numpy())
 
-    def _grouping(self, group: str | None) -> Grouping:
-        known = {grouping.name: grouping for grouping in self._solution.design.groupings}
-        if not known:
-            raise ModelError("This plot needs a model with random effects.")
-        if group is not None and group not in known:
-            raise ModelError(f"The model has no grouping factor {group!r}. {suggestion(group, known)}")
-        return known[group or next(iter(known))]
-
     def plot_ranef(self, group: str | None = None) -> Figure:
         """The BLUPs of one factor (by default that with most levels) in order, with 95% intervals."""
         from mixedimg.plotting._diagnostics import ranef_figure
 
-        name = self._grouping(group).name
+        name = self._solution.design.grouping(group).name
         return ranef_figure(self.ranef()[name], self.ranef_se()[name])
+
+    def plot_ranef_by(self, color: str, effect: str = "(Intercept)", *, group: str | None = None) -> Figure:
+        """One column of BLUPs against each subject's mean response, coloured by the column ``color``."""
+        from mixedimg.aging._groups import ranef_by_figure
+
+        return ranef_by_figure(self._solution, color, effect, group)
 
     def plot_trajectories(self, time: str, *, group: str | None = None, color: str | None = None) -> Figure:
         """Each subject's observations and fitted line over the column ``time``, coloured by the column ``color``.
@@ -248,7 +246,10 @@ class Fit(Result):
         table = design.table.iloc[design.rows[self._rows]]
         times = numeric(time, from_column(get_column(table, time)), table.index)
         shades = None if color is None else as_factor(from_column(get_column(table, color)))
-        observed, subjects = self._chunk.responses()[0, self._rows], self._grouping(group).codes[self._rows]
+        observed, subjects = (
+            self._chunk.responses()[0, self._rows],
+            self._solution.design.grouping(group).codes[self._rows],
+        )
         rows = pd.DataFrame(
             {"time": times, "observed": observed, "fitted": self.fitted().to_numpy(), "subject": subjects}
         )

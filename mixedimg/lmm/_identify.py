@@ -36,6 +36,7 @@ def checked_estimator(design: Design) -> Estimator:
                 "not both."
             )
     if design.serial is not None:
+        require_distinct_times(design, design.serial)
         _require_lags(design, design.serial)
     z = np.asarray(rng.standard_normal(n))
     told_apart = orthonormalise(np.column_stack([z / design.weights, covariance.probes(z)]))[2][1:]
@@ -49,7 +50,8 @@ def checked_estimator(design: Design) -> Estimator:
     return estimator
 
 
-def _require_lags(design: Design, serial: Serial) -> None:
+def require_distinct_times(design: Design, serial: Serial) -> None:
+    """Refuse two rows that a serial correlation would make identical."""
     order, lags = serial_lags(serial)
     if (lags == 0).any():
         tied = int(np.argmax(lags == 0))
@@ -58,6 +60,10 @@ def _require_lags(design: Design, serial: Serial) -> None:
             f"Rows {first} and {second} have the same {serial.group_name} and the same {serial.time_name}, so CAR1 "
             "would correlate them perfectly. Average them, drop one, or give exact times."
         )
+
+
+def _require_lags(design: Design, serial: Serial) -> None:
+    lags = serial_lags(serial)[1]
     gaps = lags[np.isfinite(lags)]
     if not len(gaps):
         raise ModelError(

@@ -33,8 +33,14 @@ def fitted_rows(solution: Solution, rows: Array) -> NewRows:
 
 
 def encode_rows(design: Design, table: pd.DataFrame, *, groups: bool, slopes: bool) -> NewRows:
-    """Encode a table. It needs the grouping columns only for ``groups``, the random ones only for ``slopes``."""
-    encoder, rows = design.encoder.on(table), np.arange(len(table))
+    """Encode a table. It needs the grouping columns only for ``groups``, the random ones only for ``slopes``.
+
+    Covariates that are images count as zero.
+    """
+    encoder, rows = (
+        design.encoder.on(table, dict.fromkeys(design.encoder.given, np.zeros(len(table)))),
+        np.arange(len(table)),
+    )
     matrix = encoder.matrix(encoder.formula.fixed, rows)
     X = design.fixed.reduce(matrix.values, matrix.names)
     if lost := int(np.sum(np.isnan(X).any(axis=1) & ~np.isnan(matrix.values).any(axis=1))):

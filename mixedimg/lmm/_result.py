@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,9 @@ from mixedimg.lmm._solution import Chunk, Solution
 from mixedimg.lmm._status import Status
 from mixedimg.lmm._test import F_COLUMNS, T_COLUMNS, HypothesisTest, f_test, t_tests, tabulate
 from mixedimg.lmm._wald import DDF, Question, ask, ddf_method, fixed_rows, joint_question
+
+if TYPE_CHECKING:
+    from mixedimg.aging._result import DeltaAge
 
 
 class Result:
@@ -229,11 +232,10 @@ class Result:
 
     def icc(self, group: str | None = None) -> Any:
         """The share of the variance left by the fixed effects that lies between levels of one factor, or of all."""
-        names = [grouping.name for grouping in self._solution.design.groupings]
-        if not names or (group is not None and group not in names):
-            raise ModelError(f"The model has no grouping factor {group or ''}. Its factors: {names}.")
+        design = self._solution.design
+        position = [grouping.name for grouping in design.groupings].index(design.grouping(group).name)
         _, random, residual = variances(self._solution)
-        between = random.sum(axis=1) if group is None else random[:, names.index(group)]
+        between = random.sum(axis=1) if group is None else random[:, position]
         return self._space.wrap(between / (random.sum(axis=1) + residual))
 
     def r2(self) -> dict[str, Any]:
@@ -245,6 +247,67 @@ class Result:
         fixed, random, residual = variances(self._solution)
         total = fixed + random.sum(axis=1) + residual
         return {"marginal": self._space.wrap(fixed / total), "conditional": self._space.wrap(1.0 - residual / total)}
+
+    def delta_age(
+        self,
+        time: str,
+        new: Any = None,
+        *,
+        images: Any = None,
+        weights: Any = None,
+        at: str | float = "cohort",
+        group: str | None = None,
+        threshold: float = 1.96,
+        direction: str = "auto",
+        level: float = 0.95,
+    ) -> DeltaAge:
+        """How much older each subject looks than the model expects, in the units of ``time``.
+
+        It is the subject's offset from the population's line over the subject's own slope (Masaki 2014).
+
+        Parameters
+        ----------
+        time
+            The column of ages.
+        new
+            A table of other subjects to score against this fit, which is not changed by them.
+        images, weights
+            The new subjects' scans and weights, as for :func:`lmer_maps`.
+        at
+            The age at which offset and slope are taken: ``"cohort"`` for the mean age of this fit's scans,
+            ``"subject"`` for each subject's own mean age, or a number.
+        group
+            The grouping factor of subjects. By default, that with most levels.
+        threshold, direction
+            For maps, the voxels to use: those where the z of the population's slope lies beyond ``threshold``
+            and the measure is ``"falling"``, ``"rising"`` or ``"both"``. ``"auto"`` takes whichever of the
+            first two has more voxels.
+        level
+            The coverage of each subject's interval.
+        """
+        from mixedimg.aging._delta import Request, delta_age
+
+        request = Request(time, at, group, threshold, direction, level)
+        return delta_age(self._solution, self._space, request, new, images, weights)
+
+    def regress_ranef(self, terms: str, effect: str = "(Intercept)", *, group: str | None = None) -> Any:
+        """Regress one column of BLUPs on facts about the subjects, as in ``regress_ranef("GRP", "Age")``.
+
+        The result is that of :func:`lm` or :func:`lm_maps`. BLUPs are shrunk, and borrow from each other
+        where effects correlate, so a term in the mixed model itself is the better test.
+
+        Parameters
+        ----------
+        terms
+            The right side of a formula. A numeric column that varies within a subject counts by its mean.
+        effect
+            The column of :meth:`ranef`.
+        group
+            The grouping factor. By default, that with most levels.
+        """
+        from mixedimg.aging._groups import regress_ranef
+
+        return regress_ranef(self._solution, self._space, terms, effect, group)
 
     def save(self, folder: PathLike, *, overwrite: bool = False, responses: bool = True) -> None:
         """Save the result, with a copy of its table, so that :func:`load` restores it.

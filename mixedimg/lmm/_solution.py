@@ -85,6 +85,10 @@ class Solution:
         present = np.unpackbits(self.packed_present[voxels], axis=1, count=len(self.design.rows)).view(bool)
         return Chunk(self, voxels, Estimates(*(part[voxels] for part in self.estimates)), present, covariates, X, basis)
 
+    def chunk_size(self, load: int) -> int:
+        """The voxels in a chunk, for work that holds ``load`` numbers for each."""
+        return _chunk_size(self.estimator, load)
+
     def collect(
         self, compute: Callable[[Chunk], Sequence[Array]], label: str, *, where: Array | None = None, load: int = 0
     ) -> list[Array]:
@@ -93,7 +97,7 @@ class Solution:
         ``load`` is how many numbers the computation holds per voxel, if that is more than usual.
         """
         voxels = np.flatnonzero(self.has_fit if where is None else where)
-        size = _chunk_size(self.estimator, load)
+        size = self.chunk_size(load)
 
         def work(part: slice) -> tuple[Array, Sequence[Array]]:
             with np.errstate(divide="ignore", invalid="ignore"):  # what cannot be estimated comes out as NaN

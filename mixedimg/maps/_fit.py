@@ -7,14 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from mixedimg._errors import (
     ConvergenceWarning,
     DataError,
     DataWarning,
-    FormulaWarning,
-    MixedimgError,
     ModelError,
     RankWarning,
     counted,
@@ -22,31 +19,28 @@ from mixedimg._errors import (
     warn,
 )
 from mixedimg._parallel import Workers
-from mixedimg._types import Array
-from mixedimg.formula._compile import compile_design, presence
+from mixedimg.formula._compile import compile_design
 from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import CAR1
-from mixedimg.formula._evaluate import Scope, get_column
-from mixedimg.formula._terms import Formula
-from mixedimg.io._images import image_columns, read_scans
-from mixedimg.io._tables import as_table
+from mixedimg.formula._evaluate import Scope
+from mixedimg.formula._syntax import Node
+from mixedimg.io._images import image_columns
+from mixedimg.io._tables import Table, as_table
 from mixedimg.lmm._estimator import Estimator, Settings
 from mixedimg.lmm._identify import checked_estimator
 from mixedimg.lmm._model import NO_FIT, Functions, read_formula
 from mixedimg.lmm._solution import Solution, solve
 from mixedimg.lmm._status import Status
 from mixedimg.maps._result import Maps
-
-_STEP = 2048  # voxels that are screened at a time
+from mixedimg.maps._scans import read_values, response_scans
 
 
 class Study(NamedTuple):
     """A compiled model and where its scans are. Nothing has been read yet."""
 
     estimator: Estimator
-    formula: Formula
     sources: dict[str, tuple[Any, Path]]  # the response first, then the image covariates
-    transformed: bool  # whether the left side is a function of the scans
+    transform: Node | None  # the left side, unless it is only a label
 
 
 def prepare(
@@ -66,79 +60,15 @@ def prepare(
         raise DataError(f"covariates names {listing(unused)}, which must be in the formula and not in the table.")
     listed = {name: (list(frame[name]), folder) for name in image_columns(frame, formula.columns())}
     frame = frame.assign(**dict.fromkeys(given, 0.0))  # marks every row as present
-    if images is None:
-        response = _response_column(formula, frame)
-        sources, present = {response: (list(frame[response]), folder)}, presence(frame[response])
-    else:
-        if formula.response.kind != "name":
-            warn(f"With images=, {formula.response} is only a label; transform the values yourself.", FormulaWarning)
-        sources, present = (
-            {"images=": (list(images) if isinstance(images, pd.Series) else images, Path())},
-            np.zeros(len(frame)),
-        )
+    name, source, present = response_scans(formula, Table(frame, folder), images)
+    sources = {name: source}
     others = listed | {name: (source, Path()) for name, source in given.items()}
     if set(sources) & set(others):
         raise formula.response.error("The response's scans cannot also be a covariate.")
     design = compile_design(
         formula, Scope(frame, dict(functions or {})), present, image_columns=tuple(others), **options
     )
-    return Study(
-        checked_estimator(design), formula, sources | others, images is None and formula.response.kind != "name"
-    )
-
-
-def _response_column(formula: Formula, table: pd.DataFrame) -> str:
-    found = image_columns(table, formula.response.names())
-    if len(found) > 1:
-        raise formula.response.error("The response can use only one column of images.")
-    if not found:
-        if formula.response.kind == "name":
-            get_column(table, formula.response.value)  # a misspelt name gets its own message
-        raise formula.response.error(
-            "The response lists no images (such as .nii or .nii.gz files). Pass the scans as images=, or use lmer or "
-            "lm for a column of numbers."
-        )
-    return found[0]
-
-
-def _screen(name: str, values: Array, missing: float | None) -> None:
-    """Mark missing values as NaN, in place, and warn of values that look missing."""
-    infinite = holes = continuous = 0
-    for start in range(0, len(values), _STEP):
-        part = values[start : start + _STEP]
-        if missing is not None:
-            part[part == missing] = np.nan
-        if (unbounded := np.isinf(part)).any():
-            infinite += int(unbounded.sum())
-            part[unbounded] = np.nan
-        if missing is None and (zeros := part == 0).any():
-            suspects = part[zeros.any(axis=1)]
-            holes += int(np.sum((np.abs(suspects) > 0).any(axis=1)))
-            continuous = continuous or bool((suspects % 1 > 0).any())
-    if infinite:
-        warn(f"{name} has {counted(infinite, 'infinite value')}, taken as missing.", DataWarning)
-    if holes and continuous:
-        warn(
-            f"At {counted(holes, 'voxel')}, {name} is exactly zero in some scans but not in others. Zeros count as "
-            "data; if they mark missing coverage, pass missing=0 (--missing 0).",
-            DataWarning,
-        )
-
-
-def _transform(study: Study, name: str, values: Array) -> Array:
-    """Apply the formula's left side to the scans."""
-    design = study.estimator.design
-    out, lost = np.empty(values.shape), 0
-    for start in range(0, len(values), _STEP):
-        part = values[start : start + _STEP]
-        value = design.image_scope({name: part}).variable(study.formula.response)
-        if not isinstance(value, np.ndarray):
-            raise study.formula.response.error("The response must be a number at each voxel; try as.numeric().")
-        out[start : start + _STEP] = value[:, design.rows]
-        lost += int(np.sum(np.isfinite(part) & ~np.isfinite(value[:, design.rows])))
-    if lost:
-        warn(f"{study.formula.response} is not finite for {counted(lost, 'value')}, taken as missing.", DataWarning)
-    return out
+    return Study(checked_estimator(design), sources | others, formula.response if images is None else None)
 
 
 def _report(solution: Solution) -> None:
@@ -160,15 +90,11 @@ def _report(solution: Solution) -> None:
         )
 
 
-def run(study: Study, settings: Settings, mask: Any, missing: float | None, workers: Workers) -> Maps:
+def run(study: Study, settings: Settings, mask: Any, workers: Workers) -> Maps:
     """Read the scans and fit them."""
-    if missing is not None and (isinstance(missing, bool) or not isinstance(missing, int | float | np.number)):
-        raise MixedimgError(f"missing must be the number that marks a missing value, such as 0, not {missing!r}.")
     design = study.estimator.design
-    matrices, space = read_scans(study.sources, mask, design.rows, design.table, workers)
-    for name, values in zip(study.sources, matrices, strict=True):
-        _screen(name, values, missing)
-    responses = _transform(study, next(iter(study.sources)), matrices[0]) if study.transformed else matrices[0]
+    matrices, space = read_values(design, study.sources, study.transform, mask, settings.missing, workers)
+    responses = matrices[0]
     solution = solve(
         study.estimator, settings, responses, dict(zip(design.image_columns, matrices[1:], strict=True)), workers
     )
@@ -223,8 +149,8 @@ def lmer_maps(
     """
     options = {"weights": weights, "contrasts": contrasts, "correlation": correlation}
     study = prepare(formula, table, images, covariates, functions, mixed=True, **options)
-    settings = Settings.choose(study.estimator.design, reml, method, tol, max_iter)
-    return run(study, settings, mask, missing, Workers(n_jobs, progress))
+    settings = Settings.choose(study.estimator.design, reml, method, tol, max_iter, missing)
+    return run(study, settings, mask, Workers(n_jobs, progress))
 
 
 def lm_maps(
@@ -243,4 +169,4 @@ def lm_maps(
 ) -> Maps:
     """Fit by least squares at every voxel. The arguments are those of :func:`lmer_maps`."""
     study = prepare(formula, table, images, covariates, functions, mixed=False, weights=weights, contrasts=contrasts)
-    return run(study, Settings.choose(study.estimator.design), mask, missing, Workers(n_jobs, progress))
+    return run(study, Settings.choose(study.estimator.design, missing=missing), mask, Workers(n_jobs, progress))

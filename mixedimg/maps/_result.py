@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,9 @@ from mixedimg.lmm._solution import Solution
 from mixedimg.lmm._status import Status
 from mixedimg.lmm._summary import Summary, TextTable, design_notes, heading
 from mixedimg.lmm._wald import estimable_coefficients
+
+if TYPE_CHECKING:
+    from mixedimg.aging._least_squares import LeastSquaresComparison
 
 _EXPORTED = {"t": ("estimate", "se", "stat", "df", "p", "z"), "F": ("stat", "df", "p", "z")}
 
@@ -108,6 +111,17 @@ class Maps(Result):
         """The standard errors of :meth:`ranef`; see :meth:`Fit.ranef_cov`."""
         covariances = blup_covariances(self._solution, given_beta)
         return self._per_level([np.sqrt(np.maximum(np.diagonal(part, 0, 2, 3), 0.0)) for part in covariances])
+
+    def against_lm(
+        self, hypothesis: Any, *, threshold: float = 1.96, direction: str = "auto"
+    ) -> LeastSquaresComparison:
+        """Set one contrast beside that of least squares, which ignores that a subject's scans are alike.
+
+        ``threshold`` and ``direction`` choose the voxels whose estimates are compared, as for :meth:`delta_age`.
+        """
+        from mixedimg.aging._least_squares import LeastSquaresComparison
+
+        return LeastSquaresComparison(self, hypothesis, threshold, direction)
 
     def export(
         self,

@@ -15,10 +15,10 @@ from scipy import special
 from mixedimg._types import Array
 
 _MOST_LABELS = 60
-_POINTS: dict[str, Any] = {"s": 12, "alpha": 0.6, "linewidths": 0}
+POINTS: dict[str, Any] = {"s": 12, "alpha": 0.6, "linewidths": 0}
 
 
-def _literal(text: Any) -> str:
+def literal(text: Any) -> str:
     """Keep matplotlib from reading dollar signs as mathematics."""
     return str(text).replace("$", r"\$")
 
@@ -26,11 +26,11 @@ def _literal(text: Any) -> str:
 def residual_figure(fitted: Array, scaled: Array) -> Figure:
     """Scaled residuals against fitted values, and against normal quantiles."""
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained", sharey=True)
-    left.scatter(fitted, scaled, **_POINTS)
+    left.scatter(fitted, scaled, **POINTS)
     left.axhline(0.0, color="0.3", linewidth=1)
     left.set(xlabel="Fitted value", ylabel="Scaled residual", title="Residuals against fit")
     quantiles = special.ndtri((np.arange(len(scaled)) + 0.5) / len(scaled))
-    right.scatter(quantiles, np.sort(scaled), **_POINTS)
+    right.scatter(quantiles, np.sort(scaled), **POINTS)
     low, high = np.quantile(scaled, [0.25, 0.75])
     right.axline((special.ndtri(0.25), low), (special.ndtri(0.75), high), color="0.3", linewidth=1)
     right.set(xlabel="Normal quantile", title="Normal Q-Q, with the line through the quartiles")
@@ -46,10 +46,10 @@ def ranef_figure(effects: pd.DataFrame, errors: pd.DataFrame) -> Figure:
         x, margin = effects.iloc[order, k], special.ndtri(0.975) * errors.iloc[order, k]
         ax.errorbar(x, np.arange(count), xerr=margin, fmt="o", markersize=3, elinewidth=0.8, ecolor="0.6")
         ax.axvline(0.0, color="0.3", linewidth=1)
-        ax.set(title=_literal(effects.columns[k]), xlabel="BLUP with 95% interval")
-    labels = [_literal(level) for level in effects.index[order]] if count <= _MOST_LABELS else []
+        ax.set(title=literal(effects.columns[k]), xlabel="BLUP with 95% interval")
+    labels = [literal(level) for level in effects.index[order]] if count <= _MOST_LABELS else []
     axes[0, 0].set_yticks(range(len(labels)), labels, fontsize=8)
-    axes[0, 0].set_ylabel(_literal(effects.index.name))
+    axes[0, 0].set_ylabel(literal(effects.index.name))
     return figure
 
 
@@ -61,7 +61,7 @@ def trajectory_figure(
     legend = {}
     for k, (name, part) in enumerate(rows.sort_values("time").groupby("color", observed=True, dropna=False)):
         shade = f"C{k % 10}"
-        ax.scatter(part["time"], part["observed"], color=shade, **_POINTS | {"alpha": 0.35})
+        ax.scatter(part["time"], part["observed"], color=shade, **POINTS | {"alpha": 0.35})
         lines = [own[["time", "fitted"]].to_numpy() for _, own in part.groupby("subject")]
         ax.add_collection(LineCollection(lines, colors=shade, linewidths=0.9, alpha=0.7))
         if name in population:
@@ -74,6 +74,6 @@ def trajectory_figure(
         ax.plot(population[None].index, population[None], color="black", linewidth=3)
     if population:
         legend["population"] = Line2D([], [], color="black" if None in population else "0.5", linewidth=3)
-    figure.legend(list(legend.values()), [_literal(text) for text in legend], loc="outside right upper", frameon=False)
-    ax.set(xlabel=_literal(time), ylabel=_literal(response))
+    figure.legend(list(legend.values()), [literal(text) for text in legend], loc="outside right upper", frameon=False)
+    ax.set(xlabel=literal(time), ylabel=literal(response))
     return figure

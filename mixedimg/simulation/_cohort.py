@@ -3,10 +3,19 @@
 import numpy as np
 import pandas as pd
 
+from mixedimg._errors import MixedimgError, require_count
+
 _VISITS = np.array([0.0, 0.25, 0.5, 1.0, 2.0, 3.0])  # years since the first
 _SHARE_BY_VISITS = {2: 0.10, 3: 0.17, 4: 0.30, 5: 0.26, 6: 0.17}
 _GROUPS = {"HC": 0.24, "MCI": 0.56, "AD": 0.20}
 MEAN_AGE = 73.0
+
+
+def require_cohort(n_subjects: int) -> None:
+    """Refuse a size at which a group would be empty."""
+    require_count("n_subjects", n_subjects)
+    if n_subjects < 5:
+        raise MixedimgError("A simulated study needs at least 5 subjects.")
 
 
 def simulate_cohort(n_subjects: int, rng: np.random.Generator) -> pd.DataFrame:

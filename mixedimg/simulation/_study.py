@@ -9,15 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import FileError, MixedimgError, require_count
+from mixedimg._errors import FileError
 from mixedimg._parallel import Workers
 from mixedimg._types import Array, PathLike
 from mixedimg.io._names import file_stems
 from mixedimg.io._space import Volume
-from mixedimg.simulation._cohort import MEAN_AGE, simulate_cohort
+from mixedimg.simulation._brain import Brain
+from mixedimg.simulation._cohort import MEAN_AGE, require_cohort, simulate_cohort
 
-_MNI_152 = 4  # NIfTI's code for the space
-_SMOOTHNESS = 8.0  # mm FWHM
 # Centres in MNI millimetres, mirrored left and right, and radii.
 _AGEING = [((0, 24, 8), 16), ((0, -38, 16), 14), ((22, 30, 14), 18)]
 _DISEASE = [((38, -26, -10), 16), ((22, -52, 30), 16)]
@@ -25,7 +24,7 @@ _DISEASE = [((38, -26, -10), 16), ((22, -52, 30), 16)]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SimulatedStudy:
-    """The outcome of :func:`simulate_study`. Nothing in it was measured on a person.
+    """The outcome of :func:`simulate_study` or :func:`simulate_ageing`. Nothing in it was measured on a person.
 
     Attributes
     ----------
@@ -33,14 +32,14 @@ class SimulatedStudy:
         A row for each scan: subject, visit, Age, GRP (HC, MCI or AD), sex and PLV. If the study was written
         to a folder, the column FA holds the scans' paths.
     images
-        The scans as one 4-D image, or None if they were written to a folder.
+        The scans as one 4-D image, or None if they were written to a folder. With several measures, a
+        dictionary of such images.
     mask
         The brain.
     template
         An anatomical image on the same grid.
     truth
-        Images of the planted coefficients ``"Age"``, ``"GRPMCI"`` and ``"GRPAD"``. They are exactly zero away
-        from the planted regions, and PLV and sex have no effect anywhere.
+        Images of the planted effects, by name.
     """
 
     table: pd.DataFrame
@@ -58,16 +57,6 @@ def _regions(space: Volume, spheres: list[tuple[tuple[int, int, int], int]]) -> 
     world = np.argwhere(space.mask) @ space.affine[:3, :3].T + space.affine[:3, 3]
     world[:, 0] = np.abs(world[:, 0])
     return np.asarray(np.max([1.0 - np.sum((world - c) ** 2, axis=1) / r**2 for c, r in spheres], axis=0).clip(min=0.0))
-
-
-def _smooth_noise(space: Volume, resolution: float, rng: np.random.Generator) -> Array:
-    """A smooth Gaussian field of unit variance, over the voxels in the mask."""
-    from scipy.ndimage import gaussian_filter, gaussian_filter1d
-
-    width = _SMOOTHNESS / resolution / np.sqrt(8.0 * np.log(2.0))
-    gain = np.sum(gaussian_filter1d(np.eye(101)[50], width) ** 2) ** 1.5
-    field = gaussian_filter(rng.standard_normal(space.mask.shape, dtype=np.float32), width, mode="wrap")
-    return np.asarray(field[space.mask] / gain)
 
 
 def _prepare(folder: PathLike) -> Path:
@@ -96,7 +85,8 @@ def simulate_study(
     Subjects of about 73 years have two to six scans within three years. FA falls with age in the corpus
     callosum and frontal white matter, and is lower in MCI and lower still in AD in temporal and parietal white
     matter. Each subject has an intercept and a slope of their own, and all noise is spatially smooth, so that
-    ``FA ~ Age + GRP + PLV + (Age | subject)`` is the true model.
+    ``FA ~ Age + GRP + PLV + (Age | subject)`` is the true model. The planted coefficients ``"Age"``,
+    ``"GRPMCI"`` and ``"GRPAD"`` are exactly zero away from those regions, and PLV and sex have no effect.
 
     Parameters
     ----------
@@ -111,17 +101,10 @@ def simulate_study(
     n_jobs, progress
         As for :func:`lmer_maps`.
     """
-    from nilearn import datasets
-
-    require_count("n_subjects", n_subjects)
-    require_count("resolution", resolution)
-    if n_subjects < 5 or resolution > 20:
-        raise MixedimgError("A simulated study needs at least 5 subjects, and voxels of at most 20 mm.")
+    require_cohort(n_subjects)
+    brain = Brain.load(resolution)
+    space, template, white = brain.space, brain.template, brain.white
     workers, path = Workers(n_jobs, progress), None if folder is None else _prepare(folder)
-    template = datasets.load_mni152_template(resolution)
-    inside = np.asarray(datasets.load_mni152_brain_mask(resolution).dataobj) > 0
-    space = Volume(inside, template.affine, _MNI_152)
-    white = datasets.load_mni152_wm_template(resolution).get_fdata()[inside].clip(0.0, 1.0)
     disease = -0.07 * white * _regions(space, _DISEASE)
     truth = {"Age": -0.005 * white * _regions(space, _AGEING), "GRPMCI": 0.4 * disease, "GRPAD": disease}
     cohort, *streams = np.random.default_rng(seed).spawn(1 + n_subjects)
@@ -134,10 +117,10 @@ def simulate_study(
 
     def scan_subject(part: slice) -> list[Array]:
         rng, rows, scans = streams[part.start], subjects[part.start], []
-        intercept, slope = (sd * _smooth_noise(space, resolution, rng) for sd in (0.02, 0.0015))
+        intercept, slope = (sd * brain.noise(rng) for sd in (0.02, 0.0015))
         for row, age, group in zip(rows.index, rows["Age"] - MEAN_AGE, rows["GRP"], strict=True):
             mean = 0.18 + 0.35 * white + truth.get(f"GRP{group}", 0.0) + intercept + (truth["Age"] + slope) * age
-            scan = (mean + 0.012 * _smooth_noise(space, resolution, rng)).astype(np.float32)
+            scan = (mean + 0.012 * brain.noise(rng)).astype(np.float32)
             if path is None:
                 scans.append(scan)
             else:

@@ -7,7 +7,7 @@ import pytest
 
 import mixedimg as mi
 from validation.agreement import TOLERANCES, t_differences
-from validation.regenerate import PAIN_FORMULA, stored
+from validation.regenerate import PAIN_FORMULA, small_cohort, stored
 from validation.studies import FORMULA, cohort
 from validation.studies import responses as simulated
 
@@ -200,4 +200,18 @@ def test_real_scans_from_the_command_line_agree_with_lmertest(public_data, tmp_p
         for ddf, found in fields.items():
             ours = {name: values[voxel] for name, values in found.items()}
             for kind, values in t_differences(ours, answer[ddf] | {"estimate": answer["estimate"]}):
+                assert values.max() <= TOLERANCES[kind][1], (voxel, ddf, kind)
+
+
+def test_a_small_cohort_agrees_with_lmertest_or_reaches_a_better_optimum():
+    table, Y = small_cohort()
+    maps, answers = mi.lmer_maps(FORMULA, table, images=Y), list(stored("small").values())
+    gain = maps.loglik - [answer["loglik"] for answer in answers]
+    assert gain.min() > -1e-4
+    assert np.sum(gain < 1e-4) >= 50
+    assert maps.singular[gain < 1e-4].sum() >= 25
+    for voxel in np.flatnonzero(gain < 1e-4):
+        for ddf in ("satterthwaite", "kenward-roger"):
+            expected = answers[voxel][ddf] | {"estimate": answers[voxel]["estimate"]}
+            for kind, values in t_differences(maps.at(voxel).coef_table(ddf), expected):
                 assert values.max() <= TOLERANCES[kind][1], (voxel, ddf, kind)

@@ -1,0 +1,172 @@
+"""The subjects to score, whether a fit's own or new ones, and the rows that give their offsets and slopes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import DataError, ModelError, listing, suggestion
+from mixedimg._types import Array
+from mixedimg.formula._compile import (
+    complete_rows,
+    level_codes,
+    numeric,
+    presence,
+    right_side,
+    serial_rows,
+    weight_values,
+)
+from mixedimg.formula._design import CAR1, Design, Fixed
+from mixedimg.formula._evaluate import get_column
+from mixedimg.formula._values import Factor, Logical, from_column, label
+from mixedimg.lmm._identify import require_distinct_times
+from mixedimg.lmm._predict import encode_rows
+
+
+def ages_of(design: Design, time: str) -> Array:
+    """The ages of the rows in use."""
+    return numeric(time, from_column(get_column(design.table, time)), design.table.index)[design.rows]
+
+
+def require_slope(design: Design, time: str) -> None:
+    """Refuse a column in which the model has no slope."""
+    encoder = design.encoder
+    formula, fixed = encoder.formula, {name for term in encoder.formula.fixed.terms for name in term}
+    columns = sorted({c for name in fixed for c in encoder.scope.columns_of(formula.variables[name])})
+    if time not in columns or time in design.image_columns:
+        raise ModelError(
+            f"Delta age needs a slope, but {time!r} is no covariate of the fixed effects. {suggestion(time, columns)}"
+        )
+    timed = formula.reading([time])
+    for term in formula.fixed.terms:
+        if set(term) & set(timed) and set(term) & set(encoder.given):
+            raise ModelError(
+                f"The slope in {time} depends on an image in {':'.join(term)}; use maps.at(voxel).delta_age."
+            )
+    for name in timed:
+        if isinstance(encoder.scope.variable(formula.variables[name]), Factor | Logical):
+            raise ModelError(
+                f"{name} makes {time} a factor, so the model has no slope there and delta age is not defined."
+            )
+
+
+def new_design(reference: Design, table: pd.DataFrame, response: Array, weights: Any) -> Design:
+    """New rows under the reference's coding. ``response`` only says which rows have one."""
+    if reference.image_columns:
+        raise ModelError("New subjects cannot be scored against a model with image covariates.")
+    if weights is None and (reference.weights != 1).any():
+        raise ModelError("The reference fit is weighted, so the new rows need weights= too.")
+    encoder, serial, row_weights = reference.encoder.on(table), reference.serial, weight_values(weights, table)
+    values = {
+        reference.response: response,
+        **right_side(encoder.formula, encoder.scope, ()),
+        "the weights": row_weights,
+    }
+    if serial is not None:
+        time = numeric(serial.time_name, from_column(get_column(table, serial.time_name)), table.index)
+        values[serial.time_name] = time
+        if serial.group_name in table:
+            values.setdefault(serial.group_name, presence(table[serial.group_name]))
+    rows, dropped = complete_rows(table.index, values)
+    encoded = encode_rows(reference, table.iloc[rows], groups=False, slopes=True)
+    groupings, column = [], 0
+    for grouping in reference.groupings:
+        bar = next(bar for bar in encoder.formula.bars if bar.name == grouping.name)
+        codes, levels = level_codes(grouping.name, encoder.groups(bar, rows))
+        groupings.append(
+            replace(grouping, levels=levels, codes=codes, U=encoded.U[:, column : column + len(grouping.names)])
+        )
+        column += len(grouping.names)
+    design = replace(
+        reference, table=table, rows=rows, dropped=dropped, fixed=replace(reference.fixed, X=encoded.X),
+        groupings=tuple(groupings), offset=encoded.offset, weights=row_weights[rows], serial=None,
+    )  # fmt: skip
+    if serial is None:
+        return design
+    by_factor = [grouping for grouping in groupings if grouping.name == serial.group_name]
+    correlation = CAR1(serial.time_name, None if by_factor else serial.group_name)
+    new_serial = serial_rows(correlation, time, table, rows, (by_factor or groupings)[0])
+    require_distinct_times(design, new_serial)
+    return replace(design, serial=new_serial)
+
+
+def without_fixed_effects(design: Design) -> Design:
+    """The design whose responses are departures from a known population line."""
+    empty = Fixed(np.zeros((len(design.rows), 0)), (), (), (), np.zeros((0, 0)))
+    return replace(design, fixed=empty, offset=np.zeros(len(design.rows)), image_columns=())
+
+
+def known_levels(reference: Design, design: Design, position: int) -> Array:
+    """For each level of a factor in ``design``, its number in the reference, or -1."""
+    known = {label(level): code for code, level in enumerate(reference.groupings[position].levels)}
+    return np.array([known.get(label(level), -1) for level in design.groupings[position].levels])
+
+
+def subject_means(codes: Array, values: Array) -> Array:
+    """The mean of each subject's rows."""
+    totals = np.zeros((codes.max() + 1, *values.shape[1:]))
+    np.add.at(totals, codes, values)
+    return np.asarray((totals.T / np.bincount(codes)).T)
+
+
+class Lines(NamedTuple):
+    """For each subject, the rows of the model at one age, and their derivatives in age."""
+
+    age: Array  # (subjects,)
+    U: Array  # (subjects, q) of the subjects' factor
+    dX: Array  # (subjects, p)
+    d_offset: Array  # (subjects,)
+    dU: list[Array]  # for every factor, (subjects, q)
+    level: list[Array]  # for every factor, the level in which most of a subject's scans fall
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """Some rows under a reference's coding. ``position`` is that of the subjects' factor."""
+
+    reference: Design
+    design: Design
+    position: int
+    time: str
+
+    @property
+    def codes(self) -> Array:
+        """Each row's subject."""
+        return self.design.groupings[self.position].codes
+
+    def lines(self, at: str | float) -> Lines:
+        """Move every scan to the chosen age, keep its other covariates, and average over each subject's scans."""
+        known, codes = ages_of(self.reference, self.time), self.codes
+        age = subject_means(codes, ages_of(self.design, self.time))
+        if at != "subject":
+            age = np.full(len(age), known.mean() if at == "cohort" else at, dtype=float)
+        step = 1e-5 * np.ptp(known)
+        before, here, after = (self._rows_at(age[codes] + shift) for shift in (-step, 0.0, step))
+        slope = (after - before) / ((age + step) - (age - step))[:, None]
+        bend, usual = np.abs(after - 2.0 * here + before) / step, np.ptp(self._observed(), axis=0) / np.ptp(known)
+        if (undefined := ~(bend <= 1e-2 * (np.abs(slope) + usual) + 1e-12 * np.abs(here) / step).all(axis=1)).any():
+            where = listing(f"{value:g}" for value in np.unique(age[undefined]))
+            raise DataError(
+                f"The model has a corner, a jump or no value at {self.time} = {where}, so the slope is not defined "
+                "there. Choose another age with at=."
+            )
+        p, groupings = len(self.design.fixed.names), self.design.groupings
+        cuts = p + 1 + np.cumsum([0, *(len(grouping.names) for grouping in groupings[:-1])])
+        commonest = [
+            pd.Series(g.codes).groupby(codes).agg(lambda c: np.bincount(c).argmax()).to_numpy() for g in groupings
+        ]
+        U = np.split(here, cuts, axis=1)[1 + self.position]
+        return Lines(age, U, slope[:, :p], slope[:, p], np.split(slope, cuts, axis=1)[1:], commonest)
+
+    def _observed(self) -> Array:
+        reference = self.reference
+        return np.column_stack([reference.fixed.X, reference.offset, *(grouping.U for grouping in reference.groupings)])
+
+    def _rows_at(self, ages: Array) -> Array:
+        """X, the offset and every U, side by side and averaged by subject."""
+        table = self.design.table.iloc[self.design.rows].assign(**{self.time: ages})
+        rows = encode_rows(self.reference, table, groups=False, slopes=True)
+        return subject_means(self.codes, np.column_stack([rows.X, rows.offset, rows.U]))

@@ -1,0 +1,62 @@
+"""Chooses the voxels that change with age, and describes each subject's values over them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import DataError, MixedimgError, choice
+from mixedimg._types import Array
+
+_FEWEST_FOR_DENSITY = 20
+_PROMINENCE = 0.1  # of the highest peak, by which another must rise above the dip between them
+
+
+def select(z: Array, threshold: float, direction: str, what: str) -> tuple[Array, str]:
+    """The voxels whose z lies beyond the threshold, and the direction that was used."""
+    direction = choice("direction", direction, ["auto", "falling", "rising", "both"])
+    if not (isinstance(threshold, int | float | np.number) and threshold >= 0):
+        raise MixedimgError(f"threshold must be a z of zero or more, not {threshold!r}; direction gives its sign.")
+    tails = {"falling": z < -threshold, "rising": z > threshold, "both": np.abs(z) > threshold}
+    used = max(("falling", "rising"), key=lambda name: tails[name].sum()) if direction == "auto" else direction
+    if not tails[used].any():
+        known = z[np.isfinite(z)]
+        span = f"runs from {known.min():.2f} to {known.max():.2f}" if len(known) else "cannot be estimated"
+        raise DataError(
+            f"No voxel is selected: the z of {what} {span}, and none lies beyond {threshold:g} for direction="
+            f"{direction!r}. Change the direction or lower the threshold."
+        )
+    return tails[used], used
+
+
+def density(values: Array) -> tuple[Array, Array]:
+    """A Gaussian kernel density on a grid that leaves out the far tails. Silverman's rule sets its width."""
+    from scipy.ndimage import gaussian_filter1d
+
+    first, lower, middle, upper, last = np.quantile(values, [0.02, 0.25, 0.5, 0.75, 0.98])
+    spread = (upper - lower) / 1.349 or np.std(values) or max(abs(middle), 1.0) * 1e-6
+    width = 1.06 * min(spread, np.std(values) or spread) * len(values) ** -0.2
+    span = max(first, middle - 30.0 * spread) - 4.0 * width, min(last, middle + 30.0 * spread) + 4.0 * width
+    counts, edges = np.histogram(values, 1024, span)
+    step = edges[1] - edges[0]
+    return edges[:-1] + 0.5 * step, gaussian_filter1d(counts / (len(values) * step), width / step, mode="constant")
+
+
+def describe(delta: Array) -> pd.DataFrame:
+    """For each column of (voxels, subjects) values: median, mean, sd, mode, voxels and one_peak."""
+    from scipy.signal import find_peaks
+
+    rows = []
+    for column in delta.T:
+        values = pd.Series(column).dropna()
+        mode, one_peak = np.nan, None
+        if len(values) >= _FEWEST_FOR_DENSITY:
+            grid, height = density(values.to_numpy())
+            # The second bound keeps the sampling noise of a small selection from passing as a peak.
+            least = max(_PROMINENCE, 2.5 * len(values) ** -0.4) * height.max()
+            mode, one_peak = grid[height.argmax()], len(find_peaks(np.pad(height, 1), prominence=least)[0]) <= 1
+        rows.append(
+            (values.median() if len(values) else np.nan, values.mean(), values.std(), mode, len(values), one_peak)
+        )
+    table = pd.DataFrame(rows, columns=["median", "mean", "sd", "mode", "voxels", "one_peak"])
+    return table.astype({"one_peak": "boolean"})
