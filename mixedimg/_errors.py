@@ -7,7 +7,11 @@ import inspect
 import os
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import numpy as np
 
 
 class MixedimgError(ValueError):
@@ -82,7 +86,7 @@ def suggestion(name: str, known: Iterable[Any]) -> str:
     """A sentence that offers the nearest known name, or else lists them."""
     names = [str(item) for item in known]
     folded = {item.casefold(): item for item in names}
-    close = difflib.get_close_matches(name.casefold(), folded, n=1, cutoff=0.65)
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.65)
     return f"Did you mean {folded[close[0]]!r}?" if close else f"Available: {listing(names, 20) or 'none'}."
 
 
@@ -95,7 +99,7 @@ def choice(argument: str, value: Any, options: Sequence[str]) -> str:
 
 def require_level(level: float) -> None:
     """Refuse a confidence level outside (0, 1)."""
-    if not 0 < level < 1:
+    if not (isinstance(level, Real) and 0 < level < 1):
         raise MixedimgError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
@@ -103,3 +107,13 @@ def require_count(argument: str, value: Any) -> None:
     """Refuse anything but a positive whole number."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < 1:
         raise MixedimgError(f"{argument} must be a positive whole number, not {value!r}.")
+
+
+def random_generator(seed: Any) -> np.random.Generator:
+    """The generator for a user's seed."""
+    import numpy as np
+
+    try:
+        return np.random.default_rng(seed)
+    except (TypeError, ValueError) as error:
+        raise MixedimgError(f"seed must be a whole number from 0, or None, not {seed!r}.") from error

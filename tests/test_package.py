@@ -89,3 +89,13 @@ def test_kernels_give_the_same_uncompiled_where_numpy_checks_every_index():
 def test_a_second_process_reuses_the_compiled_code():
     run_python(FITS)
     assert "compiling" not in run_python(FITS).stderr
+
+
+def test_the_readmes_example_runs_and_ci_calls_its_test_command(tmp_path, monkeypatch, capsys):
+    readme = (PACKAGE.parent / "README.md").read_text(encoding="utf-8")
+    monkeypatch.chdir(tmp_path)
+    exec(readme.split("```python")[1].split("```")[0], {})
+    assert "Fixed effects" in capsys.readouterr().out
+    assert (tmp_path / "age_z.nii.gz").exists()
+    (command,) = (line for line in readme.splitlines() if line.endswith("pytest"))
+    assert command in (PACKAGE.parent / ".ci" / "run").read_text()

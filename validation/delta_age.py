@@ -32,12 +32,13 @@ def recovery(n_subjects: int, seed: int) -> Trials:
             n_subjects=n_subjects, group_onsets=(0, 0, 0), curvature=curvature, resolution=10, seed=seed, progress=False
         )
         table, truth = study.table, study.table.groupby("subject")["onset"].first()
-        cases = [(measure, model, MODELS[model], "cohort") for measure in ("FA", "MD") for model in MODELS]
+        cases = [(measure, model, MODELS[model], {}) for measure in ("FA", "MD") for model in MODELS]
+        cases += [(measure, "A, threshold=8", MODELS["A"], {"threshold": 8}) for measure in ("FA", "MD")]
         if curvature:
-            cases = [cases[0], ("FA", "A with I(Age^2), at='subject'", MODELS["A"] + " + I(Age^2)", "subject")]
-        for measure, model, formula, at in cases:
+            cases = [cases[0], ("FA", "A with I(Age^2), at='subject'", MODELS["A"] + " + I(Age^2)", {"at": "subject"})]
+        for measure, model, formula, options in cases:
             delta = mi.lmer_maps(formula, table, images=study.images[measure], mask=study.mask, **QUIET).delta_age(
-                "Age", at=at
+                "Age", **options
             )
             found, curve = delta.subjects["delta_age"], delta.curve()
             figures = found.corr(truth), np.polyfit(truth, found, 1)[0], curve.variance_after / curve.variance_before
@@ -124,10 +125,20 @@ def main() -> None:
     rows = []
     for case, values in _gather(recovery, 20).items():
         spans = [f"{np.median(x):.3f} ({x.min():.3f} to {x.max():.3f})" for x in np.array(values).T[:3]]
-        rows.append([*case, *spans, share([value[3] for value in values])])
+        met = sum(r > 0.95 and 0.8 < slope < 1.2 for r, slope, *_ in values)
+        rows.append([*case, *spans, f"{met} of {len(values)}", share([value[3] for value in values])])
     write_table(
         "recovery",
-        ["Truth", "Measure", "Model", "Correlation", "Slope", "Variance after over before", "Coverage, %"],
+        [
+            "Truth",
+            "Measure",
+            "Model",
+            "Correlation",
+            "Slope",
+            "Variance after over before",
+            "r > 0.95 and slope 0.8 to 1.2",
+            "Coverage, %",
+        ],
         rows,
     )
     write_table(

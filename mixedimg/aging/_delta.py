@@ -9,7 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from mixedimg._errors import DataError, DataWarning, MixedimgError, choice, counted, listing, require_level, warn
+from mixedimg._errors import (
+    DataError,
+    DataWarning,
+    MixedimgError,
+    ModelError,
+    choice,
+    counted,
+    listing,
+    require_level,
+    warn,
+)
 from mixedimg._types import Array
 from mixedimg.aging._result import DeltaAge, Voxels
 from mixedimg.aging._score import Scorer, Scores, ratio_error
@@ -17,6 +27,7 @@ from mixedimg.aging._subjects import Subjects, ages_of, new_design, require_slop
 from mixedimg.aging._voxels import describe, select
 from mixedimg.formula._compile import numeric_response
 from mixedimg.formula._design import Design
+from mixedimg.formula._evaluate import learns
 from mixedimg.io._space import Grid, Regions, Single, Space, Volume
 from mixedimg.io._tables import as_table
 from mixedimg.lmm._estimator import Estimator
@@ -41,8 +52,10 @@ def delta_age(solution: Solution, space: Space, request: Request, new: Any, imag
     """Score the fit's own subjects, or those of the table ``new``."""
     reference, at = solution.design, request.at
     require_level(request.level)
-    if isinstance(at, str) or not np.isfinite(at):
+    if not (isinstance(at, int | float | np.number) and np.isfinite(at)):
         request = request._replace(at=choice("at, unless it is a number,", at, ["cohort", "subject"]))
+    else:
+        request = request._replace(at=float(at))
     if (new is None and not (images is None and weights is None)) or (images is not None and isinstance(space, Single)):
         raise MixedimgError("images= and weights= belong to a table of new subjects, and images= only to maps.")
     position = [g.name for g in reference.groupings].index(reference.grouping(request.group).name)
@@ -53,6 +66,8 @@ def delta_age(solution: Solution, space: Space, request: Request, new: Any, imag
     if new is None:
         return _of_one_response(solution, own, solution.require_responses(), request)
     frame = as_table(new).frame
+    if learns(reference.encoder.formula.response):
+        numeric_response(reference.encoder.formula, reference.encoder.scope)  # so that new rows get the same scale
     y = numeric_response(reference.encoder.formula, reference.encoder.on(frame).scope)
     design = new_design(reference, frame, y, weights)
     return _of_one_response(solution, replace(own, design=design), y[None, design.rows], request)
@@ -97,6 +112,8 @@ def _new_scans(solution: Solution, selected: Grid, new: Any, images: Any, weight
     """The new subjects' design, and their values at the selected voxels."""
     reference, table = solution.design, as_table(new)
     formula = reference.encoder.formula
+    if images is None and learns(formula.response):
+        raise ModelError(f"{formula.response} would scale the new scans by themselves; fit the reference without it.")
     if isinstance(selected, Regions) and isinstance(images, pd.DataFrame):
         if len(lacking := selected.names[selected.mask].difference(images.columns)):
             raise DataError(f"The new subjects lack the region {listing(lacking)}.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -123,6 +124,8 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     args = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a level's name must not crash an ASCII terminal
     with warnings.catch_warnings():
         warnings.simplefilter("default", MixedimgWarning)
         warnings.showwarning = _show_warning

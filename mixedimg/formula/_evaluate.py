@@ -32,6 +32,12 @@ def get_column(table: pd.DataFrame, name: str) -> pd.Series:
     return table[name]
 
 
+def learns(node: Node) -> bool:
+    """Whether an expression depends on the table as a whole, as ``scale`` and ``mean`` do."""
+    called = (FUNCTIONS.get(part.value) for part in node.walk() if part.kind == "call")
+    return any(function and "state" in inspect.signature(function).parameters for function in called)
+
+
 @dataclass(frozen=True)
 class Scope:
     """A table, and what the formula's functions learnt from the first table that they saw.

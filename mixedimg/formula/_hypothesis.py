@@ -104,4 +104,6 @@ def _unknown(name: str, fixed: Fixed) -> FormulaError:
     hint = suggestion(name, known)
     if name in known:
         hint = "A term can be tested by itself, but an equation needs coefficients."
-    return FormulaError(f"The model has no coefficient {name!r}. {hint} Coefficients: {listing(fixed.names, 20)}.")
+    if not hint.startswith("Available"):
+        hint += f" Coefficients: {listing(fixed.names, 20)}."
+    return FormulaError(f"The model has no coefficient {name!r}. {hint}")

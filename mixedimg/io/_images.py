@@ -40,6 +40,11 @@ def image_columns(table: pd.DataFrame, names: Iterable[str]) -> list[str]:
     ]
 
 
+def _stored_type(image: Any) -> np.dtype[Any]:
+    """The type of an image's values. A format that does not tell is taken to need double precision."""
+    return np.dtype(getattr(image.dataobj, "dtype", float))
+
+
 @contextmanager
 def _reading(name: str) -> Iterator[None]:
     from nibabel.filebasedimages import ImageFileError
@@ -68,17 +73,21 @@ class _Image:
                 source = nib.load(Path(source).expanduser(), **options if name.endswith((".nii", ".nii.gz")) else {})
         if not _is_image(source) or source.affine is None or len(source.shape) < 3:
             raise DataError(f"{name} is not a volume with an affine. Pass other values as a scans-by-voxels array.")
-        if np.dtype(source.dataobj.dtype).kind not in "biuf":
-            raise DataError(f"{name} holds values of type {source.dataobj.dtype}, not real numbers.")
+        if (dtype := _stored_type(source)).kind not in "biuf":
+            raise DataError(f"{name} holds values of type {dtype}, not real numbers.")
         return cls(source, source.get_filename() or name)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(int, self.image.shape))
+
     def require_one_volume(self) -> _Image:
-        if np.prod(self.image.shape[3:]) != 1:
-            raise DataError(f"{self.name} has shape {self.image.shape}, but a single 3-D volume is needed here.")
+        if np.prod(self.shape[3:]) != 1:
+            raise DataError(f"{self.name} has shape {self.shape}, but a single 3-D volume is needed here.")
         return self
 
     def require_grid_of(self, other: _Image) -> None:
-        mine, theirs = self.image.shape[:3], other.image.shape[:3]
+        mine, theirs = self.shape[:3], other.shape[:3]
         if mine != theirs:
             raise DataError(f"{self.name} has shape {mine} but {other.name} has {theirs}; resample one to match.")
         corners = np.array([[i, j, k, 1] for i in (0, mine[0]) for j in (0, mine[1]) for k in (0, mine[2])]).T
@@ -96,13 +105,15 @@ class _Image:
 
     def exact_in_float32(self) -> bool:
         data = self.image.dataobj
-        return (getattr(data, "slope", 1), getattr(data, "inter", 0)) == (1, 0) and np.can_cast(data.dtype, np.float32)
+        return (getattr(data, "slope", 1), getattr(data, "inter", 0)) == (1, 0) and np.can_cast(
+            _stored_type(self.image), np.float32
+        )
 
     def read(self, volume: int | None = None) -> Array:
         """The scaled values, without leaving a copy cached on the caller's image."""
         with _reading(self.name):
             data = self.image.dataobj if volume is None else self.image.dataobj[:, :, :, volume]
-            return np.asarray(data).reshape(self.image.shape[:3], order="F")
+            return np.asarray(data).reshape(self.shape[:3], order="F")
 
 
 class _Volumes:
@@ -113,7 +124,7 @@ class _Volumes:
         if _is_path(source) or _is_image(source):
             # An open file lets a compressed series be read straight through, not from its start each time.
             series = _Image.open(source, what, keep_file_open=True)
-            shape = series.image.shape
+            shape = series.shape
             _require_count(series.name, shape[3] if len(shape) > 3 else 1, "volume", table)
             if np.prod(shape[4:]) != 1:
                 raise DataError(f"{series.name} has shape {shape}, but each scan must be one 3-D volume.")
@@ -156,7 +167,7 @@ class _Volumes:
         return out
 
     def varying(self, workers: Workers) -> Array:
-        everywhere = np.ones(self.first.image.shape[:3], bool)
+        everywhere = np.ones(self.first.shape[:3], bool)
         low, high = np.full(everywhere.size, np.nan), np.full(everywhere.size, np.nan)
         for block in self.blocks(everywhere, workers, "Finding the voxels that vary"):
             low, high = np.fmin(low, np.fmin.reduce(block)), np.fmax(high, np.fmax.reduce(block))
@@ -218,7 +229,7 @@ def read_components(source: Any) -> tuple[Array, str, Volume | None, bool]:
             raise DataError(f"Expected an image, its path, or an array of numbers: {error}.") from error
     listed = isinstance(source, list | tuple | np.ndarray)
     images = [_Image.open(item, "the image") for item in (source if listed else [source])]
-    first, shape = images[0], images[0].image.shape[:3]
+    first, shape = images[0], images[0].shape[:3]
     for image in images * listed:
         image.require_one_volume().require_grid_of(first)
     with _reading(first.name):
@@ -247,7 +258,7 @@ def read_scans(
         for what, (source, folder) in sources.items()
     }
     (first_name, first), (first_source, _) = next(iter(opened.items())), next(iter(sources.values()))
-    shape = first.first.image.shape[:3] if isinstance(first, _Volumes) else first.shape[1:]
+    shape = first.first.shape[:3] if isinstance(first, _Volumes) else first.shape[1:]
     for what, scans in opened.items():
         if isinstance(scans, _Volumes) and isinstance(first, _Volumes):
             scans.first.require_grid_of(first.first)

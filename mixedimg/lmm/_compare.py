@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedimg._errors import ConvergenceWarning, ModelError, counted, listing, warn
+from mixedimg._errors import ConvergenceWarning, ModelError, counted, listing, random_generator, warn
 from mixedimg._linalg import regress
 from mixedimg._types import Array
 from mixedimg.formula._design import Design, Grouping
@@ -127,7 +127,7 @@ def kenward_roger(smaller: Solution, larger: Solution, label: str, space: Space)
 def simulate(solution: Solution, count: int, seed: int | None) -> Array:
     """New (count, rows) responses from the fit of one response, with new random effects."""
     design, estimates = solution.design, solution.estimates
-    noise = solution.covariance.draw(estimates.theta[0], count, np.random.default_rng(seed))
+    noise = solution.covariance.draw(estimates.theta[0], count, random_generator(seed))
     return np.asarray(design.fixed.X @ estimates.beta[0] + design.offset + estimates.sigma[0] * noise)
 
 

@@ -59,7 +59,7 @@ class Settings:
             raise MixedimgError("EM has no update for a serial correlation; use method='em-newton'.")
         tol = _DEFAULTS[method][0] if tol is None else tol
         max_iter = _DEFAULTS[method][1] if max_iter is None else max_iter
-        if not 0 < tol < np.inf:
+        if not (isinstance(tol, int | float | np.number) and 0 < tol < np.inf):
             raise MixedimgError(f"tol must be a positive number, not {tol!r}.")
         require_count("max_iter", max_iter)
         if missing is not None and (isinstance(missing, bool) or not isinstance(missing, int | float | np.number)):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import exprel
 
-from mixedimg._errors import MixedimgError
+from mixedimg._errors import MixedimgError, random_generator
 from mixedimg._parallel import Workers
 from mixedimg._types import Array
 from mixedimg.simulation._brain import Brain
@@ -50,7 +50,7 @@ def simulate_ageing(
     if np.shape(group_onsets) != (3,) or not np.isfinite([*group_onsets, onset_sd, curvature]).all() or onset_sd < 0:
         raise MixedimgError("group_onsets must be three numbers, curvature a number, and onset_sd at least zero.")
     brain = Brain.load(resolution)
-    cohort, *streams = np.random.default_rng(seed).spawn(1 + n_subjects)
+    cohort, *streams = random_generator(seed).spawn(1 + n_subjects)
     table = simulate_cohort(n_subjects, cohort)
     own = cohort.normal(0.0, onset_sd, n_subjects)[table["subject"].factorize()[0]]
     table["onset"] = own + np.asarray(group_onsets)[table["GRP"].cat.codes]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import FileError
+from mixedimg._errors import FileError, random_generator
 from mixedimg._parallel import Workers
 from mixedimg._types import Array, PathLike
 from mixedimg.io._names import file_stems
@@ -107,7 +107,7 @@ def simulate_study(
     workers, path = Workers(n_jobs, progress), None if folder is None else _prepare(folder)
     disease = -0.07 * white * _regions(space, _DISEASE)
     truth = {"Age": -0.005 * white * _regions(space, _AGEING), "GRPMCI": 0.4 * disease, "GRPAD": disease}
-    cohort, *streams = np.random.default_rng(seed).spawn(1 + n_subjects)
+    cohort, *streams = random_generator(seed).spawn(1 + n_subjects)
     table = simulate_cohort(n_subjects, cohort)
     subjects = [rows for _, rows in table.groupby("subject")]
     files = [

@@ -101,7 +101,7 @@ def test_errors_follow_hendersons_equations_and_limits_fiellers_theorem(table):
     ],
 )
 def test_a_fits_own_subjects_score_the_same_when_they_come_as_new(table, random, options, tmp_path):
-    fit = mi.lmer(f"sqrt(FA) ~ ns(Age, 2) + GRP + {random}", table, **options)
+    fit = mi.lmer(f"scale(sqrt(FA)) ~ ns(Age, 2) + GRP + {random}", table, **options)
     fit.save(tmp_path)
     some = table[table["subject"].isin(["sim-003", "sim-020"])][::-1]
     new = mi.load(tmp_path).delta_age("Age", some, weights=options.get("weights")).subjects

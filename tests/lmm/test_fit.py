@@ -133,6 +133,7 @@ def test_bad_options(sleep, baseline):
         (lambda: baseline.confint(95), "between 0 and 1"),
         (lambda: baseline.anova(4), "type must be"),
         (lambda: baseline.simulate(0), "positive whole number"),
+        (lambda: baseline.simulate(seed=-1), "seed must be"),
         (lambda: baseline.icc("GRP"), "no grouping factor"),
     ]:
         with pytest.raises(mi.MixedimgError, match=message):
