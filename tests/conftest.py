@@ -1,5 +1,4 @@
-import os
-
+import matplotlib.pyplot as plt
 import nibabel as nib
 import numpy as np
 import pytest
@@ -8,9 +7,15 @@ from hypothesis import settings
 import mixedimg as mi
 from validation.catalogue import PUBLIC_DATA, dataset
 
-os.environ["MPLBACKEND"] = "agg"
+plt.switch_backend("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.fixture

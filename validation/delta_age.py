@@ -120,8 +120,8 @@ def patients() -> None:
     )
 
 
-def main() -> None:
-    """Write the tables."""
+def write_recovery() -> None:
+    """Write the table of recovered onsets."""
     rows = []
     for case, values in _gather(recovery, 20).items():
         spans = [f"{np.median(x):.3f} ({x.min():.3f} to {x.max():.3f})" for x in np.array(values).T[:3]]
@@ -141,6 +141,11 @@ def main() -> None:
         ],
         rows,
     )
+
+
+def main() -> None:
+    """Write the tables."""
+    write_recovery()
     write_table(
         "delta-age-rates", ["Outcome", "%"], [[*row, share(values)] for row, values in _gather(error_rates, 30).items()]
     )

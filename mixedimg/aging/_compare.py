@@ -38,7 +38,8 @@ class DeltaAgeComparison:
     subjects
         Each subject's ``delta_age`` and ``sd`` over voxels, under each model's name.
     test
-        The paired t test of the second model's ``sd`` less the first's.
+        The paired t test of the second model's ``sd`` less the first's. It takes both fits as given, although
+        their errors are common to all subjects, so its p-value is too small: read it as a description.
     """
 
     def __init__(self, first: pd.DataFrame, second: pd.DataFrame, names: tuple[str, str]) -> None:
@@ -54,7 +55,7 @@ class DeltaAgeComparison:
     def __repr__(self) -> str:
         means = ", ".join(f"{name} {self.subjects[name, 'sd'].mean():.3g}" for name in self._names)
         test = f"paired t = {self.test.stat:.3g}, df = {self.test.df:.0f}, p = {self.test.p:.3g}"
-        return f"<Mean SD over voxels: {means}; {test}>"
+        return f"Mean SD over voxels: {means}\n{test}, which is too small: it ignores the error of the fits."
 
     def plot(self) -> Figure:
         """Each subject's delta age, and its SD over voxels, under both models."""

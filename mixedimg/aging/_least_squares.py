@@ -41,7 +41,7 @@ class LeastSquaresComparison:
         if maps.reml:
             self.tests["LMM, Kenward-Roger"] = maps.test(hypothesis, ddf="kenward-roger")
         self._estimates = {"LM": self.tests["LM"]._vector("estimate"), "LMM": mixed._vector("estimate")}
-        self._threshold, chosen = threshold, select(mixed._vector("z"), threshold, direction, mixed.hypothesis)[0]
+        chosen = select(mixed._vector("z"), threshold, direction, mixed.hypothesis)[0]
         self._ratio = self._estimates["LMM"] / np.where(
             chosen & (self._estimates["LM"] != 0), self._estimates["LM"], np.nan
         )

@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import os
-import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,18 +12,11 @@ import pandas as pd
 from mixedimg._errors import DataError, DataWarning, FileError, counted, listing, warn
 from mixedimg._parallel import Workers
 from mixedimg._types import Array
-from mixedimg.io._space import Grid, Regions, Volume
+from mixedimg.io._space import Grid, Regions
+from mixedimg.io._volume import Image, are_volumes, is_image, is_path
 
 _SUFFIXES = (".nii", ".nii.gz", ".nii.bz2", ".img", ".img.gz", ".hdr", ".mgz", ".mgh", ".mnc", ".gii")
 _BLOCK = 8  # scans that are read together, so that writing them into the voxels' rows fills cache lines
-
-
-def _is_image(value: Any) -> bool:
-    return hasattr(value, "dataobj") and hasattr(value, "affine")
-
-
-def _is_path(value: Any) -> bool:
-    return isinstance(value, str | os.PathLike)
 
 
 def image_columns(table: pd.DataFrame, names: Iterable[str]) -> list[str]:
@@ -36,84 +25,8 @@ def image_columns(table: pd.DataFrame, names: Iterable[str]) -> list[str]:
     return [
         name
         for name in text
-        if any(_is_image(v) or (_is_path(v) and str(v).strip().lower().endswith(_SUFFIXES)) for v in table[name])
+        if any(is_image(v) or (is_path(v) and str(v).strip().lower().endswith(_SUFFIXES)) for v in table[name])
     ]
-
-
-def _stored_type(image: Any) -> np.dtype[Any]:
-    """The type of an image's values. A format that does not tell is taken to need double precision."""
-    return np.dtype(getattr(image.dataobj, "dtype", float))
-
-
-@contextmanager
-def _reading(name: str) -> Iterator[None]:
-    from nibabel.filebasedimages import ImageFileError
-    from nibabel.spatialimages import HeaderDataError
-
-    try:
-        yield
-    except (OSError, EOFError, zlib.error, ImageFileError, HeaderDataError, ValueError, MemoryError) as error:
-        raise FileError(f"Cannot read {name} as an image: {error}") from error
-
-
-@dataclass(frozen=True)
-class _Image:
-    """An image whose header has been read, and what to call it in a message."""
-
-    image: Any
-    name: str
-
-    @classmethod
-    def open(cls, source: Any, name: str, **options: Any) -> _Image:
-        import nibabel as nib
-
-        if _is_path(source):
-            name = str(source)
-            with _reading(name):
-                source = nib.load(Path(source).expanduser(), **options if name.endswith((".nii", ".nii.gz")) else {})
-        if not _is_image(source) or source.affine is None or len(source.shape) < 3:
-            raise DataError(f"{name} is not a volume with an affine. Pass other values as a scans-by-voxels array.")
-        if (dtype := _stored_type(source)).kind not in "biuf":
-            raise DataError(f"{name} holds values of type {dtype}, not real numbers.")
-        return cls(source, source.get_filename() or name)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(map(int, self.image.shape))
-
-    def require_one_volume(self) -> _Image:
-        if np.prod(self.shape[3:]) != 1:
-            raise DataError(f"{self.name} has shape {self.shape}, but a single 3-D volume is needed here.")
-        return self
-
-    def require_grid_of(self, other: _Image) -> None:
-        mine, theirs = self.shape[:3], other.shape[:3]
-        if mine != theirs:
-            raise DataError(f"{self.name} has shape {mine} but {other.name} has {theirs}; resample one to match.")
-        corners = np.array([[i, j, k, 1] for i in (0, mine[0]) for j in (0, mine[1]) for k in (0, mine[2])]).T
-        apart = np.linalg.norm((self.image.affine - other.image.affine) @ corners, axis=0).max()
-        if not apart <= 0.01 * np.linalg.norm(other.image.affine[:3, :3], axis=0).min():
-            raise DataError(
-                f"{self.name} and {other.name} have different affines, which put voxels up to {apart:.3g} mm apart; "
-                "resample one to match."
-            )
-
-    def space(self, inside: Array) -> Volume:
-        header = self.image.header
-        code = int(header["sform_code"]) or int(header["qform_code"]) if hasattr(header, "get_sform") else 0
-        return Volume(inside, np.array(self.image.affine), code or 2)
-
-    def exact_in_float32(self) -> bool:
-        data = self.image.dataobj
-        return (getattr(data, "slope", 1), getattr(data, "inter", 0)) == (1, 0) and np.can_cast(
-            _stored_type(self.image), np.float32
-        )
-
-    def read(self, volume: int | None = None) -> Array:
-        """The scaled values, without leaving a copy cached on the caller's image."""
-        with _reading(self.name):
-            data = self.image.dataobj if volume is None else self.image.dataobj[:, :, :, volume]
-            return np.asarray(data).reshape(self.shape[:3], order="F")
 
 
 class _Volumes:
@@ -121,9 +34,9 @@ class _Volumes:
 
     def __init__(self, source: Any, what: str, rows: Array, table: pd.DataFrame, folder: Path) -> None:
         self.volumes: Sequence[int | None] = [None] * len(rows)
-        if _is_path(source) or _is_image(source):
+        if is_path(source) or is_image(source):
             # An open file lets a compressed series be read straight through, not from its start each time.
-            series = _Image.open(source, what, keep_file_open=True)
+            series = Image.open(source, what, keep_file_open=True)
             shape = series.shape
             _require_count(series.name, shape[3] if len(shape) > 3 else 1, "volume", table)
             if np.prod(shape[4:]) != 1:
@@ -131,14 +44,14 @@ class _Volumes:
             self.images, self.volumes = [series] * len(rows), rows.tolist()
         else:
             _require_count(what, len(source), "scan", table)
-            chosen = [folder / Path(source[row]).expanduser() if _is_path(source[row]) else source[row] for row in rows]
-            if absent := [path for path in chosen if _is_path(path) and not path.is_file()]:
+            chosen = [folder / Path(source[row]).expanduser() if is_path(source[row]) else source[row] for row in rows]
+            if absent := [path for path in chosen if is_path(path) and not path.is_file()]:
                 raise FileError(f"Cannot find {counted(len(absent), 'scan')}: {listing(absent, 20)}.")
-            paths = pd.Index([path.resolve() for path in chosen if _is_path(path)])
+            paths = pd.Index([path.resolve() for path in chosen if is_path(path)])
             if paths.has_duplicates:
                 warn(f"More than one row of {what} names {listing(paths[paths.duplicated()].unique())}.", DataWarning)
             names = (f"the scan of row {label}" for label in table.index[rows])
-            self.images = [_Image.open(*pair).require_one_volume() for pair in zip(chosen, names, strict=True)]
+            self.images = [Image.open(*pair).require_one_volume() for pair in zip(chosen, names, strict=True)]
         self.first = self.images[0]
         for image in self.images[1:]:
             if image is not self.first:
@@ -211,33 +124,6 @@ def _mask_array(mask: Any, shape: tuple[int, ...]) -> Array:
     return np.asarray((values != 0) & ~np.isnan(values))
 
 
-def _are_volumes(source: Any) -> bool:
-    listed = isinstance(source, list | tuple) or (isinstance(source, np.ndarray) and source.ndim == 1)
-    return any(_is_path(item) or _is_image(item) for item in (source if listed else [source]))
-
-
-def read_components(source: Any) -> tuple[Array, str, Volume | None, bool]:
-    """Several values for each voxel, on the last axis: from an image, a list of volumes, or an array.
-
-    Returns the values, what to call them, their space if they have one, and whether a NIfTI header says that
-    they are the lower triangle of a symmetric matrix.
-    """
-    if not _are_volumes(source):
-        try:
-            return np.asarray(source, dtype=float), "the array", None, False
-        except (TypeError, ValueError) as error:
-            raise DataError(f"Expected an image, its path, or an array of numbers: {error}.") from error
-    listed = isinstance(source, list | tuple | np.ndarray)
-    images = [_Image.open(item, "the image") for item in (source if listed else [source])]
-    first, shape = images[0], images[0].shape[:3]
-    for image in images * listed:
-        image.require_one_volume().require_grid_of(first)
-    with _reading(first.name):
-        values = np.concatenate([np.asarray(i.image.dataobj, dtype=float).reshape(*shape, -1) for i in images], axis=3)
-    symmetric = hasattr(first.image.header, "get_intent") and first.image.header.get_intent()[0] == "symmetric matrix"
-    return values, first.name, first.space(np.ones(shape, bool)), symmetric and not listed
-
-
 def read_scans(
     sources: dict[str, tuple[Any, Path]], mask: Any, rows: Array, table: pd.DataFrame, workers: Workers
 ) -> tuple[list[Array], Grid]:
@@ -254,7 +140,7 @@ def read_scans(
     A (voxels, rows) matrix for each source, in single precision only where that is exact, and their space.
     """
     opened = {
-        what: _Volumes(source, what, rows, table, folder) if _are_volumes(source) else _as_array(source, what, table)
+        what: _Volumes(source, what, rows, table, folder) if are_volumes(source) else _as_array(source, what, table)
         for what, (source, folder) in sources.items()
     }
     (first_name, first), (first_source, _) = next(iter(opened.items())), next(iter(sources.values()))
@@ -289,10 +175,10 @@ def _array_matrix(values: Array, rows: Array, mask: Array) -> Array:
 
 
 def _space(scans: _Volumes | Array, source: Any, mask: Any, shape: tuple[int, ...], workers: Workers) -> Grid:
-    if _is_path(mask) or _is_image(mask):
+    if is_path(mask) or is_image(mask):
         if not isinstance(scans, _Volumes):
             raise DataError("The scans are an array, so the mask must be a boolean array too, not an image.")
-        image = _Image.open(mask, "the mask").require_one_volume()
+        image = Image.open(mask, "the mask").require_one_volume()
         image.require_grid_of(scans.first)
         mask = image.read()
     if isinstance(scans, _Volumes):

@@ -1,6 +1,5 @@
 import json
 
-import matplotlib.pyplot as plt
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -12,12 +11,6 @@ from mixedimg.aging._curve import fit_curve
 from mixedimg.cli._main import main
 
 A, B = "FA ~ Age + (1 | subject)", "FA ~ Age + (Age | subject)"
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(scope="module")

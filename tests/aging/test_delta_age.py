@@ -223,3 +223,10 @@ def test_the_unit_of_time_is_the_unit_of_delta_age():
         for k in (1, 24)
     )
     np.testing.assert_allclose(hours.subjects.iloc[:, :4], 24 * days.subjects.iloc[:, :4], rtol=1e-4)
+
+
+def test_the_figure_of_offsets_draws_delta_age_as_an_arrow(table):
+    delta = mi.lmer(A, table).delta_age("Age")
+    arrows = delta.plot_offsets().axes[0].texts
+    lengths = [arrow.xy[0] - arrow.xyann[0] for arrow in arrows]
+    np.testing.assert_allclose(lengths, np.sort(delta.subjects["delta_age"])[[5, 44]])

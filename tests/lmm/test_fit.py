@@ -72,6 +72,7 @@ def test_ways_to_write_one_contrast(groups, hypothesis):
     assert (test.kind, test.num_df) == ("t", 1)
     assert (test.estimate, test.se) == pytest.approx((L @ groups.fixef(), np.sqrt(L @ groups.vcov() @ L)))
     assert test.p == pytest.approx(2 * stats.t.sf(abs(test.stat), test.df))
+    assert test.neg_log10_p == pytest.approx(-np.log10(test.p))
     assert test.z == pytest.approx(np.sign(test.estimate) * stats.norm.isf(test.p / 2))
 
 
