@@ -20,7 +20,7 @@ extensions = [
 ]
 exclude_patterns = ["_build", "measured"]
 html_show_copyright = False
-html_theme_options = {"page_width": "1150px"}
+html_theme_options = {"page_width": "1250px", "body_max_width": "none"}
 myst_heading_anchors = 2
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
