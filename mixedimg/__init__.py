@@ -16,6 +16,7 @@ if _TYPE_CHECKING:
         FileError,
         FormulaError,
         FormulaWarning,
+        InferenceWarning,
         MissingDataWarning,
         MixedimgError,
         MixedimgWarning,
@@ -29,7 +30,10 @@ if _TYPE_CHECKING:
     from mixedimg.aging._diffusion import diffusion_measures
     from mixedimg.aging._least_squares import LeastSquaresComparison
     from mixedimg.aging._result import DeltaAge
+    from mixedimg.correction._result import CorrectedTest
     from mixedimg.formula._design import CAR1
+    from mixedimg.io._regions import region_means
+    from mixedimg.io._tables import read_table
     from mixedimg.lmm._emmeans import MarginalMeans
     from mixedimg.lmm._fit import Fit
     from mixedimg.lmm._model import LinearMixedModel, lm, lmer
@@ -44,7 +48,7 @@ if _TYPE_CHECKING:
 _HOMES = {
     "_errors": (
         "ConvergenceWarning DataError DataWarning FileError FormulaError FormulaWarning MissingDataWarning "
-        "MixedimgError MixedimgWarning ModelError RankWarning SingularFitWarning"
+        "InferenceWarning MixedimgError MixedimgWarning ModelError RankWarning SingularFitWarning"
     ),
     "_load": "load",
     "aging._compare": "DeltaAgeAgreement DeltaAgeComparison delta_age_agreement",
@@ -52,7 +56,10 @@ _HOMES = {
     "aging._diffusion": "diffusion_measures",
     "aging._least_squares": "LeastSquaresComparison",
     "aging._result": "DeltaAge",
+    "correction._result": "CorrectedTest",
     "formula._design": "CAR1",
+    "io._regions": "region_means",
+    "io._tables": "read_table",
     "lmm._emmeans": "MarginalMeans",
     "lmm._fit": "Fit",
     "lmm._model": "LinearMixedModel lm lmer",

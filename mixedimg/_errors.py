@@ -62,6 +62,10 @@ class ConvergenceWarning(MixedimgWarning):
     """A search stopped before it reached an optimum."""
 
 
+class InferenceWarning(MixedimgWarning):
+    """A method is used where it may not hold its level, or cannot find anything."""
+
+
 def warn(message: str, category: type[MixedimgWarning]) -> None:
     """Warn, pointing at the first line outside this package."""
     package = os.path.dirname(__file__) + os.sep  # noqa: PTH120  # compared with unnormalised code paths

@@ -5,17 +5,20 @@ from __future__ import annotations
 from typing import Any
 
 from mixedimg._errors import FileError
-from mixedimg._parallel import Workers
 from mixedimg._types import PathLike
+from mixedimg.execution._workers import Workers
+from mixedimg.io._saved_space import decode_space
 from mixedimg.io._space import Single
-from mixedimg.io._store import decode_space, read_result
+from mixedimg.io._store import read_result
 from mixedimg.lmm._fit import Fit
 from mixedimg.lmm._model import Functions
 from mixedimg.lmm._saving import KIND, restore_solution
 from mixedimg.maps._result import Maps
 
 
-def load(folder: PathLike, *, functions: Functions = None, n_jobs: int = -1, progress: bool = True) -> Any:
+def load(
+    folder: PathLike, *, functions: Functions = None, n_jobs: int = -1, progress: bool = True, memory: Any = None
+) -> Any:
     """Open a result that ``save`` or the command line wrote. It needs no images, and runs no code.
 
     Parameters
@@ -25,15 +28,15 @@ def load(folder: PathLike, *, functions: Functions = None, n_jobs: int = -1, pro
     functions
         The functions that the formula was given, if any. Only predictions, marginal means, ``anova()`` and
         image covariates need them.
-    n_jobs, progress
+    n_jobs, progress, memory
         As for :func:`lmer_maps`, for what is computed from the result.
     """
-    workers = Workers(n_jobs, progress)
+    workers = Workers.choose(n_jobs, progress, memory)
     try:
         content, arrays = read_result(folder)
         if content["kind"] != KIND:
             raise FileError(f"{folder} holds a {content['kind']!r} result, which needs a newer mixedimg.")
-        space = decode_space(content["space"], arrays)
+        space = decode_space(content["space"], arrays, workers.budget)
         solution = restore_solution(content, arrays, dict(functions or {}), workers)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise FileError(f"The result in {folder} is damaged: {error!r}.") from error

@@ -9,15 +9,18 @@ import pytest
 import mixedimg as mi
 
 PACKAGE = Path(mi.__file__).parent
+BASE = {"execution", "formula", "io", "plotting", "correction"}
 LAYERS = {
+    "execution": set(),
     "formula": set(),
-    "io": set(),
-    "plotting": set(),
-    "lmm": {"formula", "io", "plotting", "aging"},  # aging only inside the methods that lead to it
-    "maps": {"formula", "io", "plotting", "lmm", "aging"},
-    "aging": {"formula", "io", "plotting", "lmm", "maps"},
-    "simulation": {"io", "plotting", "maps"},
-    "cli": {"formula", "io", "lmm", "maps", "simulation"},
+    "io": {"execution"},
+    "plotting": {"io"},
+    "correction": {"execution", "io", "plotting"},
+    "lmm": {*BASE, "aging"},  # aging only inside the methods that lead to it
+    "maps": {*BASE, "lmm", "aging"},
+    "aging": {*BASE, "lmm", "maps"},
+    "simulation": {*BASE, "maps"},
+    "cli": {*BASE, "lmm", "maps", "simulation"},
 }
 
 

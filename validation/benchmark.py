@@ -22,6 +22,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import mixedimg as mi
+from validation.corrections import pain_study
 from validation.regenerate import run_r
 from validation.results import write_table
 from validation.studies import FORMULA, cohort, fixed_matrix, responses
@@ -187,13 +188,44 @@ def insteval() -> None:
     write_table("insteval", ["Fitter", "Seconds", "REML criterion"], rows, f"`{formula}` on {len(table):,} rows.")
 
 
+def tfce() -> None:
+    """Resampling on the scans of Woo et al. (2014), beside nilearn's permutations of least squares."""
+    import nibabel as nib
+    from nilearn.maskers import NiftiMasker
+    from nilearn.mass_univariate import permuted_ols
+
+    table, scans, mask = pain_study()
+    maps = mi.lmer_maps("y ~ task * aversive + (task | subject)", table, images=scans, mask=mask, missing=0, n_jobs=1)
+    maps.test("aversive").correct("tfce", resamples=19)
+    rows = []
+    for resamples in (500, 5000):
+        start = time.perf_counter()
+        maps.test("aversive").correct("tfce", resamples=resamples)
+        seconds = time.perf_counter() - start
+        tracemalloc.start()
+        maps.test("aversive").correct("tfce", resamples=resamples)
+        rows.append(["mixedimg", f"{resamples:,}", seconds, f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f}"])
+        tracemalloc.stop()
+    masker, heat = NiftiMasker(nib.Nifti1Image(mask.astype(np.uint8), np.eye(4))).fit(), table["task"] == "physical"
+    differences = (scans[heat & (table["aversive"] == 1)] - scans[heat & (table["aversive"] == 0)])[:, mask]
+    times = []
+    for count in (10, 110):
+        start = time.perf_counter()
+        permuted_ols(np.ones((59, 1)), differences, n_perm=count, tfce=True, masker=masker, random_state=0)
+        times.append(time.perf_counter() - start)
+    rows.append(["nilearn, extrapolated from 110", "5,000", times[0] + 49.9 * (times[1] - times[0]), ""])
+    table_rows = [[name, count, f"{seconds:,.1f}", peak] for name, count, seconds, peak in rows]
+    note = f"That is {rows[2][2] / rows[1][2]:.0f} times as fast. {_machine({'nilearn': version('nilearn')})}"
+    write_table("tfce", ["Program", "Resamples", "Seconds", "Peak MB allocated"], table_rows, note)
+
+
 def main() -> None:
     """Run the benchmarks that are named, or all."""
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", RAYON_NUM_THREADS="1")
     if hasattr(os, "sched_setaffinity"):  # R inherits it
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     warnings.simplefilter("ignore")
-    steps = {step.__name__: step for step in (one_factor, sites, variations, families, insteval)}
+    steps = {step.__name__: step for step in (one_factor, sites, variations, families, insteval, tfce)}
     mi.lmer("FA ~ (1 | subject) + (1 | site)", cohort(40).assign(FA=lambda t: t["PLV"]))  # loads scipy's BLAS
     with threadpool_limits(1):
         for name in sys.argv[1:] or steps:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mixedimg.io._mesh import Mesh
 from mixedimg.simulation._cohort import simulate_cohort
 
 FORMULA = "FA ~ Age + GRP + PLV + (Age | subject)"
@@ -38,3 +39,11 @@ def fixed_matrix(table: pd.DataFrame) -> np.ndarray:
     return np.column_stack(
         [np.ones(len(table)), table["Age"], table["GRP"] == "MCI", table["GRP"] == "AD", table["PLV"]]
     )
+
+
+def flat_mesh(rows: int, columns: int) -> Mesh:
+    """A rectangle of squares of one millimetre, each cut in two."""
+    number = np.arange(rows * columns).reshape(rows, columns)
+    a, b, c, d = (part.ravel() for part in (number[:-1, :-1], number[1:, :-1], number[1:, 1:], number[:-1, 1:]))
+    points = np.column_stack([*np.divmod(number.ravel(), columns), 0 * number.ravel()])
+    return Mesh(points.astype(float), np.concatenate([np.column_stack([a, b, c]), np.column_stack([a, c, d])]))

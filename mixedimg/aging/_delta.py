@@ -20,20 +20,23 @@ from mixedimg._errors import (
     require_level,
     warn,
 )
-from mixedimg._types import Array
+from mixedimg._types import Array, Matrix
 from mixedimg.aging._result import DeltaAge, Voxels
 from mixedimg.aging._score import Scorer, Scores, ratio_error
 from mixedimg.aging._subjects import Subjects, ages_of, new_design, require_slope
 from mixedimg.aging._voxels import describe, select
+from mixedimg.execution._workers import slices
 from mixedimg.formula._compile import numeric_response
 from mixedimg.formula._design import Design
 from mixedimg.formula._evaluate import learns
-from mixedimg.io._space import Grid, Regions, Single, Space, Volume
+from mixedimg.io._image import are_images
+from mixedimg.io._images import Rows, Selection
+from mixedimg.io._space import Grid, Regions, Single, Space
 from mixedimg.io._tables import as_table
 from mixedimg.lmm._estimator import Estimator
 from mixedimg.lmm._solution import Solution, solve
 from mixedimg.lmm._test import t_tests
-from mixedimg.lmm._wald import Question, ask
+from mixedimg.lmm._wald import Origin, Question, ask
 from mixedimg.maps._scans import read_values, response_scans
 
 
@@ -64,7 +67,7 @@ def delta_age(solution: Solution, space: Space, request: Request, new: Any, imag
     if isinstance(space, Grid):
         return _over_voxels(solution, space, own, request, new, images, weights)
     if new is None:
-        return _of_one_response(solution, own, solution.require_responses(), request)
+        return _of_one_response(solution, own, solution.require_responses()[:], request)
     frame = as_table(new).frame
     if learns(reference.encoder.formula.response):
         numeric_response(reference.encoder.formula, reference.encoder.scope)  # so that new rows get the same scale
@@ -108,21 +111,29 @@ def _of_one_response(solution: Solution, subjects: Subjects, Y: Array, request: 
     return DeltaAge(table, scans, solution.design.response, request.time, request.at, request.level, None)
 
 
-def _new_scans(solution: Solution, selected: Grid, new: Any, images: Any, weights: Any) -> tuple[Design, Array]:
-    """The new subjects' design, and their values at the selected voxels."""
-    reference, table = solution.design, as_table(new)
+def _new_scans(
+    solution: Solution, space: Grid, chosen: Array, new: Any, images: Any, weights: Any
+) -> tuple[Design, Matrix]:
+    """The new subjects' design, and their values at the ``chosen`` voxels, read as the reference's were."""
+    reference, settings, table = solution.design, solution.settings, as_table(new)
     formula = reference.encoder.formula
     if images is None and learns(formula.response):
         raise ModelError(f"{formula.response} would scale the new scans by themselves; fit the reference without it.")
-    if isinstance(selected, Regions) and isinstance(images, pd.DataFrame):
-        if len(lacking := selected.names[selected.mask].difference(images.columns)):
+    source, present = response_scans(formula, table, images)
+    if isinstance(space, Regions) and are_images(source.scans):
+        raise DataError("The reference was fitted to regions, so pass the new subjects' region_means() as images=.")
+    if isinstance(space, Regions) and isinstance(source.scans, pd.DataFrame):
+        if len(lacking := space.names[space.subset(chosen).mask].difference(source.scans.columns)):
             raise DataError(f"The new subjects lack the region {listing(lacking)}.")
-        images = images.reindex(columns=selected.names)
-    name, source, present = response_scans(formula, table, images)
-    design = new_design(reference, table.frame, present, weights)
-    mask = selected.wrap(np.ones(selected.mask.sum(), bool), 0) if isinstance(selected, Volume) else selected.mask
-    left = formula.response if images is None else None
-    return design, read_values(design, {name: source}, left, mask, solution.settings.missing, solution.workers)[0][0]
+        source = source._replace(scans=source.scans.reindex(columns=space.names))
+    design, fwhm = (
+        new_design(reference, table.frame, present, weights),
+        None if isinstance(space, Regions) else settings.fwhm,
+    )
+    like = space if fwhm else space.subset(chosen)  # smoothing draws on the whole mask
+    selection = Selection(missing=settings.missing, fwhm=fwhm, like=like)
+    (Y,) = read_values(design, [source], formula.response if images is None else None, selection, solution.workers)[0]
+    return design, Rows(Y, np.flatnonzero(chosen)) if fwhm else Y
 
 
 def _over_voxels(
@@ -130,14 +141,13 @@ def _over_voxels(
 ) -> DeltaAge:
     lines = own.lines(request.at)
     typical = np.append(lines.dX.mean(axis=0), lines.d_offset.mean())[None, None]
-    (answer,) = ask(solution, "satterthwaite", [Question(lambda _: typical)])
-    z = t_tests(answer, [request.time], "", space)[0]._vector("z")
+    question = Question(lambda _: typical)
+    (answer,) = ask(solution, "satterthwaite", [question])
+    z = t_tests(answer, [request.time], "", space, Origin(solution, question))[0]._vector("z")
     chosen, direction = select(z, request.threshold, request.direction, f"the slope in {request.time}")
-    inside = space.mask.copy()
-    inside[space.mask] = chosen
-    selected, subjects, Y = replace(space, mask=inside), own, None
+    selected, subjects, Y = space.subset(chosen), own, None
     if new is not None:
-        design, Y = _new_scans(solution, selected, new, images, weights)
+        design, Y = _new_scans(solution, space, chosen, new, images, weights)
         subjects = replace(own, design=design)
     rate = answer.estimate[:, 0]
     delta, averages = _sweep(solution, subjects, request, chosen, rate, Y)
@@ -160,7 +170,7 @@ def _over_voxels(
         table
     )
     scans = _scans(subjects, table, averages.line + averages.departure, averages.departure)
-    voxels = Voxels(selected, delta, request.threshold, direction)
+    voxels = Voxels(selected, delta, request.threshold, direction, solution.workers)
     return DeltaAge(table, scans, solution.design.response, request.time, request.at, request.level, voxels)
 
 
@@ -173,7 +183,7 @@ class _Averages(NamedTuple):
 
 
 def _sweep(
-    solution: Solution, subjects: Subjects, request: Request, chosen: Array, rate: Array, Y: Array | None
+    solution: Solution, subjects: Subjects, request: Request, chosen: Array, rate: Array, Y: Matrix | None
 ) -> tuple[Array, _Averages]:
     """Delta age (selected voxels, subjects), and the scans' averages."""
     scorer, voxels, design = (
@@ -189,13 +199,14 @@ def _sweep(
         line, departure = (X @ chunk.estimates.beta[..., None])[..., 0] + design.offset, np.nan_to_num(scores.departure)
         return scores.delta(), np.sum([line, departure, departure / rate[voxels[part], None], seen], axis=1)
 
-    deltas, sums = zip(
-        *solution.workers.run(work, len(voxels), solution.chunk_size(len(design.rows) * 4), "Scoring", "voxels"),
-        strict=True,
-    )
-    line, departure, years, seen = np.sum(sums, axis=0)
+    size, sums = solution.chunk_size(len(design.rows) * 4), np.zeros((4, len(design.rows)))
+    delta = solution.workers.budget.allocate((len(voxels), subjects.codes.max() + 1), float, order="F")
+    found = solution.workers.run(work, len(voxels), size, "Scoring", "voxels")
+    for part, (years, own) in zip(slices(len(voxels), size), found, strict=True):
+        delta[part], sums = years, sums + own
+    line, departure, years, seen = sums
     seen = np.where(seen > 0, seen, np.nan)
-    return np.concatenate(deltas), _Averages(line / len(voxels), departure / seen, years / seen)
+    return delta, _Averages(line / len(voxels), departure / seen, years / seen)
 
 
 def _summary_error(

@@ -8,7 +8,7 @@ import numpy as np
 
 from mixedimg._errors import DataError, DataWarning, choice, counted, warn
 from mixedimg._types import Array
-from mixedimg.io._volume import read_components
+from mixedimg.io._image import read_components
 
 # Where each entry of the 3 x 3 matrix is among the six components.
 _ORDERS = {

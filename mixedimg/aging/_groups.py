@@ -59,7 +59,8 @@ def regress_ranef(solution: Solution, space: Space, terms: str, effect: str, gro
     named = [name for name in formula.columns() if name not in ("TRUE", "FALSE", "pi")]
     scope = Scope(_subject_table(solution, grouping, named, average=True), solution.design.functions)
     design = compile_design(formula, scope, np.zeros(len(grouping.levels)))
-    found = solve(checked_estimator(design), Settings.choose(design), values[:, design.rows], {}, solution.workers)
+    values = values if len(design.rows) == values.shape[1] else values[:, design.rows]
+    found = solve(checked_estimator(design), Settings.choose(design), values, {}, solution.workers)
     if not found.has_fit.any():
         raise ModelError(f"The BLUPs of {effect} do not vary, because the fit puts their variance at zero.")
     return Maps(found, space) if isinstance(space, Grid) else Fit(found)
@@ -71,7 +72,7 @@ def ranef_by_figure(solution: Solution, color: str, effect: str, group: str | No
 
     grouping, values = _effect(solution, effect, group)
     shades = as_factor(from_column(_subject_table(solution, grouping, [color], average=False)[color]))
-    means = pd.Series(solution.require_responses()[0]).groupby(grouping.codes).mean()
+    means = pd.Series(solution.require_responses()[:][0]).groupby(grouping.codes).mean()
     points = pd.DataFrame(
         {"mean": means, "blup": values[0], "color": pd.Categorical.from_codes(shades.codes, pd.Index(shades.levels))}
     )

@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import FileError, ModelError, counted
+from mixedimg._errors import ModelError, counted
+from mixedimg._files import make_folder
+from mixedimg._summary import Summary, TextTable
 from mixedimg._types import Array, PathLike
 from mixedimg.aging._compare import DeltaAgeComparison
 from mixedimg.aging._curve import AgeingCurve, fit_curve
 from mixedimg.aging._voxels import density
-from mixedimg.io._export import export_maps, require_room
-from mixedimg.io._space import Grid
+from mixedimg.execution._memory import release_pages
+from mixedimg.execution._workers import Workers
+from mixedimg.io._export import Entry, export_maps, require_room
+from mixedimg.io._space import Grid, Meaning
 from mixedimg.io._tables import write_csv
-from mixedimg.lmm._summary import Summary, TextTable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,6 +32,7 @@ class Voxels(NamedTuple):
     delta: Array  # (voxels, subjects)
     threshold: float
     direction: str
+    workers: Workers
 
 
 class DeltaAge:
@@ -77,7 +81,7 @@ class DeltaAge:
     def maps(self) -> Any:
         """A map for each subject, in the order of :attr:`subjects`; NaN outside the selected voxels."""
         voxels = self._require_voxels()
-        return voxels.selected.wrap(voxels.delta, labels=self._subjects.index)
+        return voxels.selected.wrap(voxels.delta, meaning=Meaning(labels=self._subjects.index))
 
     @property
     def selected(self) -> Any:
@@ -92,7 +96,7 @@ class DeltaAge:
             f"Delta age of {counted(len(self._subjects), 'subject')} from {self._response}, at {self._time} = {age}"
         ]
         if self._voxels is not None:
-            _, delta, threshold, direction = self._voxels
+            _, delta, threshold, direction, _ = self._voxels
             rule = {"falling": f"z < -{threshold:g}", "rising": f"z > {threshold:g}", "both": f"|z| > {threshold:g}"}[
                 direction
             ]
@@ -138,8 +142,12 @@ class DeltaAge:
         """The density of delta age over the selected voxels, for each subject."""
         from mixedimg.plotting._ageing import densities_figure
 
-        columns = (column[np.isfinite(column)] for column in self._require_voxels().delta.T)
-        return densities_figure([density(values) for values in columns if len(values) > 1], self._time)
+        densities = []
+        for column in self._require_voxels().delta.T:
+            release_pages()
+            if len(values := column[np.isfinite(column)]) > 1:
+                densities.append(density(values))
+        return densities_figure(densities, self._time)
 
     def plot_alignment(self) -> Figure:
         """The scans over age and over aligned age, with the fitted :meth:`curve`."""
@@ -153,17 +161,14 @@ class DeltaAge:
         path = Path(folder).expanduser()
         tables = {path / "subjects.csv": self._subjects, path / "scans.csv": self._scans}
         require_room(path / "maps", overwrite, list(tables))
-        try:
-            path.mkdir(parents=True, exist_ok=True)
-            for file, table in tables.items():
-                write_csv(table, file)
-        except OSError as error:
-            raise FileError(f"Cannot write to {path}: {error.strerror or error}.") from error
+        make_folder(path)
+        for file, table in tables.items():
+            write_csv(table, file)
         if self._voxels is None:
             return list(tables)
-        selected, delta, threshold, direction = self._voxels
-        groups = [
-            (str(name), {"subject": str(name)}, {"delta_age": delta[:, k]})
+        selected, delta, threshold, direction, workers = self._voxels
+        entries = [
+            Entry(f"{name} delta_age", {"subject": str(name), "field": "delta_age"}, delta[:, k].copy)
             for k, name in enumerate(self._subjects.index)
         ]
         about = {
@@ -173,4 +178,4 @@ class DeltaAge:
             "threshold": float(threshold),
             "direction": direction,
         }
-        return [*tables, *export_maps(path / "maps", selected, groups, about, overwrite)]
+        return [*tables, *export_maps(path / "maps", selected, entries, about, overwrite, workers)]

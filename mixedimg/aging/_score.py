@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from mixedimg._types import Array
-from mixedimg.aging._subjects import Lines, Subjects, known_levels, without_fixed_effects
+from mixedimg.aging._subjects import Lines, Subjects, known_levels
 from mixedimg.lmm._estimator import Estimator
 from mixedimg.lmm._solution import Chunk, Solution
 from mixedimg.lmm._wald import Precision
@@ -44,9 +44,7 @@ class Scorer:
             replace(g, U=g.U * (self.known[k][g.codes] < 0)[:, None]) if k in self.known else g
             for k, g in enumerate(design.groupings)
         )
-        self.estimator = Estimator(
-            replace(without_fixed_effects(design), groupings=groupings), solution.covariance.scaling
-        )
+        self.estimator = Estimator(replace(design.with_columns(0), groupings=groupings), solution.covariance.scaling)
 
     def _effects(
         self, departure: Array, present: Array, theta: Array, *, errors: bool = False

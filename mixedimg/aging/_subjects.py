@@ -19,7 +19,7 @@ from mixedimg.formula._compile import (
     serial_rows,
     weight_values,
 )
-from mixedimg.formula._design import CAR1, Design, Fixed
+from mixedimg.formula._design import CAR1, Design
 from mixedimg.formula._evaluate import get_column
 from mixedimg.formula._values import Factor, Logical, from_column, label
 from mixedimg.lmm._identify import require_distinct_times
@@ -91,12 +91,6 @@ def new_design(reference: Design, table: pd.DataFrame, response: Array, weights:
     new_serial = serial_rows(correlation, time, table, rows, (by_factor or groupings)[0])
     require_distinct_times(design, new_serial)
     return replace(design, serial=new_serial)
-
-
-def without_fixed_effects(design: Design) -> Design:
-    """The design whose responses are departures from a known population line."""
-    empty = Fixed(np.zeros((len(design.rows), 0)), (), (), (), np.zeros((0, 0)))
-    return replace(design, fixed=empty, offset=np.zeros(len(design.rows)), image_columns=())
 
 
 def known_levels(reference: Design, design: Design, position: int) -> Array:

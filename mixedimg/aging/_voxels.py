@@ -7,6 +7,7 @@ import pandas as pd
 
 from mixedimg._errors import DataError, MixedimgError, choice
 from mixedimg._types import Array
+from mixedimg.execution._memory import release_pages
 
 _FEWEST_FOR_DENSITY = 20
 _PROMINENCE = 0.1  # of the highest peak, by which another must rise above the dip between them
@@ -48,6 +49,7 @@ def describe(delta: Array) -> pd.DataFrame:
 
     rows = []
     for column in delta.T:
+        release_pages()
         values = pd.Series(column).dropna()
         mode, one_peak = np.nan, None
         if len(values) >= _FEWEST_FOR_DENSITY:

@@ -10,6 +10,7 @@ from mixedimg._errors import RankWarning
 from mixedimg._load import load
 from mixedimg.io._export import require_room
 from mixedimg.maps._result import Maps
+from mixedimg.plotting._page import save_figure
 
 
 def run_delta_age(args: argparse.Namespace) -> str:
@@ -17,7 +18,7 @@ def run_delta_age(args: argparse.Namespace) -> str:
     import matplotlib as mpl
 
     mpl.use("agg")
-    result = load(args.result, n_jobs=args.jobs, progress=not args.quiet)
+    result = load(args.result, n_jobs=args.jobs, progress=not args.quiet, memory=args.memory)
     out = Path(args.out or Path(args.result) / "delta-age")
     names = ["subjects", "alignment", "densities" if isinstance(result, Maps) else "offsets"]
     require_room(
@@ -38,5 +39,5 @@ def run_delta_age(args: argparse.Namespace) -> str:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RankWarning)  # the curve has given it
         for name in names:
-            getattr(delta, f"plot_{name}")().savefig(out / f"{name}.png", dpi=120)
+            save_figure(getattr(delta, f"plot_{name}")(), out / f"{name}.png")
     return "\n\n".join([*parts, f"Wrote the tables and figures to {out}."])

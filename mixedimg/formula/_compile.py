@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from typing import Any
@@ -28,6 +30,11 @@ from mixedimg.formula._evaluate import Scope, get_column
 from mixedimg.formula._terms import Formula
 from mixedimg.formula._values import Basis, Factor, Value, as_numbers, from_column, is_missing, is_number, label
 
+_PUNCTUATED = re.compile(r"[$€£]? ?[+\-−]?(?!\d+\.\d\d?\.\d+$)\d[\d.,'\s]*(?:[eE][+-]?\d+)? ?[%$€£]?")
+_DATE = re.compile(r"\d{1,4}([-/.])(\d\d?|[A-Za-z]{3})\1\d{1,4}([T ].*)?|(\d\d? [A-Za-z]+|[A-Za-z]+ \d\d?,) \d{4}")
+_QUANTITY = re.compile(r"^[+-]?\d[\d.,]*")
+_MOST_WITH_UNITS = 6  # levels such as "6 months" that pass as categories
+
 
 def numeric_response(formula: Formula, scope: Scope) -> Array:
     """The left side of a formula, over all rows."""
@@ -47,22 +54,44 @@ def numeric(name: str, value: Value, index: pd.Index) -> Array:
 
 
 def _refuse_stray_words(name: str, factor: Factor, index: pd.Index) -> None:
-    """A column of numbers with a typing error in it must not pass as a factor."""
-    spells_number = np.array([is_number(level) for level in factor.levels], bool)
-    if spells_number.sum() > max((~spells_number).sum(), 2) and not spells_number.all():
-        row = np.flatnonzero(np.isin(factor.codes, np.flatnonzero(~spells_number)))[0]
+    """A column of numbers or dates with a typing error in it, or in a doubtful notation, must not pass as a factor."""
+    counts = np.bincount(factor.codes[factor.codes >= 0], minlength=len(factor.levels))
+
+    def stray(usual: list[Any]) -> str | None:
+        """Where the first entry that is not of the usual kind is, if most are."""
+        alike = np.array([bool(match) for match in usual], bool)
+        if 2 * counts[alike].sum() <= counts.sum() and alike.sum() <= max((~alike).sum(), 2):
+            return None
+        rows = np.flatnonzero(np.isin(factor.codes, np.flatnonzero(~alike)))
+        return f"{factor.levels[factor.codes[rows[0]]]!r} in row {index[rows[0]]}" if len(rows) else ""
+
+    otherwise, example = f"for categories write factor({name}).", factor.levels[len(factor.levels) // 2 :][:1]
+    if where := stray([is_number(level) or _PUNCTUATED.fullmatch(level) for level in factor.levels]):
+        raise DataError(f"{name} holds numbers, but also {where}. Correct the entry or leave it empty; {otherwise}")
+    if where == "" and (odd := [level for level in factor.levels if not is_number(level)]):
         raise DataError(
-            f"{name} holds numbers, but also {factor.levels[factor.codes[row]]!r} in row {index[row]}. Correct the "
-            f"entry or leave it empty; for categories write factor({name})."
+            f"{name} holds numbers in a doubtful notation, such as {odd[0]!r}. Write them plainly, with one kind of "
+            f"decimal mark and no other signs; {otherwise}"
+        )
+    if (where := stray([_DATE.fullmatch(level) for level in factor.levels])) is not None:
+        raise DataError(
+            f"{name} holds dates as text, such as {example[0]!r}{where and ', and also ' + where}. In a file write "
+            f"them all like 2024-01-31, and in a DataFrame convert them with pandas.to_datetime; {otherwise}"
         )
 
 
 def _check_text(name: str, factor: Factor, index: pd.Index) -> None:
     _refuse_stray_words(name, factor, index)
-    if len(factor.levels) > 2 and all(is_number(level.replace(",", ".")) for level in factor.levels):
+    if len(factor.levels) > 2 and all(map(is_number, factor.levels)):
         warn(
             f"{name} holds numbers stored as text, such as {factor.levels[0]!r}, and is taken as a factor with "
             f"{len(factor.levels)} levels. Write factor({name}) to confirm that, or convert the column.",
+            DataWarning,
+        )
+    elif len(factor.levels) > _MOST_WITH_UNITS and len({_QUANTITY.sub("", level) for level in factor.levels}) == 1:
+        warn(
+            f"{name} holds numbers with a unit, such as {factor.levels[0]!r}, and is taken as a factor with "
+            f"{len(factor.levels)} levels. Write factor({name}) to confirm that, or remove the unit.",
             DataWarning,
         )
     _check_spelling(name, factor.levels)
@@ -71,7 +100,9 @@ def _check_text(name: str, factor: Factor, index: pd.Index) -> None:
 def _check_spelling(name: str, levels: Iterable[str]) -> None:
     first: dict[str, str] = {}
     for level in levels:
-        if (other := first.setdefault(level.strip().casefold(), level)) != level:
+        if (
+            other := first.setdefault(unicodedata.normalize("NFKC", " ".join(level.split())).casefold(), level)
+        ) != level:
             warn(f"{name} has the levels {other!r} and {level!r}, which differ only in case or spaces.", DataWarning)
             return
 

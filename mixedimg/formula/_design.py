@@ -118,6 +118,11 @@ class Design:
             raise ModelError(f"The model has no grouping factor {name!r}. {suggestion(name, known)}")
         return known[name or next(iter(known))]
 
+    def with_columns(self, p: int) -> Design:
+        """The design of departures from a known line, with only the first ``p`` fixed columns and no offset."""
+        fixed = Fixed(self.fixed.X[:, :p], self.fixed.names[:p], self.fixed.sources[:p], (), np.zeros((p, 0)))
+        return replace(self, fixed=fixed, offset=np.zeros(len(self.rows)), image_columns=())
+
     @cached_property
     def encoder(self) -> Encoder:
         """What encodes new rows. It is rebuilt on demand, so that a saved design needs no code."""

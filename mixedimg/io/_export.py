@@ -1,85 +1,103 @@
-"""Writes maps for other programs to read, with an index of what each file holds."""
+"""Writes maps for other programs to read, in the format that the scans had, with an index of what each file holds."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mixedimg._errors import FileError
+from mixedimg._files import make_folder, replacing
 from mixedimg._types import Array, PathLike
+from mixedimg.execution._workers import Workers
+from mixedimg.io._greyordinates import Greyordinates
 from mixedimg.io._names import file_stems
-from mixedimg.io._space import Grid, Regions, Volume
+from mixedimg.io._space import PLAIN, Grid, Meaning, Regions
 from mixedimg.io._tables import write_csv
 
 _INDEX = "index.json"
 _TABLE = "maps.csv"
-_INTENTS = {"z": "z score", "p": "p value", "estimate": "estimate"}  # t and F have no one df for a header
+_SUFFIXES = {"nifti": ".nii.gz", "nifti2": ".nii.gz", "mgh": ".mgz", "gifti": ".func.gii", "morphometry": ".curv"}
 
-Group = tuple[str, dict[str, Any], dict[str, Array]]  # a label, its description, and its maps by field
+
+class Entry(NamedTuple):
+    """A map to write, which is computed only when its turn comes, or a table."""
+
+    label: str
+    details: dict[str, Any]
+    values: Callable[[], Array] | pd.DataFrame
+    meaning: Meaning = PLAIN
 
 
 def _earlier_files(folder: Path) -> list[Path]:
     if not (folder / _INDEX).exists():
         return []
     try:
-        names = [entry["file"] for entry in json.loads((folder / _INDEX).read_text(encoding="utf-8"))["maps"]]
-        return [folder / _INDEX, *(folder / Path(name).name for name in dict.fromkeys(names))]
+        index = json.loads((folder / _INDEX).read_text(encoding="utf-8"))
+        names = [entry["file"] for entry in (*index["maps"], *index.get("tables", []))]
+        return [*(folder / Path(name).name for name in dict.fromkeys(names)), folder / _INDEX]
     except (ValueError, KeyError, TypeError) as error:
         raise FileError(f"{folder / _INDEX} was not written by mixedimg; use another folder.") from error
 
 
 def require_room(folder: Path, overwrite: bool, files: Sequence[Path] = ()) -> None:
     """Refuse to replace an export, or any of the ``files``, unless asked to."""
-    if not overwrite and (taken := [path for path in (*_earlier_files(folder), *files) if path.exists()]):
+    if not overwrite and (taken := [path for path in (*_earlier_files(folder)[::-1], *files) if path.exists()]):
         raise FileError(f"{taken[0]} exists. Choose another folder, or ask to overwrite it.")
 
 
 def export_maps(
-    folder: PathLike, space: Grid, groups: list[Group], about: dict[str, Any], overwrite: bool
+    folder: PathLike, space: Grid, entries: list[Entry], about: dict[str, Any], overwrite: bool, workers: Workers
 ) -> list[Path]:
     """Write the maps, and remove those of an earlier export so that none is mistaken for a new one."""
     path = Path(folder).expanduser()
-    maps = [
-        (f"{label} {field}", details | {"field": field or "value"}, values)
-        for label, details, fields in groups
-        for field, values in fields.items()
-    ]
-    stems = file_stems(label for label, _, _ in maps)
-    places = [
-        {"file": f"{stem}.nii.gz"} if isinstance(space, Volume) else {"file": _TABLE, "column": stem} for stem in stems
-    ]
-    files = [path / name for name in dict.fromkeys(place["file"] for place in places)]
+    suffix = ".dscalar.nii" if isinstance(space, Greyordinates) else _SUFFIXES.get(getattr(space, "format", ""))
+    maps, tables = {}, {}
+    for stem, entry in zip(file_stems(entry.label for entry in entries), entries, strict=True):
+        if isinstance(entry.values, pd.DataFrame):
+            tables[f"{stem}.csv"] = entry
+        else:
+            maps[stem + (suffix or "")] = entry
+    places = [{"file": name} if suffix else {"file": _TABLE, "column": name} for name in maps]
+    index = about | {
+        "maps": [place | entry.details for place, entry in zip(places, maps.values(), strict=True)],
+        "tables": [{"file": name} | entry.details for name, entry in tables.items()],
+    }
+    files = [path / name for name in (*(maps if suffix else [_TABLE]), *tables)]
     require_room(path, overwrite, files)
-    index = about | {"maps": [place | details for place, (_, details, _) in zip(places, maps, strict=True)]}
-    try:
-        path.mkdir(parents=True, exist_ok=True)
+    make_folder(path)
+    with replacing(path / _INDEX) as temporary:
+        temporary.write_text(json.dumps(index, indent=1), encoding="utf-8")
         for file in _earlier_files(path):
             file.unlink(missing_ok=True)
-        (path / _INDEX).write_text(json.dumps(index, indent=1), encoding="utf-8")
-        if isinstance(space, Volume):
-            for file, (_, details, values) in zip(files, maps, strict=True):
-                _write_image(file, space, details["field"], values)
-        else:
-            rows = (
-                space.names[space.mask]
-                if isinstance(space, Regions)
-                else pd.MultiIndex.from_arrays(np.nonzero(space.mask))
-            )
-            write_csv(pd.DataFrame(dict(zip(stems, (values for _, _, values in maps), strict=True)), rows), files[0])
-    except OSError as error:
-        raise FileError(f"Cannot write to {path}: {error.strerror or error}.") from error
+    if suffix:
+        need = 32 * space.mask.size + 64 * int(np.count_nonzero(space.mask))
+        tasks = zip(files, maps.values(), strict=False)
+        list(workers.map(lambda task: _write_map(space, *task), tasks, [1] * len(maps), "Writing", "maps", need=need))
+    else:
+        indices = pd.MultiIndex.from_arrays(np.nonzero(space.mask))
+        rows = space.names[space.mask] if isinstance(space, Regions) else indices
+        write_csv(pd.DataFrame({name: entry.values() for name, entry in maps.items()}, rows), files[0])
+    for name, entry in tables.items():
+        write_csv(entry.values, path / name)
     return files
 
 
-def _write_image(file: Path, space: Volume, field: str, values: Array) -> None:
-    if values.dtype == np.uint8:
-        image = space.wrap(values, 0)
-    else:  # in single precision a p-value would underflow at z = 14
-        image = space.wrap(values.astype(np.float64 if field == "p" else np.float32))
-    image.header.set_intent(_INTENTS.get(field, "none"))
-    image.to_filename(file)
+def _write_map(space: Grid, file: Path, entry: Entry) -> None:
+    values, meaning = entry.values(), entry.meaning._replace(name=entry.meaning.name or entry.label.strip())
+    if values.dtype == np.uint8 or meaning.intent == "label":
+        image = space.wrap(values, 0, meaning)
+    else:  # in single precision a p-value would underflow at z = 14, but only NIfTI readers all take more
+        double = meaning.intent == "p value" and getattr(space, "format", "").startswith("nifti")
+        image = space.wrap(values.astype(np.float64 if double else np.float32), np.nan, meaning)
+    with replacing(file) as temporary:
+        if isinstance(image, np.ndarray):
+            from nibabel.freesurfer import write_morph_data
+
+            write_morph_data(temporary, image, 0 if space.mesh is None else len(space.mesh.faces))
+        else:
+            image.to_filename(temporary)

@@ -1,189 +1,245 @@
-"""The one boundary at which scans become a (voxels, scans) matrix."""
+"""The one boundary at which scans of any form become a (voxels, scans) matrix, in memory or on disk."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+import itertools
+import math
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import DataError, DataWarning, FileError, counted, listing, warn
-from mixedimg._parallel import Workers
-from mixedimg._types import Array
-from mixedimg.io._space import Grid, Regions
-from mixedimg.io._volume import Image, are_volumes, is_image, is_path
+from mixedimg._errors import DataError, MixedimgError, listing
+from mixedimg._types import Array, Matrix
+from mixedimg.execution._chunks import digest
+from mixedimg.execution._memory import release_pages
+from mixedimg.execution._workers import Workers, slices
+from mixedimg.io._atlas import read_atlas
+from mixedimg.io._find import Scan, Source, find_scans, require_count
+from mixedimg.io._image import Image, Reference, are_images
+from mixedimg.io._masks import read_mask, with_mesh
+from mixedimg.io._reader import Recipe, check_headers, identities, precision, read_scans
+from mixedimg.io._scan_store import Columns, Store, StoredMatrix
+from mixedimg.io._smoothing import Smoother
+from mixedimg.io._space import Grid, Regions, Surface
 
-_SUFFIXES = (".nii", ".nii.gz", ".nii.bz2", ".img", ".img.gz", ".hdr", ".mgz", ".mgh", ".mnc", ".gii")
-_BLOCK = 8  # scans that are read together, so that writing them into the voxels' rows fills cache lines
-
-
-def image_columns(table: pd.DataFrame, names: Iterable[str]) -> list[str]:
-    """Those of the named columns that list scans."""
-    text = [name for name in dict.fromkeys(names) if name in table and not pd.api.types.is_numeric_dtype(table[name])]
-    return [
-        name
-        for name in text
-        if any(is_image(v) or (is_path(v) and str(v).strip().lower().endswith(_SUFFIXES)) for v in table[name])
-    ]
+_BLOCK = 16  # scans that are read together, so that writing them into the voxels' rows fills cache lines
 
 
-class _Volumes:
-    """Scans that are images: one each, or the volumes of a 4-D image."""
+@dataclass(frozen=True)
+class Selection:
+    """Which values of the scans to take: the arguments of the same names, and ``fwhm`` for ``smooth``."""
 
-    def __init__(self, source: Any, what: str, rows: Array, table: pd.DataFrame, folder: Path) -> None:
-        self.volumes: Sequence[int | None] = [None] * len(rows)
-        if is_path(source) or is_image(source):
-            # An open file lets a compressed series be read straight through, not from its start each time.
-            series = Image.open(source, what, keep_file_open=True)
-            shape = series.shape
-            _require_count(series.name, shape[3] if len(shape) > 3 else 1, "volume", table)
-            if np.prod(shape[4:]) != 1:
-                raise DataError(f"{series.name} has shape {shape}, but each scan must be one 3-D volume.")
-            self.images, self.volumes = [series] * len(rows), rows.tolist()
-        else:
-            _require_count(what, len(source), "scan", table)
-            chosen = [folder / Path(source[row]).expanduser() if is_path(source[row]) else source[row] for row in rows]
-            if absent := [path for path in chosen if is_path(path) and not path.is_file()]:
-                raise FileError(f"Cannot find {counted(len(absent), 'scan')}: {listing(absent, 20)}.")
-            paths = pd.Index([path.resolve() for path in chosen if is_path(path)])
-            if paths.has_duplicates:
-                warn(f"More than one row of {what} names {listing(paths[paths.duplicated()].unique())}.", DataWarning)
-            names = (f"the scan of row {label}" for label in table.index[rows])
-            self.images = [Image.open(*pair).require_one_volume() for pair in zip(chosen, names, strict=True)]
-        self.first = self.images[0]
-        for image in self.images[1:]:
-            if image is not self.first:
-                image.require_grid_of(self.first)
+    mask: Any = None
+    mesh: Any = None
+    missing: float | None = None
+    fwhm: float | None = None
+    regions: Any = None
+    labels: Any = None
+    like: Grid | None = None  # the space of an earlier fit, which then sets the grid, the mask and the mesh
+    check: Callable[[Grid], None] | None = None  # may refuse the space before any values are read
 
-    def blocks(self, mask: Array, workers: Workers, label: str) -> Iterator[Array]:
-        """The values in the mask of a few scans at a time, as (scans, voxels)."""
-        dtype = np.float32 if all(image.exact_in_float32() for image in self.images) else np.float64
-        wanted = np.ravel_multi_index(np.nonzero(mask), mask.shape, order="F")
+    @classmethod
+    def choose(cls, *, missing: Any = None, smooth: Any = None, **others: Any) -> Selection:
+        """Check the user's options."""
+        if missing is not None and (isinstance(missing, bool) or not isinstance(missing, Real)):
+            raise MixedimgError(f"missing must be the number that marks a missing value, such as 0, not {missing!r}.")
+        if smooth is not None and (
+            isinstance(smooth, bool) or not isinstance(smooth, Real) or not 0 <= float(smooth) <= 100
+        ):
+            raise MixedimgError(f"smooth must be a FWHM in millimetres, from 0 to 100, not {smooth!r}.")
+        marker = float(missing) if missing is not None and math.isfinite(missing) else None  # the others always are
+        return cls(missing=marker, fwhm=float(smooth) if smooth else None, **others)
 
-        def read(part: slice) -> Array:
-            scans = zip(self.images[part], self.volumes[part], strict=True)
-            return np.array([image.read(volume).ravel(order="F")[wanted] for image, volume in scans], dtype)
-
-        in_turn = self.volumes[0] is not None
-        return Workers(1 if in_turn else workers.n_jobs, workers.progress).run(
-            read, len(self.images), _BLOCK, label, "scans"
-        )
-
-    def matrix(self, mask: Array, workers: Workers) -> Array:
-        out, done = np.empty(0), 0
-        for block in self.blocks(mask, workers, "Reading"):
-            out = out if done else np.empty((block.shape[1], len(self.images)), block.dtype)
-            out[:, done : done + len(block)] = block.T
-            done += len(block)
-        return out
-
-    def varying(self, workers: Workers) -> Array:
-        everywhere = np.ones(self.first.shape[:3], bool)
-        low, high = np.full(everywhere.size, np.nan), np.full(everywhere.size, np.nan)
-        for block in self.blocks(everywhere, workers, "Finding the voxels that vary"):
-            low, high = np.fmin(low, np.fmin.reduce(block)), np.fmax(high, np.fmax.reduce(block))
-        return (high > low).reshape(everywhere.shape)
+    @property
+    def masked(self) -> bool:
+        """Whether the voxels are given."""
+        return self.mask is not None or self.like is not None
 
 
-def _require_count(name: str, count: int, noun: str, table: pd.DataFrame) -> None:
-    if count != len(table):
-        raise DataError(f"{name} has {counted(count, noun)} but the table has {counted(len(table), 'row')}.")
+@dataclass(frozen=True)
+class Rows:
+    """Some rows of a matrix on disk."""
+
+    matrix: Matrix
+    rows: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and scans."""
+        return len(self.rows), self.matrix.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """That of the matrix."""
+        return self.matrix.dtype
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, voxels: slice | Array) -> Array:
+        return self.matrix[self.rows[voxels]]
 
 
-def _as_array(source: Any, what: str, table: pd.DataFrame) -> Array:
-    if isinstance(source, pd.DataFrame):
+def _as_array(name: str, source: Any, table: pd.DataFrame) -> tuple[Array, Grid]:
+    names = source.columns.copy() if isinstance(source, pd.DataFrame) else None
+    if names is not None:
         if not source.index.equals(table.index) and source.index.isin(table.index).all():
-            raise DataError(f"The rows of {what} are not those of the table in the same order; reindex or reset them.")
-        if text := [name for name, dtype in source.dtypes.items() if not pd.api.types.is_numeric_dtype(dtype)]:
-            raise DataError(f"Every column of {what} must hold numbers, but {listing(text)} does not.")
-        if source.columns.has_duplicates:
-            raise DataError(f"{what} repeats the column {listing(source.columns[source.columns.duplicated()])}.")
+            raise DataError(f"The rows of {name} are not those of the table in the same order; reindex or reset them.")
+        if text := [column for column, dtype in source.dtypes.items() if not pd.api.types.is_numeric_dtype(dtype)]:
+            raise DataError(f"Every column of {name} must hold numbers, but {listing(text)} does not.")
+        if names.has_duplicates:
+            raise DataError(f"{name} repeats the column {listing(names[names.duplicated()])}.")
         source = source.to_numpy(dtype=float, na_value=np.nan)
     try:
         values = np.ma.filled(source.astype(float), np.nan) if np.ma.isMaskedArray(source) else np.asarray(source)
     except ValueError as error:
-        raise DataError(f"The scans in {what} differ in shape.") from error
-    if values.ndim < 2 or values.dtype.kind not in "biuf":
+        raise DataError(f"The scans in {name} differ in shape.") from error
+    if values.ndim < 2 or values.dtype.kind not in "biuf" or not values.size:
         raise DataError(
-            f"{what} must be images, or numbers with a row per scan, not {values.dtype} of shape {values.shape}."
+            f"{name} must be images, or numbers with a row per scan, not {values.dtype} of shape {values.shape}."
         )
-    _require_count(f"{what}, whose first axis is scans,", len(values), "scan", table)
-    return values
+    require_count(f"{name}, whose first axis is scans,", len(values), "scan", table)
+    everywhere = np.ones(values.shape[1:], bool)
+    return values, Grid(everywhere) if names is None else Regions(everywhere, names)
 
 
-def _mask_array(mask: Any, shape: tuple[int, ...]) -> Array:
-    values = np.asarray(mask)
-    if values.shape != shape or values.dtype.kind not in "biuf":
-        raise DataError(
-            f"The mask must be true or false at each voxel of a scan of shape {shape}, but has shape {values.shape}."
-        )
-    if values.dtype.kind == "f" and (values % 1 > 0).any():
-        warn("The mask holds fractions; every voxel that is not zero counts as inside.", DataWarning)
-    return np.asarray((values != 0) & ~np.isnan(values))
+def _recipe(reference: Reference, selection: Selection) -> tuple[Recipe, Grid]:
+    """How to read each scan, and the space of what is read."""
+    space = reference.space if selection.mesh is None else with_mesh(reference.space, selection.mesh)
+    space = replace(
+        space, mask=np.array(space.mask) if selection.mask is None else read_mask(selection.mask, reference)
+    )
+    if selection.like is not None:
+        if type(space) in (Grid, Regions) and space.mask.shape != selection.like.mask.shape:
+            raise DataError(f"{reference.name} must have scans of shape {selection.like.mask.shape}, as the fit has.")
+        space, reference = selection.like, reference._replace(name="the fitted scans")
+    reference, smoother = reference._replace(space=space), None
+    if selection.fwhm:
+        if not selection.masked and selection.missing is None:
+            raise MixedimgError("Smoothing needs a mask, or missing=0, to keep the background out of the brain.")
+        smoother = Smoother(space, selection.fwhm)
+    recipe = Recipe(reference, selection.missing if smoother else None, smoother)
+    if selection.regions is not None:
+        codes, names = read_atlas(selection.regions, selection.labels, reference).regions()
+        recipe, space = Recipe(reference, selection.missing, smoother, codes), Regions(np.ones(len(names), bool), names)
+    elif selection.labels is not None:
+        raise DataError("labels names the numbers of an atlas; give regions too.")
+    if selection.check is not None:
+        selection.check(space)
+    return recipe, space
 
 
-def read_scans(
-    sources: dict[str, tuple[Any, Path]], mask: Any, rows: Array, table: pd.DataFrame, workers: Workers
-) -> tuple[list[Array], Grid]:
+def read_matrices(
+    sources: Sequence[Source], selection: Selection, rows: Array, table: pd.DataFrame, workers: Workers
+) -> tuple[list[Matrix], Grid]:
     """Read the ``rows`` of some sets of scans, which must share one grid.
 
-    Parameters
-    ----------
-    sources
-        By name, the scans and the folder that their paths are relative to. The first sets the form of the
-        result, and without a mask its varying voxels are the ones read.
+    The first source sets the form of the result. If it is images and there is no mask, the voxels are those at
+    which it varies.
 
     Returns
     -------
-    A (voxels, rows) matrix for each source, in single precision only where that is exact, and their space.
+    A (voxels, rows) matrix for each source, in single precision only where that is exact, and their space. With
+    a cluster, its workers can read each matrix.
     """
-    opened = {
-        what: _Volumes(source, what, rows, table, folder) if are_volumes(source) else _as_array(source, what, table)
-        for what, (source, folder) in sources.items()
-    }
-    (first_name, first), (first_source, _) = next(iter(opened.items())), next(iter(sources.values()))
-    shape = first.first.shape[:3] if isinstance(first, _Volumes) else first.shape[1:]
-    for what, scans in opened.items():
-        if isinstance(scans, _Volumes) and isinstance(first, _Volumes):
-            scans.first.require_grid_of(first.first)
-        elif isinstance(scans, _Volumes) or scans.shape[1:] != shape:
-            raise DataError(f"{what} must have the form and shape of {first_name}, whose scans have shape {shape}.")
-        elif isinstance(source := sources[what][0], pd.DataFrame) and not source.columns.equals(
-            getattr(first_source, "columns", source.columns)
-        ):
-            raise DataError(f"{what} must have the columns of {first_name}, in the same order.")
-    space = _space(first, first_source, mask, shape, workers)
-    if not space.mask.any():
-        raise DataError("No voxel varies between the scans." if mask is None else "The mask is empty.")
-    return [
-        scans.matrix(space.mask, workers) if isinstance(scans, _Volumes) else _array_matrix(scans, rows, space.mask)
-        for scans in opened.values()
-    ], space
+    first, flat = sources[0], selection.mesh is not None or isinstance(selection.like, Surface)
+    if unlike := [source.name for source in sources if are_images(source.scans) != are_images(first.scans)]:
+        raise DataError(f"{unlike[0]} must have the form of {first.name}: both images, or both arrays.")
+    if not are_images(first.scans):
+        arrays, spaces = zip(*(_as_array(name, scans, table) for name, scans, _ in sources), strict=True)
+        for source, space in zip(sources, spaces, strict=True):
+            if space.mask.shape != spaces[0].mask.shape:
+                raise DataError(f"{source.name} must have the shape of {first.name}: {arrays[0].shape}.")
+            if isinstance(space, Regions) and not space.names.equals(getattr(spaces[0], "names", space.names)):
+                raise DataError(f"{source.name} must have the columns of {first.name}, in the same order.")
+        recipe, space = _recipe(Reference(spaces[0], first.name), selection)
+        matrices: list[Matrix] = [_array_matrix(values, rows, recipe, workers) for values in arrays]
+    else:
+        found = find_scans(sources, rows, table, flat=flat)
+        recipe, space = _recipe(Image.open(found[0][0].source, found[0][0].name, flat=flat).reference, selection)
+        types = [check_headers(scans, recipe, workers) for scans in found]
+        matrices = [_image_matrix(*pair, recipe, selection, workers) for pair in zip(found, types, strict=True)]
+        if not selection.masked and selection.regions is None:
+            varying = _varying(matrices[0], workers)
+            space, matrices = space.subset(varying), [_keep(matrix, varying, workers) for matrix in matrices]
+    if workers.remote:
+        matrices = [Store(workers, "arrays").of_matrix(m) if isinstance(m, np.ndarray) else m for m in matrices]
+    return matrices, replace(space, budget=workers.budget)
 
 
-def _array_matrix(values: Array, rows: Array, mask: Array) -> Array:
-    flat, wanted = values.reshape(len(values), -1), np.flatnonzero(mask)
-    out = np.empty((len(wanted), len(rows)), np.float32 if np.can_cast(values.dtype, np.float32) else np.float64)
-    chosen = slice(None) if len(rows) == len(flat) else rows
+def _array_matrix(values: Array, rows: Array, recipe: Recipe, workers: Workers) -> Array:
+    mask = recipe.reference.space.mask
+    if recipe.smoother is not None or recipe.regions is not None:
+        values, rows = np.array([recipe.apply(values[row][mask]) for row in rows]), np.arange(len(rows))
+        mask = np.ones(recipe.size, bool)
+    wanted, chosen = np.flatnonzero(mask), slice(None) if len(rows) == len(values) else rows
+    out = workers.budget.allocate((len(wanted), len(rows)), precision(values.dtype))
     for start in range(0, len(wanted), 128):  # a transposition in blocks stays in the cache
         part = wanted[start : start + 128]
-        block = flat[:, part[0] : part[-1] + 1] if part[-1] - part[0] < len(part) else flat[:, part]
+        if values.ndim == 2 and part[-1] - part[0] < len(part):
+            block = values[:, part[0] : part[-1] + 1]
+        else:
+            block = np.moveaxis(values, 0, -1)[np.unravel_index(part, mask.shape)].T
         out[start : start + 128] = np.ascontiguousarray(block[chosen]).T
+        release_pages()
     return out
 
 
-def _space(scans: _Volumes | Array, source: Any, mask: Any, shape: tuple[int, ...], workers: Workers) -> Grid:
-    if is_path(mask) or is_image(mask):
-        if not isinstance(scans, _Volumes):
-            raise DataError("The scans are an array, so the mask must be a boolean array too, not an image.")
-        image = Image.open(mask, "the mask").require_one_volume()
-        image.require_grid_of(scans.first)
-        mask = image.read()
-    if isinstance(scans, _Volumes):
-        return scans.first.space(scans.varying(workers) if mask is None else _mask_array(mask, shape))
-    if isinstance(source, pd.DataFrame) and isinstance(mask, pd.Series):
-        mask = mask.reindex(source.columns, fill_value=False)
-    inside = np.ones(shape, bool) if mask is None else _mask_array(mask, shape)
-    return Regions(inside, source.columns.copy()) if isinstance(source, pd.DataFrame) else Grid(inside)
+def _image_matrix(scans: list[Scan], dtype: Any, recipe: Recipe, selection: Selection, workers: Workers) -> Matrix:
+    space, size = recipe.reference.space, recipe.size * len(scans) * np.dtype(dtype).itemsize
+    names, fits = identities(scans), workers.budget.fits(size + size // 2)  # results need room too
+    if fits and (names is None or (workers.folder is None and not workers.remote)):
+        return _in_memory(scans, dtype, recipe, workers)
+    mesh = [space.mesh.points, space.mesh.faces] if recipe.smoother and space.mesh else []
+    grid = [getattr(space, name, None) for name in ("affine", "structure", "places")]
+    key = digest(space.mask, *grid, *mesh, selection.fwhm, recipe.missing, recipe.regions)
+    if names is None:  # images in memory have no identity that would last
+        names = [uuid.uuid4().hex for _ in scans]
+        workers = workers if workers.remote else replace(workers, folder=None)
+    return Store(workers, key).of_scans(scans, names, recipe, dtype)
+
+
+def _in_memory(scans: list[Scan], dtype: Any, recipe: Recipe, workers: Workers) -> Array:
+    out, need = workers.budget.allocate((recipe.size, len(scans)), dtype), recipe.need + 40 * _BLOCK * recipe.size
+    series = read_scans(scans, recipe) if scans[0].volume is not None else None
+
+    def read(part: slice) -> Array:
+        values = read_scans(scans[part], recipe) if series is None else itertools.islice(series, part.stop - part.start)
+        return Columns(values)[:]
+
+    blocks = workers.run(read, len(scans), _BLOCK, "Reading", "scans", need if series is None else workers.budget.total)
+    for part, block in zip(slices(len(scans), _BLOCK), blocks, strict=True):
+        out = out.astype(np.result_type(out, block), copy=False)  # a GIFTI file may surprise
+        out[:, part] = block
+    return out
+
+
+def _varies(matrix: Matrix, part: slice) -> Array:
+    values = matrix[part]
+    return np.asarray(np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1))
+
+
+def _varying(matrix: Matrix, workers: Workers) -> Array:
+    parts, batch = slices(len(matrix), max(2**22 // matrix.shape[1], 1)), 8 * isinstance(matrix, StoredMatrix)
+    sizes = [part.stop - part.start for part in parts]
+    found = workers.map(partial(_varies, matrix), parts, sizes, "Finding the voxels that vary", "voxels", batch=batch)
+    if not (varying := np.concatenate(list(found))).any():
+        raise DataError("No voxel varies between the scans.")
+    return varying
+
+
+def _keep(matrix: Matrix, chosen: Array, workers: Workers) -> Matrix:
+    rows = Rows(matrix, np.flatnonzero(chosen))
+    if not isinstance(matrix, np.ndarray):
+        return rows
+    out = workers.budget.allocate(rows.shape, rows.dtype)
+    for part in slices(len(out), 4096):
+        out[part] = rows[part]
+        release_pages()
+    return out

@@ -2,21 +2,37 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from mixedimg._errors import DataError, suggestion
 from mixedimg._types import Array
+from mixedimg.execution._memory import Budget, release_pages
+from mixedimg.io._mesh import Mesh
+
+_FSAVERAGE = 163_842  # vertices; NIfTI-1 has a convention of its own for this length
+
+
+class Meaning(NamedTuple):
+    """What a map holds, for formats that can say so."""
+
+    intent: str = "none"  # as nibabel spells NIfTI's codes
+    parameters: tuple[float, ...] = ()
+    name: str = ""
+    labels: pd.Index | None = None  # of several maps
+
+
+PLAIN = Meaning()
 
 
 @dataclass(frozen=True)
 class Single:
     """One response: a map is a number."""
 
-    def wrap(self, values: Array, fill: Any = np.nan, labels: pd.Index | None = None) -> Any:  # noqa: ARG002
+    def wrap(self, values: Array, fill: Any = np.nan, meaning: Meaning = PLAIN) -> Any:  # noqa: ARG002
         """The one voxel's value, or its array of values."""
         return values[0].item() if values.ndim == 1 else values[0].copy()
 
@@ -26,16 +42,47 @@ class Grid:
     """Responses given as an array: a map has the shape of one scan, after any axis of subjects."""
 
     mask: Array
+    mesh: Mesh | None = field(default=None, kw_only=True)  # over all values of a scan
+    budget: Budget = field(default_factory=Budget, kw_only=True)  # for stacks of maps
 
-    def wrap(self, values: Array, fill: Any = np.nan, labels: pd.Index | None = None) -> Any:  # noqa: ARG002
+    def subset(self, chosen: Array) -> Self:
+        """The same form, with only some of the voxels in the mask."""
+        inside = self.mask.copy()
+        inside[self.mask] = chosen
+        return replace(self, mask=inside)
+
+    def wrap(self, values: Array, fill: Any = np.nan, meaning: Meaning = PLAIN) -> Any:  # noqa: ARG002
         """Spread (voxels,) or (voxels, k) values over the mask, with ``fill`` outside it."""
-        full = self._spread(values, fill)
+        full = self.spread(values, fill)
         return full if values.ndim == 1 else np.moveaxis(full, -1, 0)
 
-    def _spread(self, values: Array, fill: Any) -> Array:
-        full = np.full(self.mask.shape + values.shape[1:], fill, np.result_type(values.dtype, np.min_scalar_type(fill)))
-        full[self.mask] = values
+    def spread(self, values: Array, fill: Any = np.nan) -> Array:
+        """An array of a scan's shape, and then any further axis of the values."""
+        dtype = np.result_type(values.dtype, np.min_scalar_type(fill))
+        if values.ndim == 1:
+            full = np.full(self.mask.shape, fill, dtype)
+            full[self.mask] = values
+            return full
+        full = self.budget.allocate(self.mask.shape + values.shape[1:], dtype, order="F")
+        for k in range(values.shape[1]):
+            full[..., k] = self.spread(values[:, k], fill)
+            release_pages()
         return full
+
+    def _indices(self, positions: Array) -> Array:
+        return np.column_stack(np.unravel_index(np.flatnonzero(self.mask)[positions], self.mask.shape))
+
+    def keys(self, positions: Array) -> list[Any]:
+        """The inverse of `locate`."""
+        return [index[0] if len(index) == 1 else tuple(index) for index in self._indices(positions).tolist()]
+
+    def points(self, positions: Array) -> Array | None:
+        """The world coordinates of some voxels of the mask, if they are known."""
+        return None if self.mesh is None else self.mesh.points[np.flatnonzero(self.mask)[positions]]
+
+    def sizes(self) -> dict[str, Array]:
+        """The volume or the area of each voxel in the mask, by its unit, if it is known."""
+        return {} if self.mesh is None else {"mm2": self.mesh.vertex_areas()[self.mask]}
 
     def locate(self, voxel: Any) -> int:
         """The position, among the voxels in the mask, of an index into one scan."""
@@ -44,25 +91,92 @@ class Grid:
             raise DataError(f"{voxel!r} is no index into scans of shape {shape}; give whole numbers counted from 0.")
         if not self.mask[tuple(index)]:
             raise DataError(f"Voxel {voxel!r} is outside the mask.")
-        return int(self.mask.ravel()[: np.ravel_multi_index(tuple(index), shape)].sum())
+        return int(np.count_nonzero(self.mask.ravel()[: np.ravel_multi_index(tuple(index), shape)]))
+
+
+def storable(values: Array) -> Array:
+    """No image format has truth values."""
+    return values.astype(np.uint8) if values.dtype == bool else values
+
+
+def _volume_image(data: Array, affine: Array, space_code: int, form: str, meaning: Meaning) -> Any:
+    import nibabel as nib
+
+    if form == "mgh":
+        header = nib.MGHImage.header_class()
+        header.set_data_dtype(data.dtype if data.dtype in (np.uint8, np.int32) else np.float32)
+        return nib.MGHImage(data, affine, header)
+    fits = max(data.shape) < 2**15 or data.shape[:3] == (_FSAVERAGE, 1, 1)
+    image = (nib.Nifti1Image if form == "nifti" and fits else nib.Nifti2Image)(data, affine, dtype=data.dtype)
+    image.set_sform(affine, space_code)
+    if np.allclose(image.header.get_qform(), affine, atol=1e-4):  # a sheared grid has no quaternion
+        image.set_qform(affine, space_code, update_affine=False)
+    image.header.set_xyzt_units("mm")
+    image.header.set_intent(meaning.intent, meaning.parameters, meaning.name[:16].encode("ascii", "replace").decode())
+    return image
 
 
 @dataclass(frozen=True)
 class Volume(Grid):
-    """Responses given as images: a map is a NIfTI image, with any axis of subjects last."""
+    """Responses given as volumes: a map is an image, with any axis of subjects last."""
 
     affine: Array
     space_code: int
+    format: str = "nifti"  # or "nifti2" or "mgh"
 
-    def wrap(self, values: Array, fill: Any = np.nan, labels: pd.Index | None = None) -> Any:  # noqa: ARG002
+    def wrap(self, values: Array, fill: Any = np.nan, meaning: Meaning = PLAIN) -> Any:
         """An image of (voxels,) or (voxels, k) values, with ``fill`` outside the mask."""
-        import nibabel as nib
+        return _volume_image(self.spread(storable(values), fill), self.affine, self.space_code, self.format, meaning)
 
-        data = self._spread(values.astype(np.uint8) if values.dtype == bool else values, fill)
-        image = (nib.Nifti1Image if max(data.shape) < 2**15 else nib.Nifti2Image)(data, self.affine, dtype=data.dtype)
-        image.set_sform(self.affine, self.space_code)
-        image.header.set_xyzt_units("mm")
-        return image
+    @property
+    def spacing(self) -> Array:
+        """The size of a voxel along each axis."""
+        return np.asarray(np.linalg.norm(self.affine[:3, :3], axis=0))
+
+    def points(self, positions: Array) -> Array:
+        """The world coordinates of some voxels of the mask."""
+        return np.asarray(self._indices(positions) @ self.affine[:3, :3].T + self.affine[:3, 3])
+
+    def sizes(self) -> dict[str, Array]:
+        """The volume of each voxel in the mask."""
+        return {"mm3": np.full(np.count_nonzero(self.mask), abs(np.linalg.det(self.affine[:3, :3])))}
+
+
+@dataclass(frozen=True)
+class Surface(Grid):
+    """Responses with a value for each vertex. Morphometry files have no image class, so their maps are arrays."""
+
+    format: str  # "gifti", "morphometry", or that of a volume
+    affine: Array = field(default_factory=lambda: np.eye(4))  # which means nothing, but is given back
+    structure: str | None = None
+
+    def wrap(self, values: Array, fill: Any = np.nan, meaning: Meaning = PLAIN) -> Any:
+        """An image of (vertices,) or (vertices, k) values, with ``fill`` outside the mask."""
+        from nibabel import gifti
+
+        if self.format == "morphometry":
+            return super().wrap(values, fill)
+        data = self.spread(storable(values), fill)
+        if self.format != "gifti":
+            return _volume_image(data[:, None, None], self.affine, 2, self.format, meaning)
+        datatype = data.dtype.name if data.dtype in (np.uint8, np.int32) else "float32"
+        columns = data.reshape(len(data), -1).T
+        arrays = [
+            gifti.GiftiDataArray(column, meaning.intent, datatype, meta={"Name": name})
+            for column, name in zip(columns, map_names(meaning, len(columns)), strict=True)
+        ]
+        about = {"AnatomicalStructurePrimary": self.structure} if self.structure else {}
+        return gifti.GiftiImage(darrays=arrays, meta=gifti.GiftiMetaData(about))
+
+    def locate(self, voxel: Any) -> int:
+        """The position of a vertex, whose index may end in the two zeros of a volume."""
+        return super().locate(voxel[0] if np.shape(voxel) == (3,) and not any(voxel[1:]) else voxel)
+
+
+def map_names(meaning: Meaning, count: int) -> list[str]:
+    """For the formats that name their maps in XML, which cannot hold every character."""
+    names = [meaning.name or "map"] * count if meaning.labels is None else map(str, meaning.labels)
+    return ["".join(c if c.isprintable() else "?" for c in name) for name in names]
 
 
 @dataclass(frozen=True)
@@ -71,10 +185,14 @@ class Regions(Grid):
 
     names: pd.Index
 
-    def wrap(self, values: Array, fill: Any = np.nan, labels: pd.Index | None = None) -> Any:
+    def wrap(self, values: Array, fill: Any = np.nan, meaning: Meaning = PLAIN) -> Any:
         """Label (voxels,) or (voxels, k) values by region."""
         full = super().wrap(values, fill)
-        return pd.Series(full, self.names) if values.ndim == 1 else pd.DataFrame(full, labels, self.names)
+        return pd.Series(full, self.names) if values.ndim == 1 else pd.DataFrame(full, meaning.labels, self.names)
+
+    def keys(self, positions: Array) -> list[Any]:
+        """The names of some regions."""
+        return list(self.names[self.mask][positions])
 
     def locate(self, voxel: Any) -> int:
         """The position of a region among those fitted."""

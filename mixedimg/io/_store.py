@@ -16,14 +16,16 @@ from typing import Any
 import numpy as np
 
 from mixedimg._errors import FileError
+from mixedimg._files import make_folder
 from mixedimg._types import Array, PathLike
 from mixedimg._version import __version__
-from mixedimg.io._frames import decode_index, encode_index
-from mixedimg.io._space import Grid, Regions, Single, Space, Volume
+from mixedimg.execution._memory import watch
+from mixedimg.io._npy import write_array
 
 FORMAT = "mixedimg"
 FORMAT_VERSION = 1
 _MANIFEST = "manifest.json"
+_UNFINISHED = "unfinished"
 _ARRAYS = re.compile(r"arrays-[0-9a-f]{8}")
 _MAPPED_FROM = 2**26  # bytes; larger arrays stay on disk until they are used
 
@@ -49,25 +51,26 @@ def prepare_folder(folder: PathLike, overwrite: bool) -> Path:
         _manifest(path)
         if not overwrite:
             raise FileError(f"{path} already holds a result. Choose another folder, or ask to overwrite it.")
-    try:
-        path.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise FileError(f"Cannot create the folder {path}: {error.strerror}.") from error
+    make_folder(path)
     return path
 
 
-def write_result(folder: PathLike, content: dict[str, Any], arrays: Mapping[str, Array], overwrite: bool) -> None:
+def write_result(folder: PathLike, content: dict[str, Any], arrays: Mapping[str, Any], overwrite: bool) -> None:
     """Save a result. Other files in the folder are left alone."""
     path = prepare_folder(folder, overwrite)
     earlier = _manifest(path)["arrays"] if (path / _MANIFEST).exists() else None
+    for unfinished in path.glob(f"arrays-*/{_UNFINISHED}"):  # of a save that was killed
+        if unfinished.parent.name != earlier and _ARRAYS.fullmatch(unfinished.parent.name):
+            shutil.rmtree(unfinished.parent, ignore_errors=True)
     place = path / f"arrays-{uuid.uuid4().hex[:8]}"
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__, "arrays": place.name}
     shapes = {name: list(array.shape) for name, array in arrays.items()}
     text = json.dumps(header | {"shapes": shapes} | content, allow_nan=False)
     try:
         place.mkdir()
+        (place / _UNFINISHED).touch()
         for name, array in arrays.items():
-            np.save(place / f"{name}.npy", array, allow_pickle=False)
+            write_array(place / f"{name}.npy", array)
         (place / _MANIFEST).write_text(text, encoding="utf-8")
     except BaseException as error:
         shutil.rmtree(place, ignore_errors=True)
@@ -75,6 +78,7 @@ def write_result(folder: PathLike, content: dict[str, Any], arrays: Mapping[str,
             raise FileError(f"Cannot save to {path}: {error.strerror or error}.") from error
         raise
     (place / _MANIFEST).replace(path / _MANIFEST)
+    (place / _UNFINISHED).unlink()
     if earlier is not None:
         shutil.rmtree(path / earlier, ignore_errors=True)
 
@@ -97,26 +101,5 @@ def read_result(folder: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:
             raise FileError(f"The saved result lacks {file}, or it is damaged: {error}") from error
         if list(array.shape) != shape:
             raise FileError(f"{file} has shape {array.shape}, but the manifest says {tuple(shape)}.")
-        arrays[name] = array if array.nbytes >= _MAPPED_FROM else np.array(array)
+        arrays[name] = watch(array) if array.nbytes >= _MAPPED_FROM else np.array(array)
     return manifest, arrays
-
-
-def encode_space(space: Space) -> tuple[dict[str, Any], dict[str, Array]]:
-    """The manifest's entry for a space, and its arrays."""
-    if isinstance(space, Single):
-        return {"type": "single"}, {}
-    content: dict[str, Any] = {"type": "array"}
-    if isinstance(space, Volume):
-        content = {"type": "volume", "affine": space.affine.tolist(), "space_code": space.space_code}
-    if isinstance(space, Regions):
-        content = {"type": "regions", "names": encode_index(space.names)}
-    return content, {"mask": space.mask}
-
-
-def decode_space(content: dict[str, Any], arrays: Mapping[str, Array]) -> Space:
-    """The inverse of `encode_space`."""
-    if content["type"] == "volume":
-        return Volume(arrays["mask"], np.array(content["affine"]), content["space_code"])
-    if content["type"] == "regions":
-        return Regions(arrays["mask"], decode_index(content["names"]))
-    return Single() if content["type"] == "single" else Grid(arrays["mask"])

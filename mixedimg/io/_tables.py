@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import codecs
-import csv
-import io
 import os
-import re
-from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from mixedimg._errors import DataError, FileError
-
-# "None" and "null" are left out: they are ordinary names for a treatment group.
-_MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "#N/A", "<NA>"}
-_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[Ii]nf)", re.ASCII)
-_SEPARATORS = ",\t;"
+from mixedimg._files import replacing
+from mixedimg._types import PathLike
+from mixedimg.io._bids import PARTICIPANTS, join_sessions
+from mixedimg.io._cells import MISSING, frame_of
+from mixedimg.io._decode import reading
+from mixedimg.io._find import image_columns, located
+from mixedimg.io._text import read_text, split_text
+from mixedimg.io._workbook import read_workbook
 
 
 class Table(NamedTuple):
@@ -30,13 +27,18 @@ class Table(NamedTuple):
     folder: Path
 
 
-def as_table(table: Any) -> Table:
-    """From a DataFrame, a dictionary of columns, or the path of a delimited text file."""
+def as_table(table: Any, sheet: str | None = None) -> Table:
+    """From a pandas or polars DataFrame, a dictionary of columns, a file, or the folder of a BIDS data set."""
     if isinstance(table, Table):
         return table
     if isinstance(table, str | os.PathLike):
         path = Path(table).expanduser()
-        return Table(_read(path), path.parent)
+        if path.is_dir() and not (path / PARTICIPANTS).is_file():
+            raise FileError(f"{path} is a folder, and not that of a BIDS data set: it has no {PARTICIPANTS}.")
+        path = path / PARTICIPANTS if path.is_dir() else path
+        frame = _read(path, sheet)
+        return Table(join_sessions(frame, path.parent, _read) if path.name == PARTICIPANTS else frame, path.parent)
+    table = from_polars(table)
     if not isinstance(table, pd.DataFrame | Mapping):
         raise DataError(f"Expected a DataFrame or the path of a table, not a {type(table).__name__}.")
     try:
@@ -45,68 +47,67 @@ def as_table(table: Any) -> Table:
         raise DataError(f"These columns do not make a table: {error}.") from error
 
 
-def _decode(path: Path) -> str:
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise FileError(f"Cannot read the table {path}: {error.strerror}.") from error
-    if raw.startswith((b"PK\x03\x04", b"PAR1", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise DataError(f"{path} is not a text table. Save it as CSV, or read it with pandas and pass the DataFrame.")
-    try:
-        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = raw[: error.start].count(b"\n") + 1
-        raise DataError(f"Line {line} of {path} is not UTF-8 text. Save the table as 'CSV UTF-8'.") from error
-    if "\0" in text:
-        raise DataError(f"{path} is not UTF-8 text. Save the table as 'CSV UTF-8'.")
-    return text
+def read_table(path: PathLike, *, sheet: str | None = None) -> pd.DataFrame:
+    """Read a study's table as every model does, to look at it or to change it first.
+
+    Image paths in it become absolute, so that they still hold in the DataFrame.
+
+    Parameters
+    ----------
+    path
+        Delimited text, an xlsx workbook or a Parquet file. For a BIDS data set, its folder or its
+        ``participants.tsv``, which is joined with the sessions files.
+    sheet
+        The name of a workbook's sheet; by default the first that holds a table.
+    """
+    frame, folder = as_table(path, sheet)
+    for name in image_columns(frame, frame.columns):
+        frame[name] = frame[name].map(lambda scan: str(located(scan, folder)), na_action="ignore")
+    return frame
 
 
-def _records(text: str, separator: str) -> list[tuple[int, list[str]]]:
-    """Each row that is not blank, with its line number."""
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
-    rows = ((reader.line_num, [cell.strip() for cell in row]) for row in reader)
-    return [(line, cells) for line, cells in rows if any(cells)]
-
-
-def _read(path: Path) -> pd.DataFrame:
-    text = _decode(path)
-    first = next((line for line in text.splitlines() if line.strip()), "")
-    separator = max(_SEPARATORS, key=re.sub(r'"[^"]*"', "", first).count)
-    try:
-        records = _records(text, separator)
-    except csv.Error as error:
-        raise DataError(f"Cannot read {path} as a table: {error}. Is a quotation mark unmatched?") from error
-    if len(records) < 2:
-        raise DataError(f"{path} needs a line of column names and at least one row.")
-    header = records[0][1]
-    if len(header) < 2:
-        raise DataError(f"The first line of {path} must name the columns, between commas, tabs or semicolons.")
-    for line, cells in records[1:]:
-        if len(cells) < len(header) or any(cells[len(header) :]):
-            raise DataError(
-                f"Line {line} of {path} has {len(cells)} fields, but the first line names {len(header)} columns."
+def from_polars(value: Any) -> Any:
+    """A polars frame as a pandas one, and anything else as it is."""
+    if type(value).__module__.split(".")[0] != "polars" or not hasattr(value, "lazy"):
+        return value
+    value = value.lazy().collect()
+    frame = value.to_pandas()
+    for name, dtype in value.schema.items():
+        # An Enum's order names the reference level, while a Categorical's is only that of appearance.
+        if isinstance(frame[name].dtype, pd.CategoricalDtype):
+            frame[name] = (
+                frame[name].cat.as_unordered() if type(dtype).__name__ == "Enum" else frame[name].astype(object)
             )
-        if cells[: len(header)] == header:
-            raise DataError(f"Line {line} of {path} repeats the column names; remove it.")
-    if repeated := [name for name, count in Counter(header).items() if name and count > 1]:
-        raise DataError(f"{path} has more than one column named {repeated[0]!r}; rename all but one.")
-    columns = {name: _typed([cells[k] for _, cells in records[1:]], separator) for k, name in enumerate(header) if name}
-    return pd.DataFrame(columns)
+    return frame
 
 
-def _typed(cells: list[str], separator: str) -> Any:
-    """Numbers if every cell is one. Identifiers that numbers would alter, such as 001, stay text."""
-    present = set(cells) - _MISSING
-    if present and {cell.upper() for cell in present} <= {"TRUE", "FALSE"}:
-        return pd.array([None if cell in _MISSING else cell.upper() == "TRUE" for cell in cells], dtype="boolean")
-    # A semicolon file has decimal commas, unless a point shows otherwise; elsewhere 1,234 is ambiguous.
-    commas = separator == ";" and not any("." in cell for cell in present)
-    spelt = {cell: cell.replace(",", ".") if commas else cell for cell in present}
-    if all(_NUMBER.fullmatch(text) and not re.fullmatch(r"0\d+|\d{16,}", text) for text in spelt.values()):
-        numbers = np.array([float(spelt.get(cell, "nan")) for cell in cells])
-        return numbers.astype(np.int64) if all(re.fullmatch(r"[+-]?\d{1,15}", cell) for cell in cells) else numbers
-    return pd.Series([None if cell in _MISSING else cell for cell in cells], dtype=object)
+def _read(path: Path, sheet: str | None = None) -> pd.DataFrame:
+    start = b""
+    if path.is_file():
+        with reading(str(path), "a table"), path.open("rb") as stream:
+            start = stream.read(4)
+    if start == b"PK\x03\x04":
+        return frame_of(read_workbook(path, sheet), path, None)
+    if sheet is not None and start:
+        raise DataError(f"{path} is no xlsx workbook, so it has no sheet {sheet!r}.")
+    if start == b"\xd0\xcf\x11\xe0":
+        raise DataError(f"{path} is an old or an encrypted Excel file. Save it as xlsx, without a password, or as CSV.")
+    if start == b"PAR1":
+        return _read_parquet(path)
+    rows, separator = split_text(read_text(path), path)
+    return frame_of(rows, path, separator)
+
+
+def _read_parquet(path: Path) -> pd.DataFrame:
+    with reading(str(path), "a Parquet table"):
+        frame = pd.read_parquet(path)
+    unnamed = frame.index.names == [None] or any(name in frame for name in frame.index.names)
+    frame = frame.reset_index(drop=unnamed).rename(columns=lambda name: str(name).strip())
+    for name in frame.columns[~frame.columns.duplicated(keep=False)]:
+        if pd.api.types.infer_dtype(frame[name]) == "string":
+            text = frame[name].astype(object).str.strip()
+            frame[name] = text.where(text.notna() & ~text.isin(MISSING), None)
+    return frame
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
@@ -116,4 +117,5 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
         return "'" + value if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r")) else value
 
     flat = frame.reset_index(allow_duplicates=True)
-    flat.map(inert).rename(columns=inert).to_csv(path, index=False)
+    with replacing(path) as temporary:
+        flat.map(inert).rename(columns=inert).to_csv(temporary, index=False)

@@ -5,6 +5,8 @@ Satterthwaite's F depends on which rows express a hypothesis, so these are lmerT
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from mixedimg._errors import ModelError, RankWarning, choice, listing, warn
@@ -37,14 +39,14 @@ def term_hypotheses(design: Design, kind: int | str) -> dict[str, tuple[Rows, in
 
 def _adjusted_for_earlier(order: list[int], columns: list[int]) -> Rows:
     """The effect of some columns after those before them in ``order``, on each voxel's own rows."""
+    return partial(_adjusted_rows, order, columns)
 
-    def rows(chunk: Chunk) -> Array:
-        present = chunk.present[:1] if chunk.present.all() else chunk.present
-        R = orthonormalise(chunk.solution.estimator.observed_root(chunk.basis, present)[..., order])[1]
-        L = R / np.diagonal(R, axis1=1, axis2=2)[..., None]
-        return with_constant(L[:, [order.index(k) for k in columns]][..., np.argsort(order)])
 
-    return rows
+def _adjusted_rows(order: list[int], columns: list[int], chunk: Chunk) -> Array:
+    present = chunk.present[:1] if chunk.present.all() else chunk.present
+    R = orthonormalise(chunk.solution.estimator.observed_root(chunk.basis, present)[..., order])[1]
+    L = R / np.diagonal(R, axis1=1, axis2=2)[..., None]
+    return with_constant(L[:, [order.index(k) for k in columns]][..., np.argsort(order)])
 
 
 def _containing(design: Design) -> dict[str, list[str]]:

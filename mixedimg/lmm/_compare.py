@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mixedimg._distributions import log_chi2_tail
 from mixedimg._errors import ConvergenceWarning, ModelError, counted, listing, random_generator, warn
 from mixedimg._linalg import regress
-from mixedimg._types import Array
+from mixedimg._types import Array, Matrix
+from mixedimg.execution._memory import pieces, release_pages
 from mixedimg.formula._design import Design, Grouping
 from mixedimg.formula._encoder import INTERCEPT
 from mixedimg.io._space import Space
-from mixedimg.lmm._distributions import log_chi2_tail
 from mixedimg.lmm._solution import Solution
 from mixedimg.lmm._status import Status
 from mixedimg.lmm._test import HypothesisTest, f_test
-from mixedimg.lmm._wald import ask, joint_question
+from mixedimg.lmm._wald import Origin, ask, joint_question
 
 
 class Nesting(NamedTuple):
@@ -34,19 +35,26 @@ class Nesting(NamedTuple):
 def require_same_data(smaller: Solution, larger: Solution) -> None:
     """Refuse models whose likelihoods are not of the same observations."""
     a, b = smaller.design, larger.design
-    if len(a.rows) != len(b.rows) or not np.array_equal(smaller.packed_present, larger.packed_present):
+    if len(a.rows) != len(b.rows) or not _equal(smaller.packed_present, larger.packed_present):
         counts = [f"{solution.estimates.nobs.max():,}" for solution in (smaller, larger)]
         raise ModelError(
             f"The models were fitted to different rows ({counts[0]} and {counts[1]} at most). Drop the rows that "
             "either lacks a value for, and fit both again."
         )
-    pairs = [(a.weights, b.weights), (smaller.require_responses(), larger.require_responses())]
+    pairs: list[tuple[Any, Any]] = [(a.weights, b.weights), (smaller.require_responses(), larger.require_responses())]
     pairs += [
         (values, larger.covariates[name]) for name, values in smaller.covariates.items() if name in larger.covariates
     ]
-    for x, y in pairs:
-        if not all(np.array_equal(x[k : k + 4096], y[k : k + 4096], equal_nan=True) for k in range(0, len(x), 4096)):
-            raise ModelError("The models were fitted to different rows, responses or weights, or in another order.")
+    if not all(_equal(*pair) for pair in pairs):
+        raise ModelError("The models were fitted to different rows, responses or weights, or in another order.")
+
+
+def _equal(x: Matrix, y: Matrix) -> bool:
+    for piece in pieces(x):
+        release_pages()
+        if not np.array_equal(x[piece], y[piece], equal_nan=True):
+            return False
+    return len(x) == len(y)
 
 
 def nesting(smaller: Solution, larger: Solution) -> Nesting:
@@ -119,8 +127,9 @@ def kenward_roger(smaller: Solution, larger: Solution, label: str, space: Space)
         raise ModelError("Kenward-Roger's method compares models with the same random effects and offset.")
     R = larger.estimator.common_basis.R[0]
     L = np.linalg.qr(R @ found.embedding, mode="complete")[0][:, found.embedding.shape[1] :].T @ R
-    (answer,) = ask(larger.refit(reml=True), "kenward-roger", [joint_question(larger, L, np.zeros(len(L)))])
-    test = f_test(answer, label, len(L), "Kenward-Roger", space)
+    origin = Origin(larger.refit(reml=True), joint_question(larger, L, np.zeros(len(L))))
+    (answer,) = ask(origin.solution, "kenward-roger", [origin.question])
+    test = f_test(answer, label, len(L), "Kenward-Roger", space, origin)
     return replace(test, _values={name: test._values[name] for name in ("stat", "num_df", "df")})
 
 

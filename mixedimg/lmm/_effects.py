@@ -21,17 +21,22 @@ def blup_covariances(solution: Solution, given_beta: bool) -> list[Array]:
     return _per_level(solution, errors=True, given_beta=given_beta)
 
 
-def _per_level(solution: Solution, *, errors: bool, given_beta: bool) -> list[Array]:
+def blup_errors(solution: Solution, given_beta: bool) -> list[Array]:
+    """For each factor, the (voxels, levels, q) standard errors of its BLUPs."""
+    return _per_level(solution, errors=True, given_beta=given_beta, roots=True)
+
+
+def _per_level(solution: Solution, *, errors: bool, given_beta: bool, roots: bool = False) -> list[Array]:
     groupings = solution.design.groupings
 
     def compute(chunk: Chunk) -> list[Array]:
-        found = solution.estimator.effects(
+        found = chunk.solution.estimator.effects(
             chunk.basis, chunk.responses(), chunk.present, chunk.estimates.theta, errors=errors, given_beta=given_beta
         )
         parts = [spread * chunk.estimates.sigma[:, None, None, None] ** 2 if errors else mean for mean, spread in found]
         for grouping, part in zip(groupings, parts, strict=True):
             part[chunk.level_counts(grouping.codes) == 0] = np.nan
-        return parts
+        return [np.sqrt(np.maximum(np.diagonal(part, 0, 2, 3), 0.0)) for part in parts] if roots else parts
 
     load = sum(len(grouping.levels) * len(grouping.names) ** 2 for grouping in groupings)
     return solution.collect(compute, "Predicting random effects", load=load) if groupings else []

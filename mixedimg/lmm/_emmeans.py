@@ -4,24 +4,31 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mixedimg._distributions import log_f_tail, log_holm, log_tukey_tail
 from mixedimg._errors import ModelError, choice, listing, require_level
 from mixedimg._types import Array
 from mixedimg.formula._values import label
 from mixedimg.io._space import Single, Space
-from mixedimg.lmm._distributions import log_f_tail, log_holm, log_tukey_tail
 from mixedimg.lmm._grid import ReferenceGrid
 from mixedimg.lmm._solution import Chunk, Solution
 from mixedimg.lmm._test import T_COLUMNS, t_tests, tabulate
-from mixedimg.lmm._wald import DDF, Question, ask
+from mixedimg.lmm._wald import DDF, Answer, Origin, Question, ask
 
 
 def _names(given: str | Sequence[str] | None) -> list[str]:
     return [] if given is None else [given] if isinstance(given, str) else list(given)
+
+
+def _weighted_rows(grid: ReferenceGrid, weights: Array, chunk: Chunk) -> Array:
+    # Weigh first and drop aliased columns after: a difference may be estimable where its parts are not.
+    fixed, full = grid.design.fixed, weights @ grid.rows(chunk)
+    return np.concatenate([fixed.reduce(full[..., :-1], fixed.names + fixed.aliased), full[..., -1:]], axis=-1)
 
 
 class MarginalMeans:
@@ -44,23 +51,18 @@ class MarginalMeans:
         self._grid = ReferenceGrid(solution.design, names, at or {}, slope)
         self._cells = [(cell[: len(self._by)], cell[len(self._by) :][::-1]) for cell in self._grid.shown]
         labels = [" ".join(map(label, group + cell)) or "overall" for group, cell in self._cells]
-        tests = t_tests(self._ask(np.eye(len(labels))), labels, DDF[ddf], space)
+        answer, origin = self._ask(np.eye(len(labels)))
+        tests = t_tests(answer, labels, DDF[ddf], space, origin)
         index = _index([group + cell for group, cell in self._cells], self._by + _names(specs))
         self.table = tabulate(tests, index, T_COLUMNS, space)
         if isinstance(space, Single):
             for position, name in enumerate(("lower", "upper")):
                 self.table.insert(3 + position, name, [test.confint(level)[position] for test in tests])
 
-    def _ask(self, weights: Array) -> Any:
-        fixed = self._solution.design.fixed
-
-        def rows(chunk: Chunk) -> Array:
-            # Weigh first and drop aliased columns after: a difference may be estimable where its parts are not.
-            full = weights @ self._grid.rows(chunk)
-            return np.concatenate([fixed.reduce(full[..., :-1], fixed.names + fixed.aliased), full[..., -1:]], axis=-1)
-
-        load = max(len(self._grid.cells), len(weights) * (self._solution.covariance.size + 1)) * len(fixed.names)
-        return ask(self._solution, self._ddf, [Question(rows)], load=load)[0]
+    def _ask(self, weights: Array) -> tuple[Answer, Origin]:
+        solution, question = self._solution, Question(partial(_weighted_rows, self._grid, weights))
+        load = max(len(self._grid.cells), len(weights) * (solution.covariance.size + 1)) * solution.estimator.p
+        return ask(solution, self._ddf, [question], load=load)[0], Origin(solution, question)
 
     def pairs(self, adjust: str = "tukey") -> Any:
         """The difference between each two levels, within each level of ``by``.
@@ -82,7 +84,7 @@ class MarginalMeans:
             raise ModelError("There is only one mean, and so no pair; name a factor, or give several values with at=.")
         pairs = [pair for f in range(families) for pair in itertools.combinations(range(f * size, (f + 1) * size), 2)]
         identity, names = np.eye(len(self._cells)), [" ".join(map(label, cell)) for _, cell in self._cells]
-        answer = self._ask(np.array([identity[a] - identity[b] for a, b in pairs]))
+        answer, origin = self._ask(np.array([identity[a] - identity[b] for a, b in pairs]))
         if adjust == "tukey":
             log_p = log_tukey_tail(answer.stat, size, answer.df)
         else:
@@ -91,7 +93,8 @@ class MarginalMeans:
             log_p = log_holm(log_p.reshape(len(log_p), families, -1)).reshape(log_p.shape)
         keys = [(*self._cells[a][0], f"{names[a]} - {names[b]}") for a, b in pairs]
         method = DDF[self._ddf] + ("" if adjust == "none" else f", {adjust.title()}-adjusted")
-        tests = t_tests(answer, [" ".join(map(label, key)) for key in keys], method, self._space, log_p)
+        source = origin if adjust == "none" or size == 2 else "Only pairs with adjust='none'"
+        tests = t_tests(answer, [" ".join(map(label, key)) for key in keys], method, self._space, source, log_p)
         return tabulate(tests, _index(keys, [*self._by, "contrast"]), T_COLUMNS, self._space)
 
     def __repr__(self) -> str:

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,7 +39,8 @@ class Settings:
     method: str
     tol: float
     max_iter: int
-    missing: float | None  # the value that marks a missing measurement in a scan
+    missing: float | None = None  # the value that marks a missing measurement in a scan
+    fwhm: float | None = None  # of the scans' smoothing
 
     @classmethod
     def choose(
@@ -49,7 +50,6 @@ class Settings:
         method: str = "em-newton",
         tol: float | None = None,
         max_iter: int | None = None,
-        missing: float | None = None,
     ) -> Settings:
         """Check the user's options, and fill in the method's defaults."""
         method = choice("method", method, list(_DEFAULTS))
@@ -62,10 +62,7 @@ class Settings:
         if not (isinstance(tol, int | float | np.number) and 0 < tol < np.inf):
             raise MixedimgError(f"tol must be a positive number, not {tol!r}.")
         require_count("max_iter", max_iter)
-        if missing is not None and (isinstance(missing, bool) or not isinstance(missing, int | float | np.number)):
-            raise MixedimgError(f"missing must be the number that marks a missing value, such as 0, not {missing!r}.")
-        marker = float(missing) if missing is not None and np.isfinite(missing) else None  # the others always are
-        return cls(bool(reml), method, float(tol), int(max_iter), marker)
+        return cls(bool(reml), method, float(tol), int(max_iter))
 
 
 class Basis(NamedTuple):
@@ -97,6 +94,12 @@ class Estimator:
         self._root_weight = np.sqrt(design.weights)[self._order]
         self._U = np.ascontiguousarray(self.covariance.U[self._order].T * self._root_weight)
         self.common_basis = self.basis(design.fixed.X[None])
+
+    def fingerprint(self) -> list[Any]:
+        """All numbers that a fit depends on, apart from the scans."""
+        serial = self.design.serial
+        arrays = self.design.fixed.X, self.design.offset, self.design.weights, self._U, self._codes, self._order
+        return [*arrays, self.covariance.pairs, *((serial.time, serial.chain) if serial else ())]
 
     def basis(self, X: Array) -> Basis:
         """Orthonormalise a stack of (rows, p) matrices."""
@@ -182,6 +185,16 @@ class Estimator:
             found.append((mean.reshape(count, levels, q) @ A.T, A @ spread.reshape(count, levels * errors, q, q) @ A.T))
             column += q
         return found
+
+    def less_effects(self, basis: Basis, Y: Array, departure: Array, present: Array, theta: Array) -> Array:
+        """What the BLUPs of ``Y`` leave of its ``departure`` from the fixed part; zero where a row is missing."""
+        left, groupings = departure.copy(), self.design.groupings
+        for grouping, (means, _) in zip(
+            groupings, self.effects(basis, Y, present, theta) if groupings else [], strict=True
+        ):
+            for k, loading in enumerate(grouping.U.T):
+                left -= np.nan_to_num(means[..., k]).take(grouping.codes, axis=1) * loading
+        return np.where(present, left, 0.0)
 
     def evaluator(self, basis: Basis, reml: bool) -> Callable[[Array, Array, Array], Profile]:
         """A function of ``Y``, ``present`` and ``theta`` that evaluates without a search, for one thread.

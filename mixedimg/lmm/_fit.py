@@ -7,22 +7,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import MixedimgError, ModelError, choice, require_count, require_level
+from mixedimg._distributions import t_quantile
+from mixedimg._errors import ModelError, choice, require_count, require_level
+from mixedimg._summary import Summary
 from mixedimg._types import Array
-from mixedimg.formula._compile import numeric, weight_values
+from mixedimg.formula._compile import weight_values
 from mixedimg.formula._design import Grouping
-from mixedimg.formula._evaluate import get_column
-from mixedimg.formula._values import as_factor, from_column, label
 from mixedimg.io._space import Single
 from mixedimg.io._tables import as_table
 from mixedimg.lmm._compare import simulate
-from mixedimg.lmm._distributions import t_quantile
-from mixedimg.lmm._effects import blup_covariances, blups
+from mixedimg.lmm._effects import blup_covariances, blup_errors, blups
 from mixedimg.lmm._predict import encode_rows, fitted_rows, predict, prediction_error
 from mixedimg.lmm._result import Result
 from mixedimg.lmm._solution import Solution
 from mixedimg.lmm._status import Status
-from mixedimg.lmm._summary import Summary, summarise
+from mixedimg.lmm._summarise import summarise
 from mixedimg.lmm._wald import Precision, estimable_coefficients
 
 if TYPE_CHECKING:
@@ -101,10 +100,8 @@ class Fit(Result):
 
     def ranef_se(self, *, given_beta: bool = False) -> dict[str, pd.DataFrame]:
         """The standard errors of :meth:`ranef`, from the diagonals of :meth:`ranef_cov`."""
-        return {
-            g.name: pd.DataFrame(np.sqrt(np.maximum(np.diagonal(values, 0, 1, 2), 0.0)), levels, list(g.names))
-            for g, levels, values in self._by_level(blup_covariances(self._solution, given_beta))
-        }
+        found = self._by_level(blup_errors(self._solution, given_beta))
+        return {g.name: pd.DataFrame(values, levels, list(g.names)) for g, levels, values in found}
 
     def coef(self) -> dict[str, pd.DataFrame]:
         """Each level's own coefficients: the fixed effects plus its BLUPs."""
@@ -240,29 +237,7 @@ class Fit(Result):
 
         The thick lines are the population's: the marginal mean over time, for each level of ``color``.
         """
+        from mixedimg.lmm._trajectories import trajectories
         from mixedimg.plotting._diagnostics import trajectory_figure
 
-        design = self._solution.design
-        table = design.table.iloc[design.rows[self._rows]]
-        times = numeric(time, from_column(get_column(table, time)), table.index)
-        shades = None if color is None else as_factor(from_column(get_column(table, color)))
-        observed, subjects = (
-            self._chunk.responses()[0, self._rows],
-            self._solution.design.grouping(group).codes[self._rows],
-        )
-        rows = pd.DataFrame(
-            {"time": times, "observed": observed, "fitted": self.fitted().to_numpy(), "subject": subjects}
-        )
-        rows["color"] = "" if shades is None else pd.Categorical.from_codes(shades.codes, pd.Index(shades.levels))
-        return trajectory_figure(rows, self._population_lines(time, times, color), time, design.response, color)
-
-    def _population_lines(self, time: str, times: Array, color: str | None) -> dict[Any, pd.Series]:
-        """The marginal mean over time, by level of ``color`` if the model has it as a factor."""
-        at = {time: np.linspace(np.nanmin(times), np.nanmax(times), 50)}
-        for by in dict.fromkeys([color, None]):
-            try:
-                means = self.emmeans(time, by=by, at=at).table["estimate"]
-            except MixedimgError:  # not a covariate of the fixed effects
-                continue
-            return {None: means} if by is None else {label(k): means.loc[k] for k in means.index.unique(0)}
-        return {}
+        return trajectory_figure(trajectories(self, time, group, color))

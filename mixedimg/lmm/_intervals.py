@@ -92,7 +92,7 @@ def _coefficient_limits(solution: Solution, k: int, cut: float) -> tuple[float, 
     reduced = solution.refit(design=replace(design, fixed=others))
 
     def rise(value: float) -> float:
-        held = reduced.refit(responses=solution.require_responses() - value * fixed.X[:, k])
+        held = reduced.refit(responses=solution.require_responses()[:] - value * fixed.X[:, k])
         return float(held.estimates.criterion[0] - solution.estimates.criterion[0])
 
     return _limits(rise, float(solution.estimates.beta[0, k]), cut * se, (-np.inf, np.inf), cut)

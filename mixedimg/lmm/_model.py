@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixedimg._errors import ConvergenceWarning, DataError, FormulaError, ModelError, SingularFitWarning, warn
-from mixedimg._parallel import Workers
 from mixedimg._types import Array
+from mixedimg.execution._workers import Workers
 from mixedimg.formula._compile import compile_design, numeric_response
 from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import CAR1, Design
 from mixedimg.formula._evaluate import Scope
 from mixedimg.formula._matrices import design_from_matrices
 from mixedimg.formula._terms import Formula, parse_formula
-from mixedimg.io._images import image_columns
+from mixedimg.io._find import image_columns
 from mixedimg.io._tables import as_table
 from mixedimg.lmm._estimator import Estimator, Settings
 from mixedimg.lmm._fit import Fit

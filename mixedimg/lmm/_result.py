@@ -11,8 +11,8 @@ import pandas as pd
 from mixedimg._errors import ModelError, choice, require_count
 from mixedimg._types import Array, PathLike
 from mixedimg.formula._hypothesis import read_hypothesis
+from mixedimg.io._saved_space import encode_space
 from mixedimg.io._space import Single, Space
-from mixedimg.io._store import encode_space
 from mixedimg.lmm import _compare
 from mixedimg.lmm._anova import term_hypotheses
 from mixedimg.lmm._effects import variances
@@ -21,7 +21,7 @@ from mixedimg.lmm._saving import save_solution
 from mixedimg.lmm._solution import Chunk, Solution
 from mixedimg.lmm._status import Status
 from mixedimg.lmm._test import F_COLUMNS, T_COLUMNS, HypothesisTest, f_test, t_tests, tabulate
-from mixedimg.lmm._wald import DDF, Question, ask, ddf_method, fixed_rows, joint_question
+from mixedimg.lmm._wald import DDF, Origin, Question, ask, ddf_method, fixed_rows, joint_question
 
 if TYPE_CHECKING:
     from mixedimg.aging._result import DeltaAge
@@ -55,7 +55,7 @@ class Result:
             return estimates.criterion.copy()
 
         def log_weights(chunk: Chunk) -> list[Array]:
-            return [chunk.present @ np.log(solution.design.weights)]
+            return [chunk.present @ np.log(chunk.solution.design.weights)]
 
         # Least squares has the unbiased sigma of a REML fit but, as in R, the full likelihood.
         variance = estimates.sigma**2 * (1.0 - estimates.kept.sum(axis=1) / np.maximum(estimates.nobs, 1))
@@ -137,16 +137,16 @@ class Result:
         read = [read_hypothesis(hypothesis, d, solution.design.fixed) for hypothesis, d in hypotheses]
         questions = [Question(fixed_rows(L), d) if len(L) == 1 else joint_question(solution, L, d) for _, L, d in read]
         return [
-            t_tests(answer, [label], method, self._space)[0]
+            t_tests(answer, [label], method, self._space, Origin(solution, question))[0]
             if question.independent is None
-            else f_test(answer, label, question.independent.sum(), method, self._space)
+            else f_test(answer, label, question.independent.sum(), method, self._space, Origin(solution, question))
             for (label, _, _), question, answer in zip(read, questions, ask(solution, key, questions), strict=True)
         ]
 
     def _coefficient_tests(self, ddf: str) -> list[HypothesisTest]:
         (key, method), names = self._method(ddf), self._solution.design.fixed.names
-        (answer,) = ask(self._solution, key, [Question(fixed_rows(np.eye(len(names))))])
-        return t_tests(answer, list(names), method, self._space)
+        origin = Origin(self._solution, Question(fixed_rows(np.eye(len(names)))))
+        return t_tests(ask(self._solution, key, [origin.question])[0], list(names), method, self._space, origin)
 
     def coef_table(self, ddf: str = "satterthwaite") -> Any:
         """The t test of each coefficient.
@@ -172,8 +172,8 @@ class Result:
         questions = [Question(rows, 0.0, np.ones(count, bool)) for rows, count in terms.values()]
         answers = ask(solution, key, questions, load=solution.design.fixed.X.size)
         tests = [
-            f_test(answer, term, terms[term][1], method, self._space)
-            for term, answer in zip(terms, answers, strict=True)
+            f_test(answer, term, terms[term][1], method, self._space, Origin(solution, question))
+            for term, question, answer in zip(terms, questions, answers, strict=True)
         ]
         return tabulate(tests, pd.Index(list(terms)), F_COLUMNS, self._space)
 
@@ -347,7 +347,9 @@ def anova(
         raise ModelError("anova compares two fitted results. For the terms of one, call its own anova().")
     small, large = sorted((smaller._solution, larger._solution), key=lambda s: s.estimator.p + s.covariance.size)
     (form, masks), (other_form, other_masks) = encode_space(smaller._space), encode_space(larger._space)
-    if form != other_form or not np.array_equal(masks.get("mask", 0), other_masks.get("mask", 0)):
+    if form | {"format": None} != other_form | {"format": None} or not np.array_equal(
+        masks.get("mask", 0), other_masks.get("mask", 0)
+    ):
         raise ModelError("The two results do not cover the same voxels; fit both to the same scans with one mask.")
     _compare.require_same_data(small, large)
     label = " against ".join(solution.design.formula or "matrices" for solution in (small, large))

@@ -8,13 +8,14 @@ from typing import Any
 
 import pandas as pd
 
-from mixedimg._parallel import Workers
 from mixedimg._types import Array, PathLike
+from mixedimg.execution._workers import Workers
 from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import Design, Fixed, Grouping, Serial
 from mixedimg.io._frames import decode_frame, decode_index, encode_frame, encode_index
+from mixedimg.io._saved_space import encode_space
 from mixedimg.io._space import Space
-from mixedimg.io._store import encode_space, write_result
+from mixedimg.io._store import write_result
 from mixedimg.lmm._estimator import Estimator, Settings
 from mixedimg.lmm._solution import Solution
 from mixedimg.lmm.kernel._entry import Estimates
@@ -37,7 +38,8 @@ def _decode_contrasts(encoded: Any) -> Contrasts:
 def save_solution(solution: Solution, space: Space, folder: PathLike, *, overwrite: bool, responses: bool) -> None:
     """Write everything that the result's methods need."""
     design, fixed, serial = solution.design, solution.design.fixed, solution.design.serial
-    where, arrays = encode_space(space)
+    where, of_space = encode_space(space)
+    arrays: dict[str, Any] = dict(of_space)
     content = {
         "kind": KIND,
         "formula": design.formula,

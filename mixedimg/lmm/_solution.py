@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from mixedimg._errors import ModelError
-from mixedimg._parallel import Workers
-from mixedimg._types import Array
+from mixedimg._types import Array, Matrix
+from mixedimg.execution._chunks import run_chunks
+from mixedimg.execution._workers import Workers, slices
 from mixedimg.formula._design import Design
 from mixedimg.lmm._covariance import Covariance
 from mixedimg.lmm._estimator import Basis, Estimator, Settings
 from mixedimg.lmm._status import Status
 from mixedimg.lmm.kernel._entry import Estimates
+
+T = TypeVar("T")
+_CHUNKS_AT_ONCE = 8  # about a second of work, which is worth a file or a trip to a cluster
 
 
 @dataclass(frozen=True)
@@ -48,8 +54,8 @@ class Solution:
     settings: Settings
     estimates: Estimates
     packed_present: Array  # (voxels, rows / 8) bits
-    responses: Array | None  # (voxels, rows)
-    covariates: Mapping[str, Array]  # each (voxels, rows)
+    responses: Matrix | None  # (voxels, rows)
+    covariates: Mapping[str, Matrix]  # each (voxels, rows)
     workers: Workers
 
     @property
@@ -72,7 +78,7 @@ class Solution:
         """Each voxel's count of fixed effects and covariance parameters, ``sigma`` included."""
         return np.where(self.has_fit, self.estimates.kept.sum(axis=1) + self.covariance.size + 1, np.nan)
 
-    def require_responses(self) -> Array:
+    def require_responses(self) -> Matrix:
         """The responses, if they were kept."""
         if self.responses is None:
             raise ModelError("This needs the scans' values, but the result was saved without them; fit it again.")
@@ -80,10 +86,16 @@ class Solution:
 
     def chunk(self, voxels: Array) -> Chunk:
         """Unpack some voxels."""
+        return self._unpack(*self._own(voxels))
+
+    def _own(self, voxels: Array) -> tuple[Array, Estimates, Array]:
+        return voxels, Estimates(*(part[voxels] for part in self.estimates)), self.packed_present[voxels]
+
+    def _unpack(self, voxels: Array, estimates: Estimates, packed_present: Array) -> Chunk:
         covariates = {name: np.asarray(values[voxels], dtype=float) for name, values in self.covariates.items()}
         X, basis, _ = _matrices(self.estimator, covariates)
-        present = np.unpackbits(self.packed_present[voxels], axis=1, count=len(self.design.rows)).view(bool)
-        return Chunk(self, voxels, Estimates(*(part[voxels] for part in self.estimates)), present, covariates, X, basis)
+        present = np.unpackbits(packed_present, axis=1, count=len(self.design.rows)).view(bool)
+        return Chunk(self, voxels, estimates, present, covariates, X, basis)
 
     def chunk_size(self, load: int) -> int:
         """The voxels in a chunk, for work that holds ``load`` numbers for each."""
@@ -97,18 +109,38 @@ class Solution:
         ``load`` is how many numbers the computation holds per voxel, if that is more than usual.
         """
         voxels = np.flatnonzero(self.has_fit if where is None else where)
-        size = self.chunk_size(load)
-
-        def work(part: slice) -> tuple[Array, Sequence[Array]]:
-            with np.errstate(divide="ignore", invalid="ignore"):  # what cannot be estimated comes out as NaN
-                return voxels[part], compute(self.chunk(voxels[part]))
-
+        allocate, count = self.workers.budget.allocate, len(self.estimates.status)
         results: list[Array] = []
-        for done, parts in self.workers.run(work, len(voxels), size, label, "voxels"):
-            results = results or [np.full((len(self.has_fit), *part.shape[1:]), np.nan) for part in parts]
-            for result, part in zip(results, parts, strict=True):
-                result[done] = part
+        for part, found in self.sweep(compute, voxels, label, load):
+            results = results or [allocate((count, *values.shape[1:]), float, np.nan, "F") for values in found]
+            for result, values in zip(results, found, strict=True):
+                result[voxels[part]] = values
         return results
+
+    def gather(self, compute: Callable[[Chunk], Sequence[Array]], voxels: Array, label: str, load: int) -> list[Array]:
+        """Like `collect`, but the arrays cover only the given voxels and keep their type."""
+        allocate, results = self.workers.budget.allocate, list[Array]()
+        for part, found in self.sweep(compute, voxels, label, load):
+            results = results or [allocate((len(voxels), *values.shape[1:]), values.dtype) for values in found]
+            for result, values in zip(results, found, strict=True):
+                result[part] = values
+        return results
+
+    def sweep(self, compute: Callable[[Chunk], T], voxels: Array, label: str, load: int) -> Iterator[tuple[slice, T]]:
+        """Yield each chunk's place among the ``voxels``, and what was computed from it.
+
+        ``compute`` may be sent to a cluster, so it should reach the solution through its chunk and hold none itself.
+        """
+        parts = slices(len(voxels), self.chunk_size(load))
+        light = replace(self, estimates=self._own(voxels[:0])[1], packed_present=self.packed_present[:0].copy())
+        tasks, sizes = (self._own(voxels[part]) for part in parts), [part.stop - part.start for part in parts]
+        batch = _CHUNKS_AT_ONCE * _portable(self.responses, self.covariates)
+        found = self.workers.map(partial(_computed, light, compute), tasks, sizes, label, "voxels", batch=batch)
+        return zip(parts, found, strict=True)
+
+    def mean_scan(self) -> Array | None:
+        """Each voxel's mean over the scans that it has, if the responses were kept."""
+        return None if self.responses is None else self.collect(_mean_response, "Averaging the scans")[0]
 
     def voxel(self, position: int) -> Solution:
         """One voxel by itself, with any image covariates turned into ordinary columns."""
@@ -124,6 +156,7 @@ class Solution:
             packed_present=np.array(self.packed_present[one]),
             responses=None if self.responses is None else np.array(self.responses[one], dtype=float),
             covariates={},
+            workers=replace(self.workers, folder=None, client=None),
         )
 
     def refit(
@@ -137,6 +170,20 @@ class Solution:
         Y = self.require_responses() if responses is None else responses
         allowed = np.broadcast_to(self.packed_present, (len(Y), self.packed_present.shape[1]))
         return solve(estimator, settings, Y, self.covariates, self.workers, allowed)
+
+
+def _mean_response(chunk: Chunk) -> list[Array]:
+    return [np.sum(chunk.responses(), axis=1, where=chunk.present) / chunk.estimates.nobs]
+
+
+def _computed(solution: Solution, compute: Callable[[Chunk], T], own: tuple[Array, Estimates, Array]) -> T:
+    with np.errstate(divide="ignore", invalid="ignore"):  # what cannot be estimated comes out as NaN
+        return compute(solution._unpack(*own))
+
+
+def _portable(responses: Matrix | None, covariates: Mapping[str, Matrix]) -> bool:
+    """Whether the scans are on disk, where a cluster's workers can read them."""
+    return not any(isinstance(values, np.ndarray) for values in (responses, *covariates.values()))
 
 
 def _chunk_size(estimator: Estimator, load: int = 0) -> int:
@@ -156,26 +203,41 @@ def _matrices(estimator: Estimator, covariates: Mapping[str, Array]) -> tuple[Ar
     return X, estimator.basis(X), finite
 
 
-def solve(
-    estimator: Estimator,
-    settings: Settings,
-    responses: Array,
-    covariates: Mapping[str, Array],
-    workers: Workers,
-    allowed: Array | None = None,
-) -> Solution:
-    """Fit (voxels, rows) responses, each on the rows where it is finite and, if given, the bits ``allowed``."""
-
-    def work(part: slice) -> Iterable[Array]:
+def _fitted(
+    estimator: Estimator, settings: Settings, responses: Matrix, covariates: Mapping[str, Matrix],
+    allowed: Array | None, piece: slice,
+) -> list[Array]:  # fmt: skip
+    found = []
+    for start in range(piece.start, piece.stop, size := _chunk_size(estimator)):
+        part = slice(start, min(start + size, piece.stop))
         Y = np.asarray(responses[part])
-        _, basis, finite = _matrices(
-            estimator, {name: np.asarray(v[part], dtype=float) for name, v in covariates.items()}
-        )
+        _, basis, finite = _matrices(estimator, {name: np.asarray(v[part], float) for name, v in covariates.items()})
         present = np.isfinite(Y) & finite if covariates else np.isfinite(Y)
         if allowed is not None:
             present &= np.unpackbits(allowed[part], axis=1, count=Y.shape[1]).view(bool)
-        return np.packbits(present, axis=1), *estimator.fit(basis, Y, present, settings)
+        found.append((np.packbits(present, axis=1), *estimator.fit(basis, Y, present, settings)))
+    return [np.concatenate(parts) for parts in zip(*found, strict=True)]
 
-    parts = workers.run(work, len(responses), _chunk_size(estimator), "Fitting", "voxels")
-    present, *estimates = (np.concatenate(pieces) for pieces in zip(*parts, strict=True))
+
+def solve(
+    estimator: Estimator, settings: Settings, responses: Matrix, covariates: Mapping[str, Matrix], workers: Workers,
+    allowed: Array | None = None, digests: Sequence[str] = (),
+) -> Solution:  # fmt: skip
+    """Fit (voxels, rows) responses, each on the rows where it is finite and, if given, the bits ``allowed``.
+
+    With the ``digests`` of responses and covariates, finished chunks are kept in the work folder.
+    """
+
+    def inputs() -> list[Any]:
+        # The design holds stand-ins for image covariates, so only real voxels show what the formula does to them.
+        some = np.unique(np.linspace(0, len(responses) - 1, 16).astype(int))
+        X = _matrices(estimator, {name: np.asarray(values[some], float) for name, values in covariates.items()})[0]
+        return [*estimator.fingerprint(), estimator.design.formula, X, settings, *digests]
+
+    size, count = _chunk_size(estimator), len(responses)
+    present, *estimates = run_chunks(
+        workers, partial(_fitted, estimator, settings, responses, covariates, allowed), count,
+        size * int(np.clip(count // (32 * size), 1, _CHUNKS_AT_ONCE)), "Fitting", "voxels",
+        inputs=inputs if digests else None, portable=allowed is None and _portable(responses, covariates),
+    )  # fmt: skip
     return Solution(estimator, settings, Estimates(*estimates), present, responses, covariates, workers)

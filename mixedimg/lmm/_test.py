@@ -4,16 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from mixedimg._distributions import log_f_tail, normal_score, t_quantile
 from mixedimg._errors import ModelError, counted, require_level
 from mixedimg._types import Array
-from mixedimg.io._space import Single, Space
-from mixedimg.lmm._distributions import log_f_tail, normal_score, t_quantile
-from mixedimg.lmm._wald import Answer
+from mixedimg.execution._workers import Workers
+from mixedimg.io._space import Grid, Meaning, Single, Space
+from mixedimg.lmm._wald import Answer, Origin, tail_caution
+
+if TYPE_CHECKING:
+    from mixedimg.correction._evidence import Evidence
+    from mixedimg.correction._result import CorrectedTest
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,6 +40,7 @@ class HypothesisTest:
     kind: str
     _space: Space
     _values: dict[str, Array] = field(repr=False)  # voxels first: estimate, se, stat, num_df, df and perhaps log_p
+    _origin: Origin | str = "Only t and F tests of fixed effects"  # or which tests have one
 
     @cached_property
     def _log_p(self) -> Array:
@@ -42,6 +48,10 @@ class HypothesisTest:
         if "log_p" in values:
             return values["log_p"]
         return log_f_tail(values["stat"] ** 2 if self.kind == "t" else values["stat"], values["num_df"], values["df"])
+
+    @property
+    def _tested(self) -> Array:
+        return np.asarray(~np.isnan(self._log_p))
 
     def _vector(self, name: str) -> Array:
         """A field over the voxels in the mask."""
@@ -53,45 +63,64 @@ class HypothesisTest:
             return normal_score(self._log_p) * (np.sign(self._values["stat"]) if self.kind == "t" else 1.0)
         return self._values.get(name, np.full(len(self._values["stat"]), np.nan))
 
+    def _meaning(self, name: str) -> Meaning:
+        """A header has room for one number of degrees of freedom, so t and F are marked only if all voxels share it."""
+        if name != "stat":
+            return Meaning(
+                {"z": "z score", "p": "p value", "estimate": "estimate", "neg_log10_p": "log10 p value"}.get(
+                    name, "none"
+                )
+            )
+        intent, names = {"t": ("t test", ["df"]), "F": ("f test", ["num_df", "df"]), "chi2": ("chi2", ["num_df"])}[
+            self.kind
+        ]
+        known = [values[np.isfinite(values)] for values in map(self._vector, names)]
+        if all(len(values) and np.ptp(values) <= 1e-4 * values[0] for values in known):
+            return Meaning(intent, tuple(float(np.median(values)) for values in known))
+        return Meaning(name=self.kind)
+
+    def _map(self, name: str) -> Any:
+        return self._space.wrap(self._vector(name), np.nan, self._meaning(name))
+
     @property
     def estimate(self) -> Any:
         """``L beta``. An F test has one for each row of ``L``, stacked like the subjects of a BLUP map."""
-        return self._space.wrap(self._vector("estimate"))
+        return self._map("estimate")
 
     @property
     def se(self) -> Any:
         """The standard error of the estimate, adjusted under Kenward-Roger's method."""
-        return self._space.wrap(self._vector("se"))
+        return self._map("se")
 
     @property
     def stat(self) -> Any:
         """The t, F or chi-square statistic."""
-        return self._space.wrap(self._vector("stat"))
+        return self._map("stat")
 
     @property
     def num_df(self) -> Any:
         """The number of constraints."""
-        return self._space.wrap(self._vector("num_df"))
+        return self._map("num_df")
 
     @property
     def df(self) -> Any:
         """The (denominator) degrees of freedom; NaN for a likelihood ratio."""
-        return self._space.wrap(self._vector("df"))
+        return self._map("df")
 
     @property
     def p(self) -> Any:
         """The two-sided p-value, not corrected for the number of voxels."""
-        return self._space.wrap(self._vector("p"))
+        return self._map("p")
 
     @property
     def neg_log10_p(self) -> Any:
         """Minus the base-10 logarithm of p, which is finite even where p underflows to zero."""
-        return self._space.wrap(self._vector("neg_log10_p"))
+        return self._map("neg_log10_p")
 
     @property
     def z(self) -> Any:
         """The normal score with the same two-sided p. It has the sign of t, and is positive for other tests."""
-        return self._space.wrap(self._vector("z"))
+        return self._map("z")
 
     def confint(self, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper confidence limits of a t test's estimate, with no adjustment for multiplicity."""
@@ -103,6 +132,86 @@ class HypothesisTest:
         estimate, margin = self._values["estimate"], t_quantile(level, self._values["df"]) * self._values["se"]
         return self._space.wrap(estimate - margin), self._space.wrap(estimate + margin)
 
+    @cached_property
+    def _evidence(self) -> Evidence:
+        """It is kept, so that several corrections share one fit of the null model."""
+        from mixedimg.correction._evidence import Evidence, Unavailable
+        from mixedimg.lmm._scores import Scores
+
+        if not isinstance(self._space, Grid):
+            raise ModelError("A test of one response has no voxels to correct for; correct() is for maps.")
+        origin, tested = self._origin, self._tested
+        if not tested.any():
+            raise ModelError(f"No voxel has a test of {self.hypothesis}, so there is nothing to correct.")
+        rank, df = (float(np.median(self._vector(name)[tested])) for name in ("num_df", "df"))
+        estimate = self._vector("estimate") if self.kind == "t" else None
+        common = self.hypothesis, self._space, self._log_p, self._vector("z"), estimate, rank, df
+        if isinstance(origin, str):
+            return Evidence(*common, Unavailable(origin), Workers(), type(None))
+        solution, source = origin.solution, Scores(*origin, np.flatnonzero(tested), int(rank), df)
+        return Evidence(
+            *common, source, solution.workers, solution.mean_scan, tail_caution(solution.design, self.method)
+        )
+
+    def _forget_scores(self) -> None:
+        """Free what resampling kept, which is as large as the scans."""
+        vars(self._evidence.source).pop("resampler", None)
+
+    def correct(
+        self,
+        method: str = "tfce",
+        *,
+        alternative: str = "two-sided",
+        alpha: float = 0.05,
+        resamples: int = 5000,
+        seed: int | None = 0,
+        cluster_p: float = 0.001,
+        measure: str = "extent",
+        connectivity: int = 6,
+        extent_power: float | None = None,
+        height_power: float = 2.0,
+        neighbours: Any = None,
+        atlas: Any = None,
+        labels: Any = None,
+    ) -> CorrectedTest:
+        """Correct a map of tests for the number of voxels that were tested.
+
+        Parameters
+        ----------
+        method
+            ``"tfce"``, ``"cluster"`` and ``"max"`` resample whole subjects, and assume least.
+            ``"bonferroni"``, ``"holm"``, ``"fdr"`` and ``"fdr-by"`` adjust the p-values. ``"rft-peak"`` and
+            ``"rft-cluster"`` use random-field theory. All but the two FDR methods control the family-wise error.
+        alternative
+            ``"two-sided"``, or for a t test ``"greater"`` or ``"less"``.
+        alpha
+            The corrected p up to which a finding enters the cluster table and the figures.
+        resamples, seed
+            The number of sign flips, and their seed.
+        cluster_p
+            The uncorrected p at which the two cluster methods form clusters. It is two-sided if the test is.
+        measure
+            What ``"cluster"`` judges a cluster by: its ``"extent"``, or its ``"mass"`` above the threshold.
+        connectivity
+            Whether voxels that touch share a face (6), or also an edge (18), or also a corner (26).
+        extent_power, height_power
+            The exponents of TFCE. That of extent is by default 0.5 in a volume, and 1 on a surface or a tract.
+        neighbours
+            For values that come as one row per scan: ``"chain"`` if each touches the next, as along a tract, or
+            an adjacency matrix, dense or sparse.
+        atlas, labels
+            An image of whole numbers, or its path, that names the clusters' places, and the names of those
+            numbers: a dictionary, a list, or the path of a table.
+        """
+        from mixedimg.correction._options import Options
+        from mixedimg.correction._result import CorrectedTest
+
+        options = Options.choose(
+            method, alternative=alternative, alpha=alpha, resamples=resamples, seed=seed, cluster_p=cluster_p,
+            measure=measure, connectivity=connectivity, extent_power=extent_power, height_power=height_power,
+        )  # fmt: skip
+        return CorrectedTest(self, self._evidence, options, neighbours, atlas, labels)
+
     def __repr__(self) -> str:
         title = f"{self.kind} test of {self.hypothesis} ({self.method})"
         if not isinstance(self._space, Single):
@@ -112,22 +221,25 @@ class HypothesisTest:
 
 
 def t_tests(
-    answer: Answer, labels: list[str], method: str, space: Space, log_p: Array | None = None
+    answer: Answer, labels: list[str], method: str, space: Space, origin: Origin | str, log_p: Array | None = None
 ) -> list[HypothesisTest]:
     """A test for each row of an answer."""
     columns = answer._asdict() | {"num_df": np.where(np.isnan(answer.stat), np.nan, 1.0)}
     columns |= {} if log_p is None else {"log_p": log_p}
     return [
-        HypothesisTest(label, method, "t", space, {name: values[:, k] for name, values in columns.items()})
+        HypothesisTest(
+            label, method, "t", space, {name: values[:, k] for name, values in columns.items()},
+            origin if isinstance(origin, str) else Origin(origin.solution, origin.question.row(k)),
+        )
         for k, label in enumerate(labels)
-    ]
+    ]  # fmt: skip
 
 
-def f_test(answer: Answer, label: str, rank: int, method: str, space: Space) -> HypothesisTest:
+def f_test(answer: Answer, label: str, rank: int, method: str, space: Space, origin: Origin) -> HypothesisTest:
     """The joint test of an answer."""
     stat = answer.stat[:, 0]
     values = answer._asdict() | {"stat": stat, "df": answer.df[:, 0], "num_df": np.where(np.isnan(stat), np.nan, rank)}
-    return HypothesisTest(label, method, "F", space, values)
+    return HypothesisTest(label, method, "F", space, values, origin)
 
 
 def tabulate(tests: list[HypothesisTest], index: pd.Index, columns: dict[str, str], space: Space) -> Any:

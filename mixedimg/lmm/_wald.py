@@ -9,6 +9,7 @@ the expected one. The latter is invariant to this choice of parameters, and so e
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,10 +17,12 @@ import numpy as np
 from mixedimg._errors import DataWarning, FormulaError, ModelError, choice, counted, warn
 from mixedimg._linalg import orthonormalise, regress, transposed
 from mixedimg._types import Array
+from mixedimg.formula._design import Design
 from mixedimg.lmm._estimator import Settings
 from mixedimg.lmm._solution import Chunk, Solution
 
 DDF = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "mlarge": "MLarge"}
+_FEW_LEVELS = 50  # see the family-wise errors in docs/validation.md
 
 # Combinations of the coefficients, (1 or voxels, rows, p + 1); the last column is a constant to add.
 Rows: TypeAlias = Callable[[Chunk], Array]
@@ -32,6 +35,15 @@ class Question(NamedTuple):
     d: Array | float = 0.0
     independent: Array | None = None  # rows that span the others
 
+    def row(self, k: int) -> Question:
+        """What one of the rows asks by itself."""
+        d = self.d[k : k + 1] if isinstance(self.d, np.ndarray) else self.d
+        return Question(partial(_one_row, self.rows, k), d)
+
+
+def _one_row(rows: Rows, k: int, chunk: Chunk) -> Array:
+    return rows(chunk)[:, k : k + 1]
+
 
 class Answer(NamedTuple):
     """Voxels are on the first axis. ``stat`` and ``df`` have a column for each row, or one for a joint test."""
@@ -42,6 +54,13 @@ class Answer(NamedTuple):
     df: Array
 
 
+class Origin(NamedTuple):
+    """The fit and the question that an answer came from."""
+
+    solution: Solution
+    question: Question
+
+
 def with_constant(L: Array) -> Array:
     """Append a constant of zero to each row."""
     return np.concatenate([L, np.zeros((*L.shape[:-1], 1))], axis=-1)
@@ -49,7 +68,11 @@ def with_constant(L: Array) -> Array:
 
 def fixed_rows(L: Array) -> Rows:
     """The same (rows, p) combinations at every voxel."""
-    return lambda _: with_constant(L)[None]
+    return partial(_same_rows, with_constant(L)[None])
+
+
+def _same_rows(rows: Array, _: Chunk) -> Array:
+    return rows
 
 
 def joint_question(solution: Solution, L: Array, d: Array) -> Question:
@@ -68,6 +91,18 @@ def ddf_method(settings: Settings, ddf: str) -> str:
     if ddf == "kenward-roger" and not settings.reml:
         raise ModelError("Kenward-Roger's method needs a REML fit; fit with reml=True, or use ddf='satterthwaite'.")
     return ddf
+
+
+def tail_caution(design: Design, method: str) -> str:
+    """Why a method's smallest p-values are not to be trusted with this design, if that is so."""
+    few = [g for g in design.groupings if len(g.names) > 1 and len(g.levels) < _FEW_LEVELS]
+    if not few or method.startswith(DDF["kenward-roger"]):
+        return ""
+    return (
+        f"With a random slope and only {len(few[0].levels)} levels of {few[0].name}, the smallest p-values of "
+        f"{method.split(',')[0]}'s method are too small, and a correction of them finds too much. Use 'tfce', "
+        "'cluster' or 'max', or test with ddf='kenward-roger'."
+    )
 
 
 def _pseudo_inverse(K: Array) -> Array:

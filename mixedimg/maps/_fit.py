@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from pathlib import Path
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,13 +18,15 @@ from mixedimg._errors import (
     listing,
     warn,
 )
-from mixedimg._parallel import Workers
+from mixedimg._types import PathLike
+from mixedimg.execution._workers import Workers
 from mixedimg.formula._compile import compile_design
 from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import CAR1
 from mixedimg.formula._evaluate import Scope
 from mixedimg.formula._syntax import Node
-from mixedimg.io._images import image_columns
+from mixedimg.io._find import Source, image_columns
+from mixedimg.io._images import Selection
 from mixedimg.io._tables import Table, as_table
 from mixedimg.lmm._estimator import Estimator, Settings
 from mixedimg.lmm._identify import checked_estimator
@@ -32,14 +34,14 @@ from mixedimg.lmm._model import NO_FIT, Functions, read_formula
 from mixedimg.lmm._solution import Solution, solve
 from mixedimg.lmm._status import Status
 from mixedimg.maps._result import Maps
-from mixedimg.maps._scans import read_values, response_scans
+from mixedimg.maps._scans import given_scans, read_values, response_scans
 
 
 class Study(NamedTuple):
     """A compiled model and where its scans are. Nothing has been read yet."""
 
     estimator: Estimator
-    sources: dict[str, tuple[Any, Path]]  # the response first, then the image covariates
+    sources: list[Source]  # the response first, then the image covariates
     transform: Node | None  # the left side, unless it is only a label
 
 
@@ -55,20 +57,17 @@ def prepare(
 ) -> Study:
     """Compile the model, so that any fault in it shows before the scans are read."""
     formula, (frame, folder) = read_formula(text, mixed=mixed, maps=True), as_table(table)
-    given = dict(covariates or {})
-    if unused := [name for name in given if name not in formula.columns() or name in frame]:
+    if unused := [name for name in covariates or {} if name not in formula.columns() or name in frame]:
         raise DataError(f"covariates names {listing(unused)}, which must be in the formula and not in the table.")
-    listed = {name: (list(frame[name]), folder) for name in image_columns(frame, formula.columns())}
-    frame = frame.assign(**dict.fromkeys(given, 0.0))  # marks every row as present
-    name, source, present = response_scans(formula, Table(frame, folder), images)
-    sources = {name: source}
-    others = listed | {name: (source, Path()) for name, source in given.items()}
-    if set(sources) & set(others):
+    others = [Source(name, list(frame[name]), folder) for name in image_columns(frame, formula.columns())]
+    for name, scans in (covariates or {}).items():
+        source, present = given_scans(name, scans, Table(frame, folder))
+        others, frame = [*others, source], frame.assign(**{name: present})
+    source, present = response_scans(formula, Table(frame, folder), images)
+    if source.name in (names := tuple(other.name for other in others)):
         raise formula.response.error("The response's scans cannot also be a covariate.")
-    design = compile_design(
-        formula, Scope(frame, dict(functions or {})), present, image_columns=tuple(others), **options
-    )
-    return Study(checked_estimator(design), sources | others, formula.response if images is None else None)
+    design = compile_design(formula, Scope(frame, dict(functions or {})), present, image_columns=names, **options)
+    return Study(checked_estimator(design), [source, *others], formula.response if images is None else None)
 
 
 def _report(solution: Solution) -> None:
@@ -90,14 +89,12 @@ def _report(solution: Solution) -> None:
         )
 
 
-def run(study: Study, settings: Settings, mask: Any, workers: Workers) -> Maps:
+def run(study: Study, settings: Settings, selection: Selection, workers: Workers) -> Maps:
     """Read the scans and fit them."""
-    design = study.estimator.design
-    matrices, space = read_values(design, study.sources, study.transform, mask, settings.missing, workers)
-    responses = matrices[0]
-    solution = solve(
-        study.estimator, settings, responses, dict(zip(design.image_columns, matrices[1:], strict=True)), workers
-    )
+    design, settings = study.estimator.design, replace(settings, missing=selection.missing, fwhm=selection.fwhm)
+    (responses, *others), space, digests = read_values(design, study.sources, study.transform, selection, workers)
+    covariates = dict(zip(design.image_columns, others, strict=True))
+    solution = solve(study.estimator, settings, responses, covariates, workers, digests=digests)
     _report(solution)
     return Maps(solution, space)
 
@@ -110,6 +107,10 @@ def lmer_maps(
     images: Any = None,
     covariates: Mapping[str, Any] | None = None,
     missing: float | None = None,
+    mesh: Any = None,
+    smooth: float | None = None,
+    regions: Any = None,
+    labels: Any = None,
     reml: bool = True,
     method: str = "em-newton",
     tol: float | None = None,
@@ -120,6 +121,9 @@ def lmer_maps(
     functions: Functions = None,
     n_jobs: int = -1,
     progress: bool = True,
+    memory: Any = None,
+    work_dir: PathLike | None = None,
+    client: Any = None,
 ) -> Maps:
     """Fit a linear mixed model at every voxel.
 
@@ -131,26 +135,45 @@ def lmer_maps(
         Its left side is a column of image paths, or only a label if ``images`` is given. A column of paths on
         the right side is a covariate that differs from voxel to voxel.
     table
-        A DataFrame, or the path of a table file, in which case its image paths are relative to that file.
+        A DataFrame, or what :func:`read_table` reads, in which case image paths are relative to that file.
     mask
-        An image or its path, or a boolean array with the shape of one scan. By default, the voxels that vary.
+        An image or its path, a FreeSurfer label, or a boolean array with the shape of one scan. By default, the
+        voxels that vary.
     images
         The scans, in the order of the table's rows: a 4-D image or its path, a list of images or paths, an
-        array whose first axis is scans, or a DataFrame with a column for each region.
+        array whose first axis is scans, or a DataFrame with a column for each region. Or a pattern that the
+        table's columns fill in, such as ``"sub-{subject}/ses-{session}/fa.nii.gz"``.
     covariates
         Image covariates that are no columns of the table, by name, each in the form of ``images``.
     missing
         A value that marks a missing measurement, such as 0. NaN always does. Each voxel is fitted to the
         scans that it has.
+    mesh
+        The surface under the scans' vertices, for clusters, smoothing and figures: a GIFTI or FreeSurfer file, or
+        arrays of points and triangles. For both hemispheres, a list of the left and the right.
+    smooth
+        The FWHM, in millimetres, of a Gaussian that smooths each scan inside the mask.
+    regions, labels
+        An atlas and its names, as for :func:`region_means`. The regions' means are fitted in place of the voxels.
     n_jobs
-        The number of threads, or -1 for one on each CPU. The results do not depend on it.
+        The number of threads, or -1 for one on each CPU that the process may use.
     progress
         Whether work that takes more than two seconds shows a progress bar.
+    memory
+        What the process may take, such as ``"4GB"``, now and for all that is computed from the result. What does
+        not fit is kept on disk. By default, half of the machine's, and within the limits of a container or Slurm.
+    work_dir
+        A folder that keeps the scans' values for other formulas, and finished chunks for a run that was
+        interrupted. It must stay while the result is in use, and can be deleted afterwards.
+    client
+        A ``dask.distributed.Client`` whose workers read, fit and test. They must see the scans and ``work_dir``.
+        None of the last five arguments changes any result.
     """
     options = {"weights": weights, "contrasts": contrasts, "correlation": correlation}
     study = prepare(formula, table, images, covariates, functions, mixed=True, **options)
-    settings = Settings.choose(study.estimator.design, reml, method, tol, max_iter, missing)
-    return run(study, settings, mask, Workers(n_jobs, progress))
+    settings = Settings.choose(study.estimator.design, reml, method, tol, max_iter)
+    selection = Selection.choose(mask=mask, mesh=mesh, missing=missing, smooth=smooth, regions=regions, labels=labels)
+    return run(study, settings, selection, Workers.choose(n_jobs, progress, memory, work_dir, client))
 
 
 def lm_maps(
@@ -161,12 +184,21 @@ def lm_maps(
     images: Any = None,
     covariates: Mapping[str, Any] | None = None,
     missing: float | None = None,
+    mesh: Any = None,
+    smooth: float | None = None,
+    regions: Any = None,
+    labels: Any = None,
     weights: Any = None,
     contrasts: Contrasts = None,
     functions: Functions = None,
     n_jobs: int = -1,
     progress: bool = True,
+    memory: Any = None,
+    work_dir: PathLike | None = None,
+    client: Any = None,
 ) -> Maps:
     """Fit by least squares at every voxel. The arguments are those of :func:`lmer_maps`."""
     study = prepare(formula, table, images, covariates, functions, mixed=False, weights=weights, contrasts=contrasts)
-    return run(study, Settings.choose(study.estimator.design, missing=missing), mask, Workers(n_jobs, progress))
+    selection = Selection.choose(mask=mask, mesh=mesh, missing=missing, smooth=smooth, regions=regions, labels=labels)
+    workers = Workers.choose(n_jobs, progress, memory, work_dir, client)
+    return run(study, Settings.choose(study.estimator.design), selection, workers)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,29 +11,31 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._errors import ModelError, counted
+from mixedimg._summary import Summary, TextTable
 from mixedimg._types import Array, PathLike
+from mixedimg.formula._evaluate import get_column
 from mixedimg.io._export import export_maps
-from mixedimg.io._space import Grid
+from mixedimg.io._space import Grid, Meaning
 from mixedimg.lmm._covariance import distinct
-from mixedimg.lmm._effects import blup_covariances, blups
+from mixedimg.lmm._effects import blup_errors, blups
 from mixedimg.lmm._fit import Fit
 from mixedimg.lmm._model import NO_FIT
 from mixedimg.lmm._result import Result
 from mixedimg.lmm._solution import Solution
 from mixedimg.lmm._status import Status
-from mixedimg.lmm._summary import Summary, TextTable, design_notes, heading
+from mixedimg.lmm._summarise import design_notes, heading
+from mixedimg.lmm._test import HypothesisTest
 from mixedimg.lmm._wald import estimable_coefficients
+from mixedimg.maps._residuals import scan_residuals
 
 if TYPE_CHECKING:
     from mixedimg.aging._least_squares import LeastSquaresComparison
-
-_EXPORTED = {"t": ("estimate", "se", "stat", "df", "p", "z"), "F": ("stat", "df", "p", "z")}
 
 
 class Maps(Result):
     """The result of :func:`lmer_maps` or :func:`lm_maps`. It is not constructed directly.
 
-    A map has the form that the data came in: a NIfTI image, an array, or a Series by region. It is NaN
+    A map has the form that the data came in: an image, an array, or a Series by region. It is NaN
     outside the mask and where there is no fit. A map per subject has the subjects in the order of
     :attr:`levels`, on the last axis of an image and the first of an array or DataFrame.
     """
@@ -99,7 +101,10 @@ class Maps(Result):
 
     def _per_level(self, values: list[Array]) -> dict[str, dict[str, Any]]:
         return {
-            g.name: {name: self._space.wrap(part[..., k], labels=g.levels) for k, name in enumerate(distinct(g.names))}
+            g.name: {
+                name: self._space.wrap(part[..., k], meaning=Meaning(labels=g.levels))
+                for k, name in enumerate(distinct(g.names))
+            }
             for g, part in zip(self._solution.design.groupings, values, strict=True)
         }
 
@@ -109,8 +114,15 @@ class Maps(Result):
 
     def ranef_se(self, *, given_beta: bool = False) -> dict[str, dict[str, Any]]:
         """The standard errors of :meth:`ranef`; see :meth:`Fit.ranef_cov`."""
-        covariances = blup_covariances(self._solution, given_beta)
-        return self._per_level([np.sqrt(np.maximum(np.diagonal(part, 0, 2, 3), 0.0)) for part in covariances])
+        return self._per_level(blup_errors(self._solution, given_beta))
+
+    def scan_residuals(self) -> pd.DataFrame:
+        """How well each scan fits, from its scaled residuals at up to 20,000 evenly spread voxels.
+
+        The columns are their ``rms`` and ``mean``, the share of those voxels that the scan has (``coverage``), and
+        ``stands_out``: whether the RMS exceeds the median scan's by a quarter, and by 3.5 robust SDs on a log scale.
+        """
+        return scan_residuals(self._solution)
 
     def against_lm(
         self, hypothesis: Any, *, threshold: float = 1.96, direction: str = "auto"
@@ -132,7 +144,7 @@ class Maps(Result):
         ddf: str = "satterthwaite",
         overwrite: bool = False,
     ) -> list[Path]:
-        """Write maps for other programs: NIfTI files for images, and otherwise one CSV table.
+        """Write maps for other programs: files in the scans' format, or for arrays and regions one CSV table.
 
         They hold the test of every coefficient, the variances, ``loglik``, ``nobs`` and ``status``. The file
         ``index.json`` says what each is.
@@ -142,7 +154,8 @@ class Maps(Result):
         folder
             Where to write.
         tests
-            Further hypotheses, each as for :meth:`test`.
+            Further hypotheses, each as for :meth:`test`, or finished tests. A :class:`CorrectedTest` adds its
+            corrected p, its significant z, its clusters and their table.
         anova
             A type of analysis of variance, whose F tests are added.
         ddf
@@ -150,27 +163,64 @@ class Maps(Result):
         overwrite
             Whether to replace an earlier export in that folder.
         """
-        design, estimates = self._solution.design, self._solution.estimates
-        asked = [tests] if isinstance(tests, str) else tests
-        hypotheses = [*design.fixed.names, *(h for h in asked if not (isinstance(h, str) and h in design.fixed.names))]
-        results = self._tests([(hypothesis, None) for hypothesis in hypotheses], ddf)
-        if anova is not None:
-            results += [
-                replace(test, hypothesis=f"{term} type {anova}") for term, test in self.anova(anova, ddf).items()
-            ]
+        from mixedimg.maps._outputs import as_tests, export_entries, uncorrected
 
-        def groups() -> Iterator[tuple[str, dict[str, Any], dict[str, Array]]]:
-            for test in results:
-                fields = {test.kind if name == "stat" else name: test._vector(name) for name in _EXPORTED[test.kind]}
-                num_df = np.nanmax(test._vector("num_df"), initial=0.0)
-                yield test.hypothesis, {"hypothesis": test.hypothesis, "method": test.method, "num_df": num_df}, fields
-            for name, values in self._variance_parameters().items():
-                yield name, {"parameter": name}, {"": values}
-            for name, values in {
-                "loglik": -0.5 * self._deviance(),
-                "nobs": estimates.nobs,
-                "status": estimates.status,
-            }.items():
-                yield name, {"parameter": name}, {"": values}
+        design, asked = self._solution.design, as_tests(self, tests, ddf)
+        covered = {(test.hypothesis, test.method) for test in map(uncorrected, asked)}
+        lacking = [name for name in design.fixed.names if (name, self._method(ddf)[1]) not in covered]
+        results = [*as_tests(self, lacking, ddf), *asked, *(self._term_tests(anova, ddf) if anova else [])]
+        entries = list(export_entries(self, results))
+        return export_maps(folder, self._space, entries, {"formula": design.formula}, overwrite, self._solution.workers)
 
-        return export_maps(folder, self._space, list(groups()), {"formula": design.formula}, overwrite)
+    def _term_tests(self, kind: int, ddf: str) -> list[HypothesisTest]:
+        return [replace(test, hypothesis=f"{term} type {kind}") for term, test in self.anova(kind, ddf).items()]
+
+    def report(
+        self,
+        path: PathLike = "report.html",
+        tests: Any = None,
+        *,
+        ddf: str = "satterthwaite",
+        correction: str = "fdr",
+        background: Any = None,
+        time: str | None = None,
+        overwrite: bool = False,
+        **options: Any,
+    ) -> Path:
+        """Write one self-contained HTML file: the design, the fit, each test's maps and clusters, and the methods.
+
+        Parameters
+        ----------
+        path
+            The file. An earlier report there is replaced, but any other file only with ``overwrite``.
+        tests
+            Hypotheses as for :meth:`test`, finished tests, or corrected ones. By default each coefficient but the
+            intercept, or the whole term if it has more than three.
+        ddf
+            The method of degrees of freedom for hypotheses.
+        correction, **options
+            How to correct those that are not yet: the arguments of :meth:`HypothesisTest.correct`, such as
+            ``resamples`` and ``atlas``.
+        background
+            As for :meth:`CorrectedTest.plot`.
+        time
+            The column over which the data at the peaks are drawn. By default, one that changes within subjects.
+        overwrite
+            Whether to replace a file that is no report.
+        """
+        from mixedimg.maps._outputs import as_tests, main_hypotheses
+        from mixedimg.maps._report import maps_page
+        from mixedimg.plotting._maps import read_background
+        from mixedimg.plotting._page import report_path
+
+        file, design = report_path(path, overwrite), self._solution.design
+        if time is not None:
+            get_column(design.table, time)
+        anatomy = None if background is None else read_background(background)
+        asked = as_tests(self, main_hypotheses(design) if tests is None else tests, ddf)
+        corrected = []
+        for test in asked:
+            corrected.append(test.correct(correction, **options) if isinstance(test, HypothesisTest) else test)
+            corrected[-1].test._forget_scores()
+        maps_page(self, corrected, anatomy, time).write(file)
+        return file

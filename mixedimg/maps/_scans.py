@@ -2,52 +2,49 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mixedimg._errors import DataWarning, FormulaWarning, counted, warn
-from mixedimg._parallel import Workers
-from mixedimg._types import Array
+from mixedimg._types import Array, Matrix
+from mixedimg.execution._chunks import digest
+from mixedimg.execution._workers import Workers, slices
 from mixedimg.formula._compile import presence
 from mixedimg.formula._design import Design
 from mixedimg.formula._evaluate import get_column
 from mixedimg.formula._syntax import Node
 from mixedimg.formula._terms import Formula
-from mixedimg.io._images import image_columns, read_scans
+from mixedimg.io._find import Source, expand_pattern, image_columns, is_pattern
+from mixedimg.io._images import Selection, read_matrices
 from mixedimg.io._space import Grid
-from mixedimg.io._tables import Table
+from mixedimg.io._tables import Table, from_polars
 
-_STEP = 2048  # voxels that are screened at a time
+_SURVEYED = 2**20  # values at a time
 
 
-def response_scans(formula: Formula, table: Table, images: Any) -> tuple[str, tuple[Any, Path], Array]:
-    """What to call the response's scans, where they are, and NaN for each row that has none."""
+def given_scans(name: str, scans: Any, table: Table) -> tuple[Source, Array]:
+    """Scans that are no column of the table, and NaN for each row that has none."""
+    if is_pattern(scans):
+        paths = expand_pattern(scans, table.frame)
+        return Source(name, paths, table.folder), presence(paths)
+    listed = isinstance(scans, pd.Series) or (hasattr(scans, "to_list") and not hasattr(scans, "columns"))
+    return Source(name, list(scans) if listed else from_polars(scans), Path()), np.zeros(len(table.frame))
+
+
+def response_scans(formula: Formula, table: Table, images: Any) -> tuple[Source, Array]:
+    """The response's scans, and NaN for each row that has none."""
     if images is None:
         name = _response_column(formula, table.frame)
-        return name, (list(table.frame[name]), table.folder), presence(table.frame[name])
+        return Source(name, list(table.frame[name]), table.folder), presence(table.frame[name])
     if formula.response.kind != "name":
         warn(f"With images=, {formula.response} is only a label; transform the values yourself.", FormulaWarning)
-    return "images=", (list(images) if isinstance(images, pd.Series) else images, Path()), np.zeros(len(table.frame))
-
-
-def read_values(
-    design: Design,
-    sources: dict[str, tuple[Any, Path]],
-    left: Node | None,
-    mask: Any,
-    missing: float | None,
-    workers: Workers,
-) -> tuple[list[Array], Grid]:
-    """A (voxels, rows) matrix for each source, with the formula's ``left`` side applied to the first."""
-    matrices, space = read_scans(sources, mask, design.rows, design.table, workers)
-    for name, values in zip(sources, matrices, strict=True):
-        _screen(name, values, missing)
-    if left is not None and left.kind != "name":
-        matrices[0] = _transform(design, left, next(iter(sources)), matrices[0])
-    return matrices, space
+    return given_scans("images=", images, table)
 
 
 def _response_column(formula: Formula, table: pd.DataFrame) -> str:
@@ -64,40 +61,97 @@ def _response_column(formula: Formula, table: pd.DataFrame) -> str:
     return found[0]
 
 
-def _screen(name: str, values: Array, missing: float | None) -> None:
-    """Mark missing values as NaN, in place, and warn of values that look missing."""
-    infinite = holes = continuous = 0
-    for start in range(0, len(values), _STEP):
-        part = values[start : start + _STEP]
-        if missing is not None:
-            part[part == missing] = np.nan
-        if (unbounded := np.isinf(part)).any():
-            infinite += int(unbounded.sum())
-            part[unbounded] = np.nan
-        if missing is None and (zeros := part == 0).any():
-            suspects = part[zeros.any(axis=1)]
-            holes += int(np.sum((np.abs(suspects) > 0).any(axis=1)))
-            continuous = continuous or bool((suspects % 1 > 0).any())
-    if infinite:
-        warn(f"{name} has {counted(infinite, 'infinite value')}, taken as missing.", DataWarning)
-    if holes and continuous:
-        warn(
-            f"At {counted(holes, 'voxel')}, {name} is exactly zero in some scans but not in others. Zeros count as "
-            "data; if they mark missing coverage, pass missing=0 (--missing 0).",
-            DataWarning,
-        )
+class Transform(NamedTuple):
+    """A formula's left side, and the column of scans in it."""
 
+    design: Design
+    left: Node
+    name: str
 
-def _transform(design: Design, left: Node, name: str, values: Array) -> Array:
-    """Apply the formula's left side to the scans."""
-    out, lost = np.empty(values.shape), 0
-    for start in range(0, len(values), _STEP):
-        part = values[start : start + _STEP]
-        value = design.image_scope({name: part}).variable(left)
+    def __call__(self, values: Array) -> Array:
+        """Apply it to (voxels, rows) values."""
+        value = self.design.image_scope({self.name: values}).variable(self.left)
         if not isinstance(value, np.ndarray):
-            raise left.error("The response must be a number at each voxel; try as.numeric().")
-        out[start : start + _STEP] = value[:, design.rows]
-        lost += int(np.sum(np.isfinite(part) & ~np.isfinite(value[:, design.rows])))
-    if lost:
-        warn(f"{left} is not finite for {counted(lost, 'value')}, taken as missing.", DataWarning)
-    return out
+            raise self.left.error("The response must be a number at each voxel; try as.numeric().")
+        return np.asarray(value[:, self.design.rows], float)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Scans as the model sees them, worked out whenever some voxels are asked for."""
+
+    raw: Matrix
+    missing: float | None
+    transform: Transform | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Voxels and rows."""
+        return self.raw.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """That of the scans, unless they are transformed."""
+        return self.raw.dtype if self.transform is None else np.dtype(float)
+
+    def __len__(self) -> int:
+        return len(self.raw)
+
+    def marked(self, values: Array) -> Array:
+        """With NaN for whatever is missing."""
+        absent = np.isinf(values) if self.missing is None else np.isinf(values) | (values == self.missing)
+        return np.where(absent, np.nan, values) if absent.any() else values
+
+    def __getitem__(self, voxels: slice | Array) -> Array:
+        values = self.marked(self.raw[voxels])
+        return values if self.transform is None else self.transform(values)
+
+
+def _survey(scans: Prepared, fingerprint: bool, part: slice) -> tuple[list[int], str]:
+    """Count infinite values, voxels with some zeros, those of them with fractions, and values lost to the transform."""
+    raw, holes, continuous = scans.raw[part], 0, 0
+    values = scans.marked(raw)
+    if scans.missing is None and (zeros := values == 0).any():
+        suspects = values[zeros.any(axis=1)]
+        holes, continuous = int(np.sum((np.abs(suspects) > 0).any(axis=1))), int((suspects % 1 > 0).any())
+    final = values if scans.transform is None else scans.transform(values)
+    lost = 0 if final is values else int(np.sum(np.isfinite(values) & ~np.isfinite(final)))
+    return [0 if values is raw else int(np.isinf(raw).sum()), holes, continuous, lost], digest(
+        final
+    ) if fingerprint else ""
+
+
+class Values(NamedTuple):
+    """A (voxels, rows) matrix for each source. With a work folder, ``digests`` change whenever any value does."""
+
+    matrices: list[Matrix]
+    space: Grid
+    digests: list[str]
+
+
+def read_values(
+    design: Design, sources: Sequence[Source], left: Node | None, selection: Selection, workers: Workers
+) -> Values:
+    """Read the scans, apply the formula's ``left`` side to the first source, and warn of what looks mistaken."""
+    matrices, space = read_matrices(sources, selection, design.rows, design.table, workers)
+    missing, digests = selection.missing if selection.regions is None else None, []
+    for position, ((name, _, _), raw) in enumerate(zip(sources, matrices, strict=True)):
+        applied = position == 0 and left is not None and left.kind != "name"
+        scans = Prepared(raw, missing, Transform(design, left, name) if applied and left else None)
+        parts = slices(len(raw), max(_SURVEYED // raw.shape[1], 1))
+        work, sizes = partial(_survey, scans, workers.folder is not None), [part.stop - part.start for part in parts]
+        counts, own = zip(*workers.map(work, parts, sizes, "Checking values", "voxels", batch=16), strict=True)
+        infinite, holes, continuous, lost = np.sum(counts, axis=0).tolist()
+        if infinite:
+            warn(f"{name} has {counted(infinite, 'infinite value')}, taken as missing.", DataWarning)
+        if holes and continuous:
+            warn(
+                f"At {counted(holes, 'voxel')}, {name} is exactly zero in some scans but not in others. Zeros count as "
+                "data; if they mark missing coverage, pass missing=0 (--missing 0).",
+                DataWarning,
+            )
+        if lost:
+            warn(f"{left} is not finite for {counted(lost, 'value')}, taken as missing.", DataWarning)
+        matrices[position] = scans if infinite or applied or missing is not None else raw
+        digests.append(digest(*own))
+    return Values(matrices, space, digests)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -53,27 +53,46 @@ def ranef_figure(effects: pd.DataFrame, errors: pd.DataFrame) -> Figure:
     return figure
 
 
-def trajectory_figure(
-    rows: pd.DataFrame, population: dict[Any, pd.Series], time: str, response: str, color: str | None
-) -> Figure:
-    """Draw the columns time, observed and fitted of ``rows`` by subject and color, under the population's lines."""
-    figure, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")
-    legend = {}
-    for k, (name, part) in enumerate(rows.sort_values("time").groupby("color", observed=True, dropna=False)):
+class Trajectories(NamedTuple):
+    """Observations and fitted lines. A factor's levels are the times 0, 1, ..., and have ``ticks``."""
+
+    rows: pd.DataFrame  # time, observed, fitted, subject and color
+    population: dict[Any, pd.Series]  # by color, or under None
+    time: str
+    response: str
+    color: str | None
+    ticks: tuple[str, ...]
+
+
+def draw_trajectories(ax: Any, trajectories: Trajectories) -> dict[str, Line2D]:
+    """Draw each subject under the population's lines, and return the entries of a legend."""
+    rows, population, time, response, color, ticks = trajectories
+    legend, faint = {}, float(np.clip(30 / max(rows["subject"].nunique(), 1), 0.25, 0.7))
+    for k, (name, part) in enumerate(rows.sort_values("time").groupby("color", observed=False, dropna=False)):
         shade = f"C{k % 10}"
         ax.scatter(part["time"], part["observed"], color=shade, **POINTS | {"alpha": 0.35})
         lines = [own[["time", "fitted"]].to_numpy() for _, own in part.groupby("subject")]
-        ax.add_collection(LineCollection(lines, colors=shade, linewidths=0.9, alpha=0.7))
+        ax.add_collection(LineCollection(lines, colors=shade, linewidths=0.9, alpha=faint))
         if name in population:
             ax.plot(population[name].index, population[name], color=shade, linewidth=3)
-        if color is not None:
-            legend[f"{color} = {name}"] = Line2D([], [], color=shade, linewidth=3)
+        if color is not None and len(part):
+            legend[literal(f"{color} = {name}")] = Line2D([], [], color=shade, linewidth=3)
     legend["observed"] = Line2D([], [], color="0.5", marker="o", markersize=3, linestyle="")
-    legend["fitted, by subject"] = Line2D([], [], color="0.5", linewidth=0.9)
+    if rows["subject"].notna().any():
+        legend["fitted, by subject"] = Line2D([], [], color="0.5", linewidth=0.9)
     if None in population:
         ax.plot(population[None].index, population[None], color="black", linewidth=3)
     if population:
         legend["population"] = Line2D([], [], color="black" if None in population else "0.5", linewidth=3)
-    figure.legend(list(legend.values()), [literal(text) for text in legend], loc="outside right upper", frameon=False)
+    if ticks:
+        ax.set_xticks(range(len(ticks)), map(literal, ticks), rotation=45 * (len(ticks) > 4))
     ax.set(xlabel=literal(time), ylabel=literal(response))
+    return legend
+
+
+def trajectory_figure(trajectories: Trajectories) -> Figure:
+    """`draw_trajectories` in a figure of its own."""
+    figure, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")
+    legend = draw_trajectories(ax, trajectories)
+    figure.legend(list(legend.values()), list(legend), loc="outside right upper", frameon=False)
     return figure

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import exprel
 
 from mixedimg._errors import MixedimgError, random_generator
-from mixedimg._parallel import Workers
 from mixedimg._types import Array
+from mixedimg.execution._workers import Workers
 from mixedimg.simulation._brain import Brain
 from mixedimg.simulation._cohort import MEAN_AGE, require_cohort, simulate_cohort
 from mixedimg.simulation._study import SimulatedStudy

@@ -5,20 +5,31 @@ from __future__ import annotations
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from mixedimg._types import PathLike
 from mixedimg.io._store import prepare_folder
 from mixedimg.maps._fit import lmer_maps
-from mixedimg.plotting._slices import Row, slice_figure
+from mixedimg.maps._report import maps_page
+from mixedimg.plotting._maps import read_background
+from mixedimg.plotting._page import save_figure
+from mixedimg.plotting._slices import Layer, Row, bounds, draw_slices
 from mixedimg.simulation._study import simulate_study
 
 FORMULA = "FA ~ Age + GRP + PLV + (Age | subject)"
-_THRESHOLD = 3.29  # two-sided p = 0.001
+_RESAMPLES = 999
 _SHOWN = {"Age": ("Age", "FA per year", (-2, 10, 22)), "GRPAD": ("AD - HC", "FA", (-10, -2, 30))}
+_PLACES = {
+    "Simulated scans": "data",
+    "Saved result": "results",
+    "Maps": "results/maps",
+    "Figure": "demo.png",
+    "Report": "results/report.html",
+}
 
 
 def run_demo(folder: PathLike, *, n_subjects: int, resolution: int, seed: int, n_jobs: int, progress: bool) -> str:
-    """Simulate, fit, and write the result, its maps and a figure. Returns an account of them."""
+    """Simulate, fit, and write the result, its maps, a figure and a report. Returns an account of them."""
     path = Path(folder)
     results = prepare_folder(path / "results", overwrite=False)
     study = simulate_study(
@@ -26,23 +37,30 @@ def run_demo(folder: PathLike, *, n_subjects: int, resolution: int, seed: int, n
     )
     maps = lmer_maps(FORMULA, study.table, mask=study.mask, n_jobs=n_jobs, progress=progress)
     maps.save(results)
-    maps.export(results / "maps", ["GRP"])
-    tests, rows, lines = maps.coef_table(), [], []
+    method = "tfce" if n_subjects > 5 else "holm"  # five subjects are too few to resample
+    corrected = {name: maps.test(name).correct(method, resamples=_RESAMPLES, seed=seed) for name in _SHOWN}
+    maps.export(results / "maps", [*corrected.values(), "GRP"])
+    page = maps_page(maps, list(corrected.values()), None, None, "Simulated study: ")
+    page.write(results / "report.html")
+    rows, lines, affine = [], [], study.mask.affine
     for name, (label, unit, heights) in _SHOWN.items():
-        z, truth = tests[name].z.get_fdata(), study.truth[name].get_fdata()
+        z, truth = corrected[name].z.get_fdata(), study.truth[name].get_fdata()
+        cuts, planted = [(2, float(height)) for height in heights], np.where(truth < 0.1 * truth.min(), truth, np.nan)
         rows += [
-            Row(f"{label}\nplanted", truth, 0.1 * -truth.min(), unit, heights),
-            Row(f"{label}\nfound", z, _THRESHOLD, "z", heights),
+            Row(f"{label}\nplanted", Layer(planted, affine), -truth.min(), unit, cuts),
+            Row(f"{label}\nfound", Layer(np.where(z != 0, z, np.nan), affine), max(np.nanmax(np.abs(z)), 1), "z", cuts),
         ]
         strong, null = z[truth < 0.5 * truth.min()], z[(truth == 0) & np.isfinite(z)]
         lines.append(
-            f"{label}: p < 0.001 in {np.mean(strong < -_THRESHOLD):.0%} of the voxels with at least half the largest "
-            f"planted effect, and in {np.mean(np.abs(null) > _THRESHOLD):.2%} of those with none."
+            f"{label}: significant in {np.mean(strong < 0):.0%} of the voxels with at least half the largest planted "
+            f"effect, and in {np.mean(null != 0):.2%} of those with none."
         )
-    title = (
-        f"Simulated study: {FORMULA}\n{n_subjects} subjects, {len(study.table)} scans; found at p < 0.001, uncorrected"
+    figure = Figure(layout="constrained")
+    draw_slices(figure, rows, read_background(study.template), bounds(study.mask.get_fdata() > 0, affine))
+    size = f"{n_subjects} subjects, {len(study.table)} scans"
+    figure.suptitle(
+        f"Simulated study: {FORMULA}\n{size}; found by {method}, corrected p ≤ 0.05", color="white", fontsize=10
     )
-    slice_figure(rows, study.template, title).savefig(path / "demo.png", dpi=110)
-    places = {"Simulated scans": "data", "Saved result": "results", "Maps": "results/maps", "Figure": "demo.png"}
-    written = [f"{what + ':':17}{path / where}" for what, where in places.items()]
+    save_figure(figure, path / "demo.png")
+    written = [f"{what + ':':17}{path / where}" for what, where in _PLACES.items()]
     return "\n\n".join([str(maps.summary()), "\n".join(lines), "\n".join(written)])

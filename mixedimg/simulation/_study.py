@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._errors import FileError, random_generator
-from mixedimg._parallel import Workers
 from mixedimg._types import Array, PathLike
+from mixedimg.execution._workers import Workers
 from mixedimg.io._names import file_stems
 from mixedimg.io._space import Volume
 from mixedimg.simulation._brain import Brain

@@ -1,8 +1,10 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 
 import mixedimg as mi
@@ -54,7 +56,29 @@ def test_an_image_response_writes_maps(study, random, capsys, monkeypatch):
     written = nib.load("mixedimg-results/maps/GRP_F.nii.gz").get_fdata()
     assert written[0, 0, 0] == pytest.approx(mi.load("mixedimg-results").at((0, 0, 0)).test("GRP").stat, rel=1e-6)
     assert "Number of scans: 180" in capsys.readouterr().out
-    assert (main(command), main([*command, "--overwrite"])) == (2, 0)
+    assert "Methods" in Path("mixedimg-results/report.html").read_text(encoding="utf-8")
+    assert Path("mixedimg-results/maps/GRP_fdr_table.csv").exists()
+    assert (main(command), main([*command, "--overwrite", "--no-report"])) == (2, 0)
+    assert not Path("mixedimg-results/report.html").exists()
+
+
+def test_corrections_atlases_and_regions(study, sleep, volumes, affine, capsys):
+    atlas = np.broadcast_to(np.array([1, 2, 0], np.uint8)[:, None, None], volumes.shape[:3])
+    nib.Nifti1Image(atlas, affine).to_filename(study / "atlas.nii")
+    (study / "labels.csv").write_text("index,name\n1,=HYPERLINK(1)\n2,b/c\n")
+    sleep.to_excel(study / "study.xlsx")
+    common = ["fit", "scan ~ Days + (1 | Subject)", str(study / "study.xlsx"), "--mask", str(study / "mask.nii.gz")]
+    common += ["--labels", str(study / "labels.csv"), "--no-report", "--overwrite", "--out", str(study / "out")]
+    options = ["--correct", "cluster", "--correct", "holm", "--resamples", "99", "--alternative", "greater"]
+    options += ["--measure", "mass"]
+    assert main([*common, *options, "--atlas", str(study / "atlas.nii"), "--smooth", "2", "--anova", "3"]) == 0
+    table = pd.read_csv(study / "out/maps/Days_type_3_cluster_table.csv")
+    assert table[["voxels", "p", "regions"]].to_numpy().tolist() == [[6, 0.01, "'=HYPERLINK(1) 50%; b/c 50%"]]
+    assert main([*common, "--regions", str(study / "atlas.nii")]) == 0
+    assert pd.read_csv(study / "out/maps/maps.csv")["region"].tolist() == ["'=HYPERLINK(1)", "b/c"]
+    assert not list(study.glob("out/maps/*.nii.gz"))
+    assert main([*common, "--regions", str(study / "atlas.nii"), "--correct", "tfce"]) == 2
+    assert "neighbours" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -66,7 +90,10 @@ def test_an_image_response_writes_maps(study, random, capsys, monkeypatch):
         (["scan ~ Days + (1 | Subject)", "--jobs", "0"], "n_jobs"),
         (["scan ~ Days + (1 | Subject)"], "Cannot find 1 scan"),
         (["scan ~ Days", "--car1", "Days"], "need a formula with a random term"),
-        ([SLOPE, "--mask", "mask.nii.gz"], "are for images"),
+        ([SLOPE, "--mask", "mask.nii.gz"], "is for images"),
+        (["scan ~ Days + (1 | Subject)", "--memory", "4"], "with its unit"),
+        (["scan ~ Days + (1 | Subject)", "--alpha", "5"], "alpha must be"),
+        (["scan ~ (1 | Days) + (1 | Subject)", "--correct", "tfce"], "no independent blocks"),
     ],
 )
 def test_bad_input_gives_one_message_before_any_scan_is_read(study, arguments, message, capsys):
@@ -87,7 +114,7 @@ def test_the_process_exits_with_2_and_no_traceback(tmp_path):
     )
     assert (done.returncode, done.stderr) == (
         2,
-        "mixedimg: error: Cannot read the table none.csv: No such file or directory.\n",
+        "mixedimg: error: Cannot find the table none.csv.\n",
     )
 
 
@@ -96,6 +123,7 @@ def test_the_demo_finds_what_it_planted(tmp_path, capsys):
     assert main(command) == 0
     assert "Simulated scans" in capsys.readouterr().out
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+    assert "<h1>Simulated study" in (tmp_path / "results/report.html").read_text(encoding="utf-8")
     truth, z = (
         nib.load(tmp_path / name).get_fdata() for name in ("data/truth/Age.nii.gz", "results/maps/Age_z.nii.gz")
     )

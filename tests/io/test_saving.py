@@ -92,7 +92,7 @@ def test_nothing_is_overwritten_unasked_or_lost_by_a_failed_save(baseline, sleep
         raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(np, "save", full_disk)
+        patch.setattr("os.fsync", full_disk)
         with pytest.raises(mi.FileError, match="No space left"):
             other.save(tmp_path, overwrite=True)
     assert mi.load(tmp_path).loglik == baseline.loglik

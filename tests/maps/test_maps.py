@@ -169,7 +169,7 @@ def test_results_do_not_depend_on_threads_or_neighbours():
 
 
 def test_long_work_shows_progress(sleep, responses, monkeypatch, capsys):
-    monkeypatch.setattr("mixedimg._parallel._PATIENCE", 0)
+    monkeypatch.setattr("mixedimg.execution._workers._PATIENCE", 0)
     mi.lmer_maps(SLOPE, sleep, images=np.tile(responses, 200), progress=False)
     assert "Fitting" not in capsys.readouterr().err
     mi.lmer_maps(SLOPE, sleep, images=np.tile(responses, 200))

@@ -1,0 +1,72 @@
+"""The works that reports cite."""
+
+from __future__ import annotations
+
+_WORKS = {
+    "Bates": (
+        "Bates et al., 2015",
+        "Bates D, Mächler M, Bolker B, Walker S (2015). Fitting linear mixed-effects models using lme4. Journal of "
+        "Statistical Software 67(1), 1-48.",
+    ),
+    "Benjamini-Hochberg": (
+        "Benjamini and Hochberg, 1995",
+        "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and powerful approach to "
+        "multiple testing. Journal of the Royal Statistical Society B 57, 289-300.",
+    ),
+    "Benjamini-Yekutieli": (
+        "Benjamini and Yekutieli, 2001",
+        "Benjamini Y, Yekutieli D (2001). The control of the false discovery rate in multiple testing under "
+        "dependency. Annals of Statistics 29, 1165-1188.",
+    ),
+    "Friston": (
+        "Friston et al., 1994",
+        "Friston KJ, Worsley KJ, Frackowiak RSJ, Mazziotta JC, Evans AC (1994). Assessing the significance of focal "
+        "activations using their spatial extent. Human Brain Mapping 1, 210-220.",
+    ),
+    "Hemerik": (
+        "Hemerik et al., 2020",
+        "Hemerik J, Goeman JJ, Finos L (2020). Robust testing in generalized linear models by sign flipping score "
+        "contributions. Journal of the Royal Statistical Society B 82, 841-864.",
+    ),
+    "Holm": (
+        "Holm, 1979",
+        "Holm S (1979). A simple sequentially rejective multiple test procedure. Scandinavian Journal of Statistics 6, "
+        "65-70.",
+    ),
+    "Kenward": (
+        "Kenward and Roger, 1997",
+        "Kenward MG, Roger JH (1997). Small sample inference for fixed effects from restricted maximum likelihood. "
+        "Biometrics 53, 983-997.",
+    ),
+    "Kuznetsova": (
+        "Kuznetsova et al., 2017",
+        "Kuznetsova A, Brockhoff PB, Christensen RHB (2017). lmerTest package: tests in linear mixed effects models. "
+        "Journal of Statistical Software 82(13), 1-26.",
+    ),
+    "Smith": (
+        "Smith and Nichols, 2009",
+        "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing problems of smoothing, threshold "
+        "dependence and localisation in cluster inference. NeuroImage 44, 83-98.",
+    ),
+    "Worsley": (
+        "Worsley et al., 1996",
+        "Worsley KJ, Marrett S, Neelin P, Vandal AC, Friston KJ, Evans AC (1996). A unified statistical approach for "
+        "determining significant signals in images of cerebral activation. Human Brain Mapping 4, 58-73.",
+    ),
+}
+
+
+class Citations:
+    """Cites works, and remembers which."""
+
+    def __init__(self) -> None:
+        self._cited: set[str] = set()
+
+    def __call__(self, *keys: str) -> str:
+        """The works in brackets."""
+        self._cited.update(keys)
+        return f"({'; '.join(_WORKS[key][0] for key in keys)})"
+
+    def references(self) -> list[str]:
+        """Of what was cited, in alphabetical order."""
+        return sorted(_WORKS[key][1] for key in self._cited)

@@ -1,0 +1,72 @@
+"""What a model hands over to have a map of tests corrected."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NoReturn, Protocol
+
+from mixedimg._errors import ModelError
+from mixedimg._types import Array
+from mixedimg.execution._workers import Workers
+from mixedimg.io._space import Grid
+
+
+class Resampler(Protocol):
+    """Maps of normal scores over the tested voxels, as observed and under the null hypothesis."""
+
+    @property
+    def observed(self) -> Array:
+        """The observed map."""
+
+    def n_resamples(self, wanted: int) -> int:
+        """How many null maps there will be."""
+
+    def describe(self, wanted: int) -> str:
+        """How they come about."""
+
+    def draw(self, part: slice, wanted: int, seed: int) -> Array:
+        """Some of them, as (resamples, voxels)."""
+
+
+class Source(Protocol):
+    """The data behind a map of tests. Either part may refuse, with the reason."""
+
+    @property
+    def residuals(self) -> Array:
+        """Standardised residuals, (tested voxels, any)."""
+
+    @property
+    def resampler(self) -> Resampler:
+        """Null maps."""
+
+
+@dataclass(frozen=True)
+class Unavailable:
+    """The source of tests that have only their p-values."""
+
+    which: str  # the tests that have more
+
+    @property
+    def residuals(self) -> NoReturn:
+        """Refuse."""
+        raise ModelError(f"{self.which} can be corrected by resampling or random fields. Use 'holm' or 'fdr'.")
+
+    resampler = residuals
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A map of tests. Arrays run over the voxels in the mask, and are NaN where there is no test."""
+
+    hypothesis: str
+    space: Grid
+    log_p: Array  # two-sided
+    z: Array
+    estimate: Array | None  # a t test has one, and its sign
+    num_df: float  # of the typical voxel
+    df: float
+    source: Source
+    workers: Workers
+    mean_scan: Callable[[], Array | None]  # a background for figures
+    caution: str = ""  # why the smallest p-values may be too small

@@ -1,0 +1,102 @@
+"""The methods of correction and their options, checked before any work."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from mixedimg._errors import MixedimgError, choice, random_generator, require_count
+
+
+class Method(NamedTuple):
+    """What a method is called in a sentence, and what it needs."""
+
+    name: str
+    sources: tuple[str, ...] = ()
+    resamples: bool = False
+    random_field: bool = False
+    neighbours: bool = False
+    clusterwise: bool = False  # its p-values belong to whole clusters
+
+
+METHODS = {
+    "bonferroni": Method("Bonferroni's method"),
+    "holm": Method("Holm's method", ("Holm",)),
+    "fdr": Method("the Benjamini-Hochberg procedure", ("Benjamini-Hochberg",)),
+    "fdr-by": Method("the Benjamini-Yekutieli procedure", ("Benjamini-Yekutieli",)),
+    "rft-peak": Method("random-field theory of peak height", ("Worsley",), random_field=True, neighbours=True),
+    "rft-cluster": Method(
+        "random-field theory of cluster extent",
+        ("Friston", "Worsley"),
+        random_field=True,
+        neighbours=True,
+        clusterwise=True,
+    ),
+    "max": Method("the maximum statistic", ("Hemerik",), resamples=True),
+    "cluster": Method("the largest cluster", ("Hemerik",), resamples=True, neighbours=True, clusterwise=True),
+    "tfce": Method("threshold-free cluster enhancement", ("Smith", "Hemerik"), resamples=True, neighbours=True),
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of ``correct``. ``seed`` is a number even if the user gave none."""
+
+    method: str
+    alternative: str
+    alpha: float
+    resamples: int
+    seed: int
+    cluster_p: float
+    measure: str
+    connectivity: int
+    extent_power: float | None
+    height_power: float
+
+    @classmethod
+    def choose(
+        cls, method: str, *, alternative: str = "two-sided", alpha: float = 0.05, resamples: int = 5000, seed: Any = 0,
+        cluster_p: float = 0.001, measure: str = "extent", connectivity: int = 6, extent_power: float | None = None,
+        height_power: float = 2.0,
+    ) -> Options:  # fmt: skip
+        """Check the user's options."""
+        require_count("resamples", resamples)
+        for name, value, most in (("alpha", alpha, 1.0), ("cluster_p", cluster_p, 0.1)):
+            if not (isinstance(value, Real) and 0 < value <= most):
+                raise MixedimgError(f"{name} must be a probability above 0 and at most {most:g}, not {value!r}.")
+        for name, power in (("extent_power", extent_power or 0.0), ("height_power", height_power)):
+            if not (isinstance(power, Real) and 0 <= power <= 10):
+                raise MixedimgError(f"{name} must be a number from 0 to 10, not {power!r}.")
+        rng = random_generator(seed)
+        options = cls(
+            choice("method", method, list(METHODS)),
+            choice("alternative", alternative, ["two-sided", "greater", "less"]),
+            float(alpha), int(resamples),
+            int(seed if isinstance(seed, int | np.integer) else rng.integers(2**32)),
+            float(cluster_p),
+            choice("measure", measure, ["extent", "mass"]),
+            int(choice("connectivity", connectivity, ["6", "18", "26"])),
+            None if extent_power is None else float(extent_power), float(height_power),
+        )  # fmt: skip
+        if options.method == "rft-cluster" and options.measure == "mass":
+            raise MixedimgError("Random-field theory covers a cluster's extent only; for its mass use 'cluster'.")
+        return options
+
+    @property
+    def kind(self) -> Method:
+        """The method's properties."""
+        return METHODS[self.method]
+
+    @property
+    def tails(self) -> int:
+        """One or two."""
+        return 2 if self.alternative == "two-sided" else 1
+
+    @property
+    def threshold(self) -> float:
+        """The normal score at which clusters form."""
+        return float(-special.ndtri(self.cluster_p / self.tails))

@@ -1,0 +1,124 @@
+"""Null maps from flipping the signs of independent blocks' scores.
+
+A voxel has, for each block, its score for each of the hypothesis's ``r`` constraints, and the block's overlap of
+those constraints with each of the ``k`` columns of the null model. Summed with signs, the first give the statistic
+and the second the variance that fitting the null model took from it. Standardising by that variance is what keeps
+the level in small samples (Hemerik, Goeman and Finos 2020; R's flipscores).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from mixedimg._distributions import normal_score
+from mixedimg._types import Array
+from mixedimg.execution._memory import release_pages
+
+_TILE = 2**18  # numbers in a product, so that it stays in the cache
+_KNOTS = 1024
+
+
+def on_grid(scores: Array) -> Array:
+    """Round to single precision so coarsely that every signed sum along the last axis is exact.
+
+    A resample then does not depend on the order of summation, and so neither on threads nor on batches.
+    """
+    step = np.ldexp(1.0, np.frexp(np.abs(scores).sum(axis=-1, keepdims=True) + 1e-12)[1] - 23)
+    return np.asarray(np.round(scores / step) * step, np.float32)
+
+
+@dataclass(frozen=True)
+class SignFlips:
+    """The scores of one hypothesis at every tested voxel."""
+
+    scores: Array  # (voxels, 1 + k, r, blocks), from `on_grid`
+    mean_loss: Array  # (voxels, r, r) what the variance loses on average to the overlaps that were not kept
+    df: float
+    unit: str  # what a block is
+
+    @property
+    def n_blocks(self) -> int:
+        """The number of signs in a resample."""
+        return int(self.scores.shape[-1])
+
+    def n_resamples(self, wanted: int) -> int:
+        """As many as are wanted, or all other signs than the observed ones if those are no more."""
+        return min(wanted, int(2**self.n_blocks) - 1)
+
+    def describe(self, wanted: int) -> str:
+        """How the null maps come about."""
+        count = self.n_resamples(wanted)
+        amount = f"all {count + 1:,}" if count == 2**self.n_blocks - 1 else f"{count:,}"
+        return f"{amount} sign flips of the scores of {self.n_blocks:,} {self.unit}"
+
+    @cached_property
+    def observed(self) -> Array:
+        """The normal score of the score test at each voxel."""
+        return np.asarray(self._heights(np.ones((1, self.n_blocks), np.float32), flipped=False)[0])
+
+    def draw(self, part: slice, wanted: int, seed: int) -> Array:
+        """Some of the null maps, as (resamples, voxels). Each depends on its number and the seed alone."""
+        numbers, blocks = range(part.start, part.stop), self.n_blocks
+        if self.n_resamples(wanted) == 2**blocks - 1:
+            bits: Array = (np.array(numbers)[:, None] + 1 >> np.arange(blocks)) & 1
+        else:
+            bits = (
+                np.random.Generator(np.random.PCG64(seed).advance(part.start * blocks)).random((len(numbers), blocks))
+                < 0.5
+            )
+        return self._heights((1 - 2 * bits).astype(np.float32), flipped=True)
+
+    def _heights(self, signs: Array, *, flipped: bool) -> Array:
+        count, columns, r, blocks = self.scores.shape
+        out = np.empty((len(signs), count), np.float32)
+        step = max(_TILE // (columns * r * max(len(signs), blocks // 8)), 1)
+        for start in range(0, count, step):
+            tile = slice(start, start + step)
+            sums = (self.scores[tile].reshape(-1, blocks) @ signs.T).reshape(-1, columns, r, len(signs))
+            variance = np.eye(r, dtype=np.float32) - self.mean_loss[tile] * flipped
+            out[:, tile] = self._normal(_standardised(sums, variance)).T
+            if start // step % 32 == 31:
+                release_pages()
+        return out
+
+    @cached_property
+    def _table(self) -> tuple[Array, Array, float]:
+        """Normal scores at evenly spaced lengths of the score vector, their differences, and the knots per unit.
+
+        Under the null model its squared length over ``df + r`` is about beta-distributed. All voxels and resamples
+        share this scale, so an error in it moves the threshold of clusters but never the level.
+        """
+        r, df = self.scores.shape[2], max(self.df, 4.0)
+        top = min(np.sqrt(0.9 * (df + r)), np.sqrt(r) + 20.0)
+        tail = special.betaincc(0.5 * r, 0.5 * df, np.linspace(0.0, top, _KNOTS + 1) ** 2 / (df + r))
+        z = normal_score(np.log(tail))
+        return z[:-1].astype(np.float32), np.diff(z).astype(np.float32), float(_KNOTS / top)
+
+    def _normal(self, length: Array) -> Array:
+        z, slope, density = self._table
+        position = np.abs(length) * np.float32(density)
+        knot = np.minimum(np.floor(position), _KNOTS - 1)
+        index = knot.astype(np.intp)
+        return np.asarray(np.copysign(z.take(index) + slope.take(index) * (position - knot), length))
+
+
+def _standardised(sums: Array, variance: Array) -> Array:
+    """The length of each (voxel, resample)'s score vector in its own metric, with its sign if it is one number."""
+    _, columns, r, _ = sums.shape
+    factor: dict[tuple[int, int], Array] = {}
+    solved: list[Array] = []
+    for a in range(r):  # a Cholesky factorisation, of all voxels and resamples at once
+        for b in range(a + 1):
+            entry = variance[:, a, b, None]
+            for k in range(1, columns):
+                entry = entry - sums[:, k, a] * sums[:, k, b]
+            for c in range(b):
+                entry = entry - factor[a, c] * factor[b, c]
+            # Signs that turn a constraint into a column of the null model leave no score, and no variance.
+            factor[a, b] = entry / factor[b, b] if b < a else np.sqrt(np.where(entry > 1e-4, entry, np.inf))
+        solved.append((sums[:, 0, a] - sum(factor[a, c] * solved[c] for c in range(a))) / factor[a, a])
+    return solved[0] if r == 1 else np.asarray(np.sqrt(sum(part * part for part in solved)))

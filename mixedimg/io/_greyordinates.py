@@ -1,0 +1,84 @@
+"""CIFTI's space: vertices of the two cortices and voxels of deeper structures, in one row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mixedimg._errors import DataError
+from mixedimg._types import Array
+from mixedimg.io._mesh import Mesh
+from mixedimg.io._space import PLAIN, Grid, Meaning, map_names, storable
+
+
+@dataclass(frozen=True)
+class Greyordinates(Grid):
+    """Responses given as dense CIFTI files: a map is a dscalar image."""
+
+    structures: tuple[str, ...]
+    places: Array  # (values, 5): the structure's number, the vertex or -1, and the voxel or three times -1
+    n_vertices: dict[str, int]  # of each whole surface
+    affine: Array | None
+    volume_shape: tuple[int, ...] | None
+
+    @classmethod
+    def of_axis(cls, axis: Any) -> Greyordinates:
+        """From nibabel's BrainModelAxis."""
+        starts = np.flatnonzero(np.r_[True, axis.name[1:] != axis.name[:-1]])
+        number = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(axis)))
+        return cls(
+            np.broadcast_to(True, len(axis)), tuple(map(str, axis.name[starts])),
+            np.column_stack([number, axis.vertex, axis.voxel]).astype(np.int32),
+            {str(name): int(count) for name, count in axis.nvertices.items()},
+            axis.affine, axis.volume_shape and tuple(map(int, axis.volume_shape)),
+        )  # fmt: skip
+
+    def matches(self, other: Greyordinates) -> bool:
+        """Whether each value lies where the other's does."""
+        same = (self.structures, self.n_vertices) == (other.structures, other.n_vertices)
+        same = same and np.array_equal(self.places, other.places)
+        return same and (
+            self.affine is None or other.affine is None or np.allclose(self.affine, other.affine, atol=0.01)
+        )
+
+    @property
+    def is_voxel(self) -> Array:
+        """Which values belong to the volume."""
+        return np.asarray(self.places[:, 1] < 0)
+
+    def fitted_mesh(self, meshes: list[Mesh]) -> Mesh:
+        """One mesh over all values, from those of the whole surfaces. A voxel is a point of no triangle."""
+        surfaces = [(k, name) for k, name in enumerate(self.structures) if name in self.n_vertices]
+        surfaces.sort(key=lambda surface: "CORTEX_LEFT" not in surface[1])
+        if [len(mesh.points) for mesh in meshes] != [self.n_vertices[name] for _, name in surfaces]:
+            wanted = ", then ".join(f"{name} ({self.n_vertices[name]:,} vertices)" for _, name in surfaces) or "none"
+            raise DataError(f"mesh must list the surfaces of the CIFTI files: {wanted}.")
+        points, faces = np.zeros((len(self.places), 3)), []
+        if self.affine is not None:
+            points[:] = self.places[:, 2:] @ self.affine[:3, :3].T + self.affine[:3, 3]
+        for (k, _), mesh in zip(surfaces, meshes, strict=True):
+            own, value = np.flatnonzero(self.places[:, 0] == k), np.full(len(mesh.points), -1)
+            value[self.places[own, 1]], points[own] = own, mesh.points[self.places[own, 1]]
+            faces.append(value[mesh.faces[(value[mesh.faces] >= 0).all(axis=1)]])
+        return Mesh(points, np.concatenate(faces))
+
+    def sizes(self) -> dict[str, Array]:
+        """The area around each vertex, and the volume of each voxel."""
+        if self.affine is None or not self.is_voxel.any():
+            return super().sizes()
+        return super().sizes() | {"mm3": self.is_voxel[self.mask] * abs(np.linalg.det(self.affine[:3, :3]))}
+
+    def wrap(self, values: Array, fill: Any = np.nan, meaning: Meaning = PLAIN) -> Any:
+        """An image with a map for each column of the values."""
+        from nibabel import cifti2
+
+        data = self.spread(storable(values), fill).reshape(len(self.mask), -1).T
+        models = cifti2.BrainModelAxis(
+            np.array(self.structures)[self.places[:, 0]], self.places[:, 2:], self.places[:, 1], self.affine,
+            self.volume_shape, dict(self.n_vertices),
+        )  # fmt: skip
+        image = cifti2.Cifti2Image(data, (cifti2.ScalarAxis(map_names(meaning, len(data))), models), dtype=data.dtype)
+        image.nifti_header.set_intent("ConnDenseScalar", name="ConnDenseScalar")
+        return image

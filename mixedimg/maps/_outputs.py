@@ -1,0 +1,77 @@
+"""The tests that an export or a report shows, and the files of an export."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mixedimg._errors import ModelError
+from mixedimg.correction._result import CorrectedTest
+from mixedimg.formula._design import Design
+from mixedimg.io._export import Entry
+from mixedimg.io._space import Meaning
+from mixedimg.lmm._test import HypothesisTest
+
+if TYPE_CHECKING:
+    from mixedimg.maps._result import Maps
+
+_FIELDS = {"t": ("estimate", "se", "stat", "df", "p", "z"), "F": ("stat", "df", "p", "z"), "chi2": ("stat", "p", "z")}
+_MOST_SINGLY = 3  # coefficients of one term
+
+
+def main_hypotheses(design: Design) -> list[str]:
+    """Each coefficient but the intercept, or a whole term if it has many."""
+    names = design.fixed.names
+    each = (
+        [term] if len(columns) > _MOST_SINGLY else [names[k] for k in columns]
+        for term, columns in design.fixed.terms().items()
+    )
+    return [hypothesis for hypotheses in each for hypothesis in hypotheses] or list(names)
+
+
+def as_tests(maps: Maps, asked: Any, ddf: str) -> list[HypothesisTest | CorrectedTest]:
+    """Test those that are hypotheses, in one pass, and keep those that are tests already."""
+    items: list[Any] = [asked] if isinstance(asked, str | dict | HypothesisTest | CorrectedTest) else list(asked)
+    made = [isinstance(item, HypothesisTest | CorrectedTest) for item in items]
+    for item in (item for item, ready in zip(items, made, strict=True) if ready):
+        if not np.array_equal(getattr(item._space, "mask", ()), maps._space.mask):
+            raise ModelError(f"{item!r} covers other voxels than this result.")
+    hypotheses = [(item, None) for item, ready in zip(items, made, strict=True) if not ready]
+    tests = iter(maps._tests(hypotheses, ddf) if hypotheses else [])
+    return [item if ready else next(tests) for item, ready in zip(items, made, strict=True)]
+
+
+def uncorrected(test: HypothesisTest | CorrectedTest) -> HypothesisTest:
+    """The test itself."""
+    plain: HypothesisTest = test.test if isinstance(test, CorrectedTest) else test
+    return plain
+
+
+def export_entries(maps: Maps, tests: Sequence[HypothesisTest | CorrectedTest]) -> Iterator[Entry]:
+    """The maps of the tests, of their corrections, and of the fit itself."""
+    for test in dict.fromkeys(map(uncorrected, tests)):
+        about = {
+            "hypothesis": test.hypothesis,
+            "method": test.method,
+            "num_df": np.nanmax(test._vector("num_df"), initial=0.0),
+        }
+        for name in _FIELDS[test.kind]:
+            field = test.kind if name == "stat" else name
+            yield Entry(
+                f"{test.hypothesis} {field}", about | {"field": field}, partial(test._vector, name), test._meaning(name)
+            )
+    for one in (test for test in tests if isinstance(test, CorrectedTest)):
+        label, about = f"{one.test.hypothesis} {one.method.replace('-', ' ')}", {"hypothesis": one.test.hypothesis}
+        about |= {"method": one.test.method, "correction": one.description, "alpha": one.alpha}
+        for field, intent in {"p": "p value", "z": "z score", "clusters": "label"}.items():
+            yield Entry(
+                f"{label} {field}", about | {"field": f"corrected {field}"}, partial(one._field, field), Meaning(intent)
+            )
+        yield Entry(f"{label} table", about, one.clusters)
+    estimates = maps._solution.estimates
+    others = {"loglik": -0.5 * maps._deviance(), "nobs": estimates.nobs, "status": estimates.status}
+    for name, values in (maps._variance_parameters() | others).items():
+        yield Entry(name, {"parameter": name, "field": "value"}, values.copy)
