@@ -33,7 +33,7 @@ FWHM = 3.0  # voxels
 _RADII = np.linalg.norm(np.indices((15, 15, 15)) - 7, axis=0)
 BALL, PLANTED = _RADII <= 7.1, _RADII <= 3
 _KEPT = Path(__file__).parents[1] / "build" / "corrections"
-Outcomes = Iterator[tuple[str, str, bool]]  # a column, a method, and whether it found anything
+Outcomes = Iterator[tuple[str, str, bool | None]]  # a column, a method, and whether it found anything
 
 
 def smooth_fields(count: int, rng: np.random.Generator) -> np.ndarray:
@@ -56,8 +56,11 @@ def visits(n_subjects: int, rng: np.random.Generator) -> tuple[pd.DataFrame, np.
 
 
 def _findings(maps: mi.Maps, hypothesis: str, column: str, seed: int, where: Any = ..., kr: bool = False) -> Outcomes:
-    def found(test: mi.HypothesisTest, method: str, **options: Any) -> bool:
-        p = test.correct(method, resamples=RESAMPLES, seed=seed, **options).p
+    def found(test: mi.HypothesisTest, method: str, **options: Any) -> bool | None:
+        try:
+            p = test.correct(method, resamples=RESAMPLES, seed=seed, **options).p
+        except mi.ModelError:  # random fields refuse four degrees of freedom or fewer
+            return None
         return bool(np.any(np.asarray(getattr(p, "dataobj", p))[where] <= 0.05))
 
     test = maps.test(hypothesis)
@@ -142,7 +145,7 @@ def pain(seed: int) -> Outcomes:
 STUDIES: dict[Callable[[int], Outcomes], int] = {smooth: 1000, power: 200, hard: 200, sizes: 300, pain: 1000}
 
 
-def _run(study: Callable[[int], Outcomes], seed: int) -> list[tuple[str, str, bool]]:
+def _run(study: Callable[[int], Outcomes], seed: int) -> list[tuple[str, str, bool | None]]:
     file = _KEPT / f"{study.__name__}-{seed}.json"
     if not file.exists():
         warnings.simplefilter("ignore", mi.MixedimgWarning)
@@ -158,7 +161,7 @@ def main() -> None:
         if study.__name__ in (sys.argv[1:] or [study.__name__]):
             with ProcessPoolExecutor() as pool:
                 rows = [row for outcomes in pool.map(_run, [study] * count, range(count)) for row in outcomes]
-            found = pd.DataFrame(rows, columns=["column", "method", "found"])
+            found = pd.DataFrame(rows, columns=["column", "method", "found"]).astype({"found": float})
             shares = 100 * found.pivot_table("found", "method", "column", sort=False)
             table = [[method, *("" if np.isnan(x) else f"{x:.1f}" for x in row)] for method, row in shares.iterrows()]
             write_table(f"corrections-{study.__name__}", ["Method", *shares], table, f"Per cent of {count:,} studies.")

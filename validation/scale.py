@@ -127,6 +127,16 @@ def _in_own_process(folder: Path, step: str) -> dict[str, float]:
     return json.loads(done.stdout.splitlines()[-1]) | {"Whole process": time.perf_counter() - start}
 
 
+def _write_costs(measured: dict[str, float]) -> None:
+    """Scale the study with most scans to a biobank."""
+    rows = []
+    for name, n_voxels in (("2 mm brain", 230_000), ("1 mm brain", 1_500_000)):
+        factor = 50_000 * n_voxels / measured["values"] * usable_cpus() / 3600
+        hours = (f"{factor * measured[stage]:.1f}" for stage in ("Reading", "Fitting", "Testing"))
+        rows.append([name, f"{n_voxels:,}", *hours, f"{4 * 50_000 * n_voxels / 1e9:.0f}"])
+    write_table("cost", ["Mask", "Voxels", "Core-hours: reading", "Fitting", "Testing", "Store, GB"], rows)
+
+
 def main() -> None:
     """Run each study in a process of its own, so that the peak memory is its alone."""
     if len(sys.argv) == 3:
@@ -144,6 +154,7 @@ def main() -> None:
             rows.append(
                 [name, *sizes, *(f"{x:.0f}" for x in [*inflating, *map(found.get, columns)]), f"{found['peak']:.2f}"]
             )
+            measured = found | {"values": len(files) * n_voxels}
             print(rows[-1], flush=True)
             if len(rows) == 1:
                 peaks = [
@@ -155,6 +166,7 @@ def main() -> None:
                     peaks,
                     f"{sizes[0]} scans by {sizes[1]} voxels, under {SMALL_MEMORY}.",
                 )
+    _write_costs(measured)
     header = ["Study", "Scans", "Voxels", "GB of files", "Inflating alone", "The same by zlib", *columns, "Peak GB"]
     write_table(
         "scale", header, rows, f"Seconds on {usable_cpus()} CPUs, under {MEMORY}. zlib's are from every tenth file."
