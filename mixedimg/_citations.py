@@ -18,6 +18,11 @@ _WORKS = {
         "Benjamini Y, Yekutieli D (2001). The control of the false discovery rate in multiple testing under "
         "dependency. Annals of Statistics 29, 1165-1188.",
     ),
+    "Bilgel": (
+        "Bilgel et al., 2016",
+        "Bilgel M, Prince JL, Wong DF, Resnick SM, Jedynak BM (2016). A multivariate nonlinear mixed effects model for "
+        "longitudinal image analysis: application to amyloid imaging. arXiv:1604.00912.",
+    ),
     "Friston": (
         "Friston et al., 1994",
         "Friston KJ, Worsley KJ, Frackowiak RSJ, Mazziotta JC, Evans AC (1994). Assessing the significance of focal "
@@ -38,6 +43,22 @@ _WORKS = {
         "Kenward MG, Roger JH (1997). Small sample inference for fixed effects from restricted maximum likelihood. "
         "Biometrics 53, 983-997.",
     ),
+    "Kim-2016": (
+        "Kim et al., 2016",
+        "Kim N, Heo M, Fleysher R, Branch CA, Lipton ML (2016). Two step Gaussian mixture model approach to "
+        "characterize white matter disease based on distributional changes. Journal of Neuroscience Methods 270, "
+        "156-164.",
+    ),
+    "Kim-2017": (
+        "Kim et al., 2017",
+        "Kim HJ, Adluru N, Suri H, Vemuri BC, Johnson SC, Singh V (2017). Riemannian nonlinear mixed effects models: "
+        "analyzing longitudinal deformations in neuroimaging. Proceedings of CVPR, 5777-5786.",
+    ),
+    "Pustejovsky": (
+        "Pustejovsky and Tipton, 2018",
+        "Pustejovsky JE, Tipton E (2018). Small-sample methods for cluster-robust variance estimation and hypothesis "
+        "testing in fixed effects models. Journal of Business and Economic Statistics 36, 672-683.",
+    ),
     "Kuznetsova": (
         "Kuznetsova et al., 2017",
         "Kuznetsova A, Brockhoff PB, Christensen RHB (2017). lmerTest package: tests in linear mixed effects models. "
@@ -52,6 +73,11 @@ _WORKS = {
         "Worsley et al., 1996",
         "Worsley KJ, Marrett S, Neelin P, Vandal AC, Friston KJ, Evans AC (1996). A unified statistical approach for "
         "determining significant signals in images of cerebral activation. Human Brain Mapping 4, 58-73.",
+    ),
+    "Zhu": (
+        "Zhu et al., 2010",
+        "Zhu H, Styner M, Tang N, Liu Z, Lin W, Gilmore JH (2010). FRATS: functional regression analysis of DTI tract "
+        "statistics. IEEE Transactions on Medical Imaging 29, 1039-1049.",
     ),
 }
 

@@ -7,7 +7,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Iterable, Sequence
-from numbers import Real
+from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -121,3 +121,9 @@ def random_generator(seed: Any) -> np.random.Generator:
         return np.random.default_rng(seed)
     except (TypeError, ValueError) as error:
         raise MixedimgError(f"seed must be a whole number from 0, or None, not {seed!r}.") from error
+
+
+def fixed_seed(seed: Any) -> int:
+    """A user's seed as a number, which is drawn at random for None."""
+    rng = random_generator(seed)
+    return int(seed) if isinstance(seed, Integral) else int(rng.integers(2**32))

@@ -1,4 +1,7 @@
-"""Orthonormal bases that keep the order of their columns, as R's do."""
+"""Linear algebra on stacks of small matrices. Orthonormal bases keep the order of their columns, as R's do."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -48,3 +51,24 @@ def regress(X: Array, Y: Array) -> tuple[Array, Array]:
 def transposed(A: Array) -> Array:
     """Each matrix of a stack, transposed."""
     return np.swapaxes(A, -1, -2)
+
+
+def whitened_vectors(entry: Callable[[int, int], Array], vector: Sequence[Array], least: float) -> list[Array]:
+    """Solve ``L x = vector`` for many small problems at once, where ``L L'`` has the lower triangle ``entry(a, b)``.
+
+    Each number is an array over the problems. A direction whose pivot is at most ``least`` counts for nothing.
+    """
+    factor: dict[tuple[int, int], Array] = {}
+    solved: list[Array] = []
+    for a, value in enumerate(vector):
+        for b in range(a + 1):
+            left = entry(a, b)
+            for c in range(b):
+                left = left - factor[a, c] * factor[b, c]
+            factor[a, b] = (
+                left / factor[b, b]
+                if b < a
+                else np.sqrt(left if left.min() > least else np.where(left > least, left, np.inf))
+            )
+        solved.append(reduce(np.subtract, (factor[a, c] * solved[c] for c in range(a)), value) / factor[a, a])
+    return solved

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import mixedimg
 from mixedimg._errors import FileError
 from mixedimg._types import PathLike
 from mixedimg.execution._workers import Workers
@@ -14,6 +15,14 @@ from mixedimg.lmm._fit import Fit
 from mixedimg.lmm._model import Functions
 from mixedimg.lmm._saving import KIND, restore_solution
 from mixedimg.maps._result import Maps
+
+_CLASSES = {
+    "progression-score": "ProgressionScore",
+    "frats": "Frats",
+    "density-regression": "DensityRegression",
+    "density-regions": "DensityRegions",
+    "riemannian-mixed-model": "RiemannianFit",
+}
 
 
 def load(
@@ -34,9 +43,11 @@ def load(
     workers = Workers.choose(n_jobs, progress, memory)
     try:
         content, arrays = read_result(folder)
-        if content["kind"] != KIND:
-            raise FileError(f"{folder} holds a {content['kind']!r} result, which needs a newer mixedimg.")
+        if (kind := content["kind"]) not in (KIND, *_CLASSES):
+            raise FileError(f"{folder} holds a {kind!r} result, which needs a newer mixedimg.")
         space = decode_space(content["space"], arrays, workers.budget)
+        if kind != KIND:
+            return getattr(mixedimg, _CLASSES[kind])._restore(content, arrays, space, dict(functions or {}), workers)
         solution = restore_solution(content, arrays, dict(functions or {}), workers)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise FileError(f"The result in {folder} is damaged: {error!r}.") from error

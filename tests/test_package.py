@@ -9,18 +9,21 @@ import pytest
 import mixedimg as mi
 
 PACKAGE = Path(mi.__file__).parent
-BASE = {"execution", "formula", "io", "plotting", "correction"}
+BASE = {"execution", "formula", "io", "plotting", "correction", "analysis"}
+METHODS = ("progression", "tracts", "density", "riemannian")
 LAYERS = {
     "execution": set(),
     "formula": set(),
     "io": {"execution"},
     "plotting": {"io"},
     "correction": {"execution", "io", "plotting"},
+    "analysis": {"execution", "formula", "io", "plotting"},
     "lmm": {*BASE, "aging"},  # aging only inside the methods that lead to it
     "maps": {*BASE, "lmm", "aging"},
     "aging": {*BASE, "lmm", "maps"},
-    "simulation": {*BASE, "maps"},
-    "cli": {*BASE, "lmm", "maps", "simulation"},
+    **{method: {*BASE, "lmm", "maps"} for method in METHODS},
+    "simulation": {*BASE, "maps", *METHODS},
+    "cli": {*BASE, "lmm", "maps", "simulation", *METHODS},
 }
 
 

@@ -5,49 +5,23 @@ It needs R with lme4, lmerTest and pbkrtest, and the extra ``benchmark``. Run no
 
 from __future__ import annotations
 
-import os
-import platform
-import sys
 import time
-import tracemalloc
 import warnings
-from collections.abc import Callable
 from functools import partial
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 import mixedimg as mi
 from validation.corrections import pain_study
 from validation.regenerate import run_r
 from validation.results import write_table
+from validation.running import machine, one_core, peak_megabytes, run_steps, timed
 from validation.studies import FORMULA, cohort, fixed_matrix, responses
 
 _TESTS = {"fit": "fit", "satterthwaite": "fit and Satterthwaite", "kenward-roger": "fit and Kenward-Roger"}
-
-
-def _seconds(work: Callable[[], Any], repeats: int = 3) -> float:
-    """The median time, after a first run that loads the compiled code."""
-    work()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
-
-
-def _machine(versions: dict[str, str]) -> str:
-    info = Path("/proc/cpuinfo")
-    names = (
-        [line.split(": ")[1] for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
-    )
-    listed = ", ".join(f"{name} {number}" for name, number in {"numba": version("numba"), **versions}.items())
-    return f"Measured on one core of an {(names or [platform.machine()])[0]}, with {listed}."
 
 
 def _ours(formula: str, table: pd.DataFrame, Y: np.ndarray, test: str = "fit", **options: Any) -> mi.Maps:
@@ -82,7 +56,7 @@ _HEADER = ["Peer", "Our work", "Peer, ms a voxel", "mixedimg, ms", "Ratio", "Pee
 
 
 def _beside_r(formula: str, table: pd.DataFrame, Y: np.ndarray) -> tuple[list[list[str]], np.ndarray, dict[str, str]]:
-    ours = {test: _seconds(partial(_ours, formula, table, Y, test)) / Y.shape[1] for test in _TESTS}
+    ours = {test: timed(partial(_ours, formula, table, Y, test)) / Y.shape[1] for test in _TESTS}
     best, found = -2 * _ours(formula, table, Y[:, :200]).loglik, _in_r(formula, table, Y[:, :30])
     peers = {"fit": "lme4", "satterthwaite": "lmerTest", "kenward-roger": "lmerTest with pbkrtest"}
     rows = [
@@ -111,14 +85,14 @@ def one_factor() -> None:
             times.append([(middle - start) / count, (time.perf_counter() - middle) / Y.shape[1]])
         rows.insert(0, _row(f"{name}, fit only", _TESTS["satterthwaite"], *np.median(times, axis=0), criteria, best))
         versions[name] = version(name)
-    write_table("one-factor", _HEADER, rows, f"{len(table)} scans. {_machine(versions)}")
+    write_table("one-factor", _HEADER, rows, f"{len(table)} scans. {machine(versions)}")
 
 
 def sites() -> None:
     """The same with a random intercept for each of 20 sites."""
     table = cohort(176)
     rows, _, versions = _beside_r(f"{FORMULA} + (1 | site)", table, responses(table, 1000, site_sd=0.015))
-    write_table("sites", _HEADER, rows, _machine(versions))
+    write_table("sites", _HEADER, rows, machine(versions))
 
 
 def variations() -> None:
@@ -143,7 +117,7 @@ def variations() -> None:
         "least squares": (fixed, Y, {}),
     }
     costs = {
-        name: _seconds(partial(_ours, formula, table, values, "satterthwaite", **options)) / values.shape[1]
+        name: timed(partial(_ours, formula, table, values, "satterthwaite", **options)) / values.shape[1]
         for name, (formula, values, options) in cases.items()
     }
     rows = [[name, f"{cost / costs['(Age | subject)']:.2f}"] for name, cost in costs.items()]
@@ -165,11 +139,7 @@ def families() -> None:
         row = [f"{count:,}", f"{len(table):,}"]
         for random in ("(1 | family) + (1 | subject)", "(1 | site) + (1 | family) + (1 | subject)"):
             work = partial(_ours, f"FA ~ Age + {random}", table, Y, "kenward-roger")
-            seconds = _seconds(work)
-            tracemalloc.start()
-            work()
-            row += [f"{seconds:.2f}", f"{tracemalloc.get_traced_memory()[1] / 2**20:.0f}"]
-            tracemalloc.stop()
+            row += [f"{timed(work):.2f}", f"{peak_megabytes(work):.0f}"]
         rows.append(row)
     write_table("families", ["Families", "Scans", "Seconds", "Peak MB", "With 20 sites: seconds", "Peak MB"], rows)
 
@@ -180,7 +150,7 @@ def insteval() -> None:
     found = run_r("insteval", {"formula": formula}, {})
     theirs, fits = found["answers"], []
     table = pd.DataFrame(theirs["table"])
-    seconds = _seconds(lambda: fits.append(mi.lmer(formula, table)), repeats=1)
+    seconds = timed(lambda: fits.append(mi.lmer(formula, table)), repeats=1)
     rows = [
         ["lme4", f"{theirs['seconds']:.1f}", f"{theirs['criterion']:.4f}"],
         ["mixedimg", f"{seconds:.1f}", f"{-2 * fits[0].loglik:.4f}"],
@@ -199,13 +169,11 @@ def tfce() -> None:
     maps.test("aversive").correct("tfce", resamples=19)
     rows = []
     for resamples in (500, 5000):
-        start = time.perf_counter()
-        maps.test("aversive").correct("tfce", resamples=resamples)
-        seconds = time.perf_counter() - start
-        tracemalloc.start()
-        maps.test("aversive").correct("tfce", resamples=resamples)
-        rows.append(["mixedimg", f"{resamples:,}", seconds, f"{tracemalloc.get_traced_memory()[1] / 1e6:.0f}"])
-        tracemalloc.stop()
+
+        def work(resamples: int = resamples) -> None:
+            maps.test("aversive").correct("tfce", resamples=resamples)
+
+        rows.append(["mixedimg", f"{resamples:,}", timed(work, 1, warm=False), f"{peak_megabytes(work):.0f}"])
     masker, heat = NiftiMasker(nib.Nifti1Image(mask.astype(np.uint8), np.eye(4))).fit(), table["task"] == "physical"
     differences = (scans[heat & (table["aversive"] == 1)] - scans[heat & (table["aversive"] == 0)])[:, mask]
     times = []
@@ -215,22 +183,10 @@ def tfce() -> None:
         times.append(time.perf_counter() - start)
     rows.append(["nilearn, extrapolated from 110", "5,000", times[0] + 49.9 * (times[1] - times[0]), ""])
     table_rows = [[name, count, f"{seconds:,.1f}", peak] for name, count, seconds, peak in rows]
-    note = f"That is {rows[2][2] / rows[1][2]:.0f} times as fast. {_machine({'nilearn': version('nilearn')})}"
+    note = f"That is {rows[2][2] / rows[1][2]:.0f} times as fast. {machine({'nilearn': version('nilearn')})}"
     write_table("tfce", ["Program", "Resamples", "Seconds", "Peak MB allocated"], table_rows, note)
 
 
-def main() -> None:
-    """Run the benchmarks that are named, or all."""
-    os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", RAYON_NUM_THREADS="1")
-    if hasattr(os, "sched_setaffinity"):  # R inherits it
-        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-    warnings.simplefilter("ignore")
-    steps = {step.__name__: step for step in (one_factor, sites, variations, families, insteval, tfce)}
-    mi.lmer("FA ~ (1 | subject) + (1 | site)", cohort(40).assign(FA=lambda t: t["PLV"]))  # loads scipy's BLAS
-    with threadpool_limits(1):
-        for name in sys.argv[1:] or steps:
-            steps[name]()
-
-
 if __name__ == "__main__":
-    main()
+    with one_core():
+        run_steps(one_factor, sites, variations, families, insteval, tfce)

@@ -55,7 +55,9 @@ def visits(n_subjects: int, rng: np.random.Generator) -> tuple[pd.DataFrame, np.
     return table, noise + 0.5 * smooth_fields(len(table), rng)
 
 
-def _findings(maps: mi.Maps, hypothesis: str, column: str, seed: int, where: Any = ..., kr: bool = False) -> Outcomes:
+def _findings(
+    maps: mi.Maps, hypothesis: str, column: str, seed: int, where: Any = ..., kr: bool = False, lax: bool = False
+) -> Outcomes:
     def found(test: mi.HypothesisTest, method: str, **options: Any) -> bool | None:
         try:
             p = test.correct(method, resamples=RESAMPLES, seed=seed, **options).p
@@ -65,6 +67,8 @@ def _findings(maps: mi.Maps, hypothesis: str, column: str, seed: int, where: Any
 
     test = maps.test(hypothesis)
     yield from ((column, method, found(test, method)) for method in FROM_P)
+    for p in (0.01, 0.05) * lax:
+        yield column, f"rft-cluster, cluster_p={p}", found(test, "rft-cluster", cluster_p=p)
     yield from ((column, name, found(test, name.split(",")[0], **options)) for name, options in RESAMPLING.items())
     if kr:
         test = maps.test(hypothesis, ddf="kenward-roger")
@@ -139,7 +143,7 @@ def pain(seed: int) -> Outcomes:
     table = table.assign(group=group - 0.5, heat=table["aversive"] - 0.5)[rows]
     maps = _fit("y ~ group * heat + (1 | subject)", table, scans[rows], mask, missing=0)
     for effect, hypothesis in (("within", "group:heat"), ("between", "group")):
-        yield from _findings(maps, hypothesis, effect, seed)
+        yield from _findings(maps, hypothesis, effect, seed, lax=True)
 
 
 STUDIES: dict[Callable[[int], Outcomes], int] = {smooth: 1000, power: 200, hard: 200, sizes: 300, pain: 1000}

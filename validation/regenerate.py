@@ -105,7 +105,22 @@ def small() -> None:
     _store("small", run_r("voxels", jobs, {"table.csv": table.join(columns)}))
 
 
+def mixing_table() -> pd.DataFrame:
+    """Fractions of four components, some of them zero, with covariates."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"Age": rng.uniform(20, 60, 50), "sex": np.resize(["F", "M"], 50)})
+    p = rng.gamma(np.exp(np.outer(table["Age"] - 40, [0, 0.02, -0.03, 0.01]) + 1)) * (rng.random((50, 4)) > 0.05)
+    return table.join(pd.DataFrame(p / p.sum(axis=1, keepdims=True)).add_prefix("p"))
+
+
+def multinom() -> None:
+    """Store nnet's multinomial logit of those fractions."""
+    _store(
+        "multinom", run_r("multinom", {"formula": "cbind(p0, p1, p2, p3) ~ Age * sex"}, {"table.csv": mixing_table()})
+    )
+
+
 if __name__ == "__main__":
-    steps = {step.__name__: step for step in (matrices, models, voxels, small)}
+    steps = {step.__name__: step for step in (matrices, models, voxels, small, multinom)}
     for wanted in sys.argv[1:] or steps:
         steps[wanted]()

@@ -23,7 +23,7 @@ import mixedimg as mi
 from mixedimg.execution._limits import usable_cpus
 from mixedimg.io._decode import open_stream
 from validation.results import write_table
-from validation.studies import FORMULA, cohort
+from validation.studies import FORMULA, cohort, responses
 
 MEMORY, SMALL_MEMORY = "4GB", "800MB"
 STUDIES = {  # scans, the grid, and the voxels in the mask
@@ -144,7 +144,7 @@ def main() -> None:
         print(json.dumps((_command(folder) if step == "fit" else _afterwards(folder, step)) | {"peak": _peak()}))
         return
     columns, rows = ["Reading", "Fitting", "Testing", "Writing", "Whole process"], []
-    mi.lmer(FORMULA, cohort(40).assign(FA=lambda table: np.sin(table.index))).summary()  # compiles, if need be
+    mi.lmer(FORMULA, (small := cohort(176)).assign(FA=responses(small, 1)[:, 0])).summary()  # compiles, if need be
     for name, (n_scans, shape, n_voxels) in STUDIES.items():
         with tempfile.TemporaryDirectory(dir=sys.argv[1] if sys.argv[1:] else None) as temporary:
             files = simulate(Path(temporary), n_scans, shape, n_voxels)

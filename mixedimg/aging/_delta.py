@@ -25,6 +25,7 @@ from mixedimg.aging._result import DeltaAge, Voxels
 from mixedimg.aging._score import Scorer, Scores, ratio_error
 from mixedimg.aging._subjects import Subjects, ages_of, new_design, require_slope
 from mixedimg.aging._voxels import describe, select
+from mixedimg.analysis._scans import read_values, response_scans
 from mixedimg.execution._workers import slices
 from mixedimg.formula._compile import numeric_response
 from mixedimg.formula._design import Design
@@ -37,7 +38,6 @@ from mixedimg.lmm._estimator import Estimator
 from mixedimg.lmm._solution import Solution, solve
 from mixedimg.lmm._test import t_tests
 from mixedimg.lmm._wald import Origin, Question, ask
-from mixedimg.maps._scans import read_values, response_scans
 
 
 class Request(NamedTuple):

@@ -6,33 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from mixedimg._errors import DataError, DataWarning, choice, counted, warn
+from mixedimg._errors import DataError, DataWarning, counted, warn
 from mixedimg._types import Array
 from mixedimg.io._image import read_components
-
-# Where each entry of the 3 x 3 matrix is among the six components.
-_ORDERS = {
-    "fsl": [[0, 1, 2], [1, 3, 4], [2, 4, 5]],
-    "nifti": [[0, 1, 3], [1, 2, 4], [3, 4, 5]],
-    "mrtrix": [[0, 3, 4], [3, 1, 5], [4, 5, 2]],
-}
-_ASK_ORDER = "order='fsl' (xx xy xz yy yz zz), 'nifti' (xx xy yy xz yz zz) or 'mrtrix' (xx yy zz xy xz yz)"
+from mixedimg.io._tensors import as_matrices, read_tensors
 
 
-def _eigenvalues(values: Array, name: str, order: str | None) -> Array:
-    if values.shape[-1:] == (6,):
-        if order is None:
-            raise DataError(f"{name} does not say how its six components are ordered. Give {_ASK_ORDER}.")
-        values = values[..., _ORDERS[order]]
-    if values.shape[-2:] != (3, 3):
-        raise DataError(f"{name} has shape {values.shape}, but tensors end in 6 components or in 3 x 3.")
-    known = np.asarray(np.isfinite(values).all(axis=(-2, -1)))
-    tensors = np.where(known[..., None, None], values, 0.0)
-    if (
-        np.abs(tensors - np.swapaxes(tensors, -1, -2)) > 1e-5 * np.abs(tensors).max(axis=(-2, -1), keepdims=True)
-    ).any():
-        raise DataError(f"The matrices of {name} are not symmetric. If they are eigenvalues, pass eigenvalues=.")
-    return np.where(known[..., None], np.linalg.eigvalsh(tensors), np.nan)
+def _eigenvalues(six: Array) -> Array:
+    known = np.isfinite(six).all(axis=-1, keepdims=True)
+    return np.where(known, np.linalg.eigvalsh(as_matrices(np.where(known, six, 0.0))), np.nan)
 
 
 def diffusion_measures(
@@ -58,12 +40,9 @@ def diffusion_measures(
     """
     if (tensors is None) == (eigenvalues is None):
         raise DataError("Give either tensors or eigenvalues=.")
-    order = None if order is None else choice("order", order, list(_ORDERS))
-    values, name, space, symmetric = read_components(eigenvalues if tensors is None else tensors)
-    if symmetric and order not in (None, "nifti"):
-        raise DataError(f"{name} declares NIfTI's order of components, which contradicts order={order!r}.")
+    values, name, space = read_components(eigenvalues)[:3] if tensors is None else read_tensors(tensors, order)
     if tensors is not None:
-        values = _eigenvalues(values, name, "nifti" if symmetric else order)
+        values = _eigenvalues(values)
     elif values.shape[-1:] != (3,):
         raise DataError(f"{name} has shape {values.shape}, but eigenvalues end in 3.")
     values = np.sort(np.where(np.isfinite(values).all(axis=-1, keepdims=True), values, np.nan), axis=-1)

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
-from mixedimg._errors import DataError, ModelError, suggestion
+from mixedimg._errors import ModelError, suggestion
 from mixedimg._types import Array
-from mixedimg.formula._compile import compile_design
+from mixedimg.analysis._subjects import subject_design, subject_table
 from mixedimg.formula._design import Grouping
-from mixedimg.formula._evaluate import Scope, get_column
 from mixedimg.formula._values import as_factor, from_column
 from mixedimg.io._space import Grid, Space
 from mixedimg.lmm._covariance import distinct
@@ -20,7 +17,6 @@ from mixedimg.lmm._effects import blups
 from mixedimg.lmm._estimator import Settings
 from mixedimg.lmm._fit import Fit
 from mixedimg.lmm._identify import checked_estimator
-from mixedimg.lmm._model import read_formula
 from mixedimg.lmm._solution import Solution, solve
 from mixedimg.maps._result import Maps
 
@@ -38,27 +34,9 @@ def _effect(solution: Solution, effect: str, group: str | None) -> tuple[Groupin
     return grouping, blups(solution)[position][..., names.index(effect)]
 
 
-def _subject_table(solution: Solution, grouping: Grouping, names: Iterable[str], *, average: bool) -> pd.DataFrame:
-    design, columns = solution.design, {}
-    for name in names:
-        values = get_column(design.table, name).iloc[design.rows].groupby(grouping.codes)
-        if (varies := values.nunique() > 1).any():
-            if not (average and values.obj.dtype.kind in "iuf"):
-                level = grouping.levels[np.argmax(varies)]
-                raise DataError(f"{name} changes within {grouping.name} {level}; add a column with one value for each.")
-            columns[name] = values.mean()
-        else:
-            columns[name] = values.first()
-    return pd.DataFrame(columns, range(len(grouping.levels))).set_axis(grouping.levels)
-
-
 def regress_ranef(solution: Solution, space: Space, terms: str, effect: str, group: str | None) -> Fit | Maps:
     """Least squares on the BLUPs, with a row for each subject."""
-    grouping, values = _effect(solution, effect, group)
-    formula = read_formula(f"BLUP ~ {terms}", mixed=False, maps=isinstance(space, Grid))
-    named = [name for name in formula.columns() if name not in ("TRUE", "FALSE", "pi")]
-    scope = Scope(_subject_table(solution, grouping, named, average=True), solution.design.functions)
-    design = compile_design(formula, scope, np.zeros(len(grouping.levels)))
+    values, design = _effect(solution, effect, group)[1], subject_design(solution.design, group, terms, "BLUP")
     values = values if len(design.rows) == values.shape[1] else values[:, design.rows]
     found = solve(checked_estimator(design), Settings.choose(design), values, {}, solution.workers)
     if not found.has_fit.any():
@@ -71,7 +49,7 @@ def ranef_by_figure(solution: Solution, color: str, effect: str, group: str | No
     from mixedimg.plotting._ageing import ranef_groups_figure
 
     grouping, values = _effect(solution, effect, group)
-    shades = as_factor(from_column(_subject_table(solution, grouping, [color], average=False)[color]))
+    shades = as_factor(from_column(subject_table(solution.design, group, [color], average=False)[color]))
     means = pd.Series(solution.require_responses()[:][0]).groupby(grouping.codes).mean()
     points = pd.DataFrame(
         {"mean": means, "blup": values[0], "color": pd.Categorical.from_codes(shades.codes, pd.Index(shades.levels))}

@@ -108,4 +108,4 @@ def _resample(evidence: Evidence, options: Options, neighbourhood: Neighbourhood
     # A resample that ties with the data must count, even if its sums were taken in another order.
     exceeding = count - np.searchsorted(np.sort(maxima), observed.astype(float) * (1.0 - 1e-9))
     log_p = np.log((1.0 + exceeding) / (1.0 + count))
-    return Outcome(log_p, heights, observed, None, maxima, resampler.describe(options.resamples))
+    return Outcome(log_p, heights, observed, None, maxima, resampler.describe(options.resamples, options.seed))

@@ -22,7 +22,7 @@ class Resampler(Protocol):
     def n_resamples(self, wanted: int) -> int:
         """How many null maps there will be."""
 
-    def describe(self, wanted: int) -> str:
+    def describe(self, wanted: int, seed: int) -> str:
         """How they come about."""
 
     def draw(self, part: slice, wanted: int, seed: int) -> Array:

@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any, NamedTuple
 
-import numpy as np
 from scipy import special
 
-from mixedimg._errors import MixedimgError, choice, random_generator, require_count
+from mixedimg._errors import MixedimgError, choice, fixed_seed, require_count
 
 
 class Method(NamedTuple):
@@ -71,12 +70,11 @@ class Options:
         for name, power in (("extent_power", extent_power or 0.0), ("height_power", height_power)):
             if not (isinstance(power, Real) and 0 <= power <= 10):
                 raise MixedimgError(f"{name} must be a number from 0 to 10, not {power!r}.")
-        rng = random_generator(seed)
         options = cls(
             choice("method", method, list(METHODS)),
             choice("alternative", alternative, ["two-sided", "greater", "less"]),
             float(alpha), int(resamples),
-            int(seed if isinstance(seed, int | np.integer) else rng.integers(2**32)),
+            fixed_seed(seed),
             float(cluster_p),
             choice("measure", measure, ["extent", "mass"]),
             int(choice("connectivity", connectivity, ["6", "18", "26"])),

@@ -59,7 +59,7 @@ class CorrectedTest:
             widths = " × ".join(f"{width:.1f}" for width in self.fwhm[np.isfinite(self.fwhm)])
             details.append(f"FWHM {widths} {unit}, {self.resels[self.resels > 0][-1]:,.1f} resels")
         if outcome.resampling:
-            details.append(f"{outcome.resampling}, seed {options.seed}")
+            details.append(outcome.resampling)
         self._details, self._cautions = "; ".join(details), list(cautions(evidence, options, outcome))
         self.description = f"{options.kind.name} ({self._details})"
         for caution in self._cautions:
@@ -73,7 +73,7 @@ class CorrectedTest:
         scores = " The resampled statistic was the standardised score under the null model's fitted covariance."
         return (
             f"The {error} was held at {self.alpha:g} in each map by {kind.name}{sources}: {self._details}."
-            + scores * kind.resamples
+            + scores * ("sign flips" in self._details)
         )
 
     def __repr__(self) -> str:

@@ -8,21 +8,34 @@ the level in small samples (Hemerik, Goeman and Finos 2020; R's flipscores).
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from mixedimg._distributions import normal_score
+from mixedimg._linalg import whitened_vectors
 from mixedimg._types import Array
 from mixedimg.execution._memory import release_pages
 
 _TILE = 2**18  # numbers in a product, so that it stays in the cache
 _KNOTS = 1024
+_SAMPLE = 256  # voxels
+# Where a flipped score's variance has a smaller SD than this, its mean is used in its place. That errs on the safe
+# side, by about 3% of p at z = 5, and spares keeping the overlaps: a number per block, voxel and fixed column.
+_STEADY = 0.02
 
 
-def on_grid(scores: Array) -> Array:
+def random_signs(seed: int, part: slice, count: int) -> Array:
+    """``count`` signs for each of some resamples. They depend on the seed and the resample's number alone."""
+    rng = np.random.Generator(np.random.PCG64(seed).advance(part.start * count))
+    return np.copysign(np.float32(1), (rng.random((part.stop - part.start, count)) - 0.5).astype(np.float32))
+
+
+def _on_grid(scores: Array) -> Array:
     """Round to single precision so coarsely that every signed sum along the last axis is exact.
 
     A resample then does not depend on the order of summation, and so neither on threads nor on batches.
@@ -35,7 +48,7 @@ def on_grid(scores: Array) -> Array:
 class SignFlips:
     """The scores of one hypothesis at every tested voxel."""
 
-    scores: Array  # (voxels, 1 + k, r, blocks), from `on_grid`
+    scores: Array  # (voxels, 1 + k, r, blocks), from `_on_grid`
     mean_loss: Array  # (voxels, r, r) what the variance loses on average to the overlaps that were not kept
     df: float
     unit: str  # what a block is
@@ -49,11 +62,11 @@ class SignFlips:
         """As many as are wanted, or all other signs than the observed ones if those are no more."""
         return min(wanted, int(2**self.n_blocks) - 1)
 
-    def describe(self, wanted: int) -> str:
+    def describe(self, wanted: int, seed: int) -> str:
         """How the null maps come about."""
         count = self.n_resamples(wanted)
         amount = f"all {count + 1:,}" if count == 2**self.n_blocks - 1 else f"{count:,}"
-        return f"{amount} sign flips of the scores of {self.n_blocks:,} {self.unit}"
+        return f"{amount} sign flips of the scores of {self.n_blocks:,} {self.unit}, seed {seed}"
 
     @cached_property
     def observed(self) -> Array:
@@ -62,14 +75,9 @@ class SignFlips:
 
     def draw(self, part: slice, wanted: int, seed: int) -> Array:
         """Some of the null maps, as (resamples, voxels). Each depends on its number and the seed alone."""
-        numbers, blocks = range(part.start, part.stop), self.n_blocks
-        if self.n_resamples(wanted) == 2**blocks - 1:
-            bits: Array = (np.array(numbers)[:, None] + 1 >> np.arange(blocks)) & 1
-        else:
-            bits = (
-                np.random.Generator(np.random.PCG64(seed).advance(part.start * blocks)).random((len(numbers), blocks))
-                < 0.5
-            )
+        if self.n_resamples(wanted) < 2**self.n_blocks - 1:
+            return self._heights(random_signs(seed, part, self.n_blocks), flipped=True)
+        bits = (np.arange(part.start, part.stop)[:, None] + 1 >> np.arange(self.n_blocks)) & 1
         return self._heights((1 - 2 * bits).astype(np.float32), flipped=True)
 
     def _heights(self, signs: Array, *, flipped: bool) -> Array:
@@ -106,19 +114,39 @@ class SignFlips:
         return np.asarray(np.copysign(z.take(index) + slope.take(index) * (position - knot), length))
 
 
+def _unsteadiness(split: Callable[[Any], Array], voxels: Any) -> list[Array]:
+    """A bound on the SD, over flips, of a score's variance."""
+    overlaps = split(voxels)[:, 1:]
+    return [np.sqrt(2.0 * np.sum(np.einsum("vkab,vlab->vakl", overlaps, overlaps) ** 2, axis=(2, 3))).max(axis=1)]
+
+
+def _kept(split: Callable[[Any], Array], steady: bool, voxels: Any) -> list[Array]:
+    scores = split(voxels)
+    kept, rest = np.split(scores, [1 if steady else scores.shape[1]], axis=1)
+    return [_on_grid(kept), np.einsum("vkab,vkcb->vac", rest, rest).astype(np.float32)]
+
+
+def gather_flips(
+    split: Callable[[Any], Array], gather: Callable[[Callable[[Any], list[Array]], Array, str], list[Array]],
+    voxels: Array, df: float, unit: str,
+) -> SignFlips:  # fmt: skip
+    """``split`` gives a chunk's (voxels, 1 + k, r, blocks) scores and overlaps; ``gather`` runs over chunks."""
+    spread = gather(partial(_unsteadiness, split), voxels[:: -(-len(voxels) // _SAMPLE)], "Sampling")[0]
+    scores, mean_loss = gather(
+        partial(_kept, split, np.quantile(spread, 0.9) < _STEADY), voxels, "Splitting the scores"
+    )
+    return SignFlips(scores, mean_loss, df, unit)
+
+
 def _standardised(sums: Array, variance: Array) -> Array:
     """The length of each (voxel, resample)'s score vector in its own metric, with its sign if it is one number."""
-    _, columns, r, _ = sums.shape
-    factor: dict[tuple[int, int], Array] = {}
-    solved: list[Array] = []
-    for a in range(r):  # a Cholesky factorisation, of all voxels and resamples at once
-        for b in range(a + 1):
-            entry = variance[:, a, b, None]
-            for k in range(1, columns):
-                entry = entry - sums[:, k, a] * sums[:, k, b]
-            for c in range(b):
-                entry = entry - factor[a, c] * factor[b, c]
-            # Signs that turn a constraint into a column of the null model leave no score, and no variance.
-            factor[a, b] = entry / factor[b, b] if b < a else np.sqrt(np.where(entry > 1e-4, entry, np.inf))
-        solved.append((sums[:, 0, a] - sum(factor[a, c] * solved[c] for c in range(a))) / factor[a, a])
-    return solved[0] if r == 1 else np.asarray(np.sqrt(sum(part * part for part in solved)))
+
+    def entry(a: int, b: int) -> Array:
+        left = variance[:, a, b, None]
+        for k in range(1, sums.shape[1]):
+            left = left - sums[:, k, a] * sums[:, k, b]
+        return left
+
+    # Signs that turn a constraint into a column of the null model leave no score, and no variance.
+    solved = whitened_vectors(entry, list(np.swapaxes(sums[:, 0], 0, 1)), 1e-4)
+    return solved[0] if len(solved) == 1 else np.asarray(np.sqrt(sum(part * part for part in solved)))

@@ -90,7 +90,7 @@ class Workers:
 
             results = distribute(self.client, work, tasks, batch)
         else:
-            results = _on_threads(work, tasks, self.threads(need) if len(sizes) > 1 else 1)
+            results = _on_threads(work, tasks, self.threads(need)) if len(sizes) > 1 else map(work, tasks)
         if len(sizes) > 1 and self.progress:
             results = _with_bar(results, sizes, label, unit, done)
         for result in results:
@@ -111,17 +111,21 @@ def _with_bar(results: Iterator[T], sizes: Sequence[int], label: str, unit: str,
 
 
 def _on_threads(work: Callable[[Any], T], tasks: Iterable[Any], threads: int) -> Iterator[T]:
-    if threads == 1:
-        yield from map(work, tasks)
-        return
-    pool = ThreadPoolExecutor(threads)
-    waiting: deque[Future[T]] = deque()
-    try:
-        for task in tasks:
-            waiting.append(pool.submit(work, task))
-            if len(waiting) > 2 * threads:  # bounds the memory of finished parts
+    from threadpoolctl import threadpool_limits
+
+    # BLAS's own threads would compete with ours, and the order of its sums would depend on their number.
+    with threadpool_limits(1, "blas"):
+        if threads == 1:
+            yield from map(work, tasks)
+            return
+        pool = ThreadPoolExecutor(threads)
+        waiting: deque[Future[T]] = deque()
+        try:
+            for task in tasks:
+                waiting.append(pool.submit(work, task))
+                if len(waiting) > 2 * threads:  # bounds the memory of finished parts
+                    yield waiting.popleft().result()
+            while waiting:
                 yield waiting.popleft().result()
-        while waiting:
-            yield waiting.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+        finally:
+            pool.shutdown(cancel_futures=True)

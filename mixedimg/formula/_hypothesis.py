@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from mixedimg._errors import FormulaError, listing, suggestion
+from mixedimg._linalg import orthonormalise, regress
 from mixedimg._types import Array
 from mixedimg.formula._design import Fixed
 
@@ -107,3 +110,40 @@ def _unknown(name: str, fixed: Fixed) -> FormulaError:
     if not hint.startswith("Available"):
         hint += f" Coefficients: {listing(fixed.names, 20)}."
     return FormulaError(f"The model has no coefficient {name!r}. {hint}")
+
+
+def read_stacked(hypothesis: Any, fixed: Fixed, measures: Sequence[str], chosen: Any) -> tuple[str, Array, Array]:
+    """For a model with a set of coefficients for each measure: a label, ``C`` as (rows, measures, p), and ``d``.
+
+    A hypothesis on the coefficients holds for each ``chosen`` measure. One on ``FA:Age`` and the like, or a matrix
+    with a column for each of those, says itself which measures it concerns.
+    """
+    m, p = len(measures), len(fixed.names)
+    names = list(measures) if chosen is None else [chosen] if isinstance(chosen, str) else list(chosen)
+    if not names or not set(names) <= set(measures):
+        raise FormulaError(f"measures must be among {listing(measures)}, not {chosen!r}.")
+    try:
+        label, L, d = read_hypothesis(hypothesis, None, fixed)
+    except FormulaError as error:
+        each = replace(
+            fixed, names=tuple(f"{a}:{b}" for a in measures for b in fixed.names),
+            sources=tuple(f"{a}:{b}" for a in measures for b in fixed.sources),
+        )  # fmt: skip
+        if not (any(f"{name}:" in str(hypothesis) for name in measures) or (m > 1 and not isinstance(hypothesis, str))):
+            raise
+        if chosen is not None:
+            raise FormulaError("This hypothesis names its measures itself; leave measures= out.") from error
+        label, L, d = read_hypothesis(hypothesis, None, each)
+        return label, L.reshape(-1, m, p), d
+    picked = np.eye(m)[[list(measures).index(name) for name in dict.fromkeys(names)]]
+    label += f" on {listing(names)}" * (len(picked) < m)
+    return label, np.kron(picked, L).reshape(-1, m, p), np.tile(d, len(picked))
+
+
+def independent_rows(C: Array, b0: Array) -> tuple[Array, Array]:
+    """Without the constraints that follow from others. ``b0`` is (nodes, rows)."""
+    flat = C.reshape(len(C), -1).T
+    kept = orthonormalise(flat)[2]
+    if not np.allclose(b0[:, kept] @ regress(flat[:, kept], flat)[0], b0, rtol=1e-7, atol=1e-9 * np.abs(b0).max()):
+        raise FormulaError("The equations of this hypothesis contradict each other.")
+    return C[kept], b0[:, kept]

@@ -67,7 +67,7 @@ def export_maps(
         "maps": [place | entry.details for place, entry in zip(places, maps.values(), strict=True)],
         "tables": [{"file": name} | entry.details for name, entry in tables.items()],
     }
-    files = [path / name for name in (*(maps if suffix else [_TABLE]), *tables)]
+    files = [path / name for name in (*(maps if suffix or not maps else [_TABLE]), *tables)]
     require_room(path, overwrite, files)
     make_folder(path)
     with replacing(path / _INDEX) as temporary:
@@ -78,7 +78,7 @@ def export_maps(
         need = 32 * space.mask.size + 64 * int(np.count_nonzero(space.mask))
         tasks = zip(files, maps.values(), strict=False)
         list(workers.map(lambda task: _write_map(space, *task), tasks, [1] * len(maps), "Writing", "maps", need=need))
-    else:
+    elif maps:
         indices = pd.MultiIndex.from_arrays(np.nonzero(space.mask))
         rows = space.names[space.mask] if isinstance(space, Regions) else indices
         write_csv(pd.DataFrame({name: entry.values() for name, entry in maps.items()}, rows), files[0])

@@ -99,6 +99,12 @@ class Image:
         scaled = (getattr(self.data, "slope", 1), getattr(self.data, "inter", 0)) != (1, 0)
         return np.dtype(float if scaled else getattr(self.data, "dtype", float))
 
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether a NIfTI header says that its volumes are the lower triangle of a symmetric matrix."""
+        header = getattr(self.source, "header", "")
+        return hasattr(header, "get_intent") and header.get_intent()[0] == "symmetric matrix"
+
     def require_one_scan(self) -> Image:
         """The image itself, if it is no series."""
         if self.count != 1:
@@ -182,7 +188,7 @@ def read_components(source: Any) -> tuple[Array, str, Grid | None, bool]:
             raise DataError(f"Expected an image, its path, or an array of numbers: {error}.") from error
     listed = isinstance(source, list | tuple | np.ndarray)
     images = [Image.open(item, "the image") for item in (source if listed else [source])]
-    first, header = images[0], getattr(images[0].source, "header", "")
+    first = images[0]
     values = np.stack([image.read_on(first.reference) for image in images], axis=-1) if listed else first.read()
-    symmetric = not listed and hasattr(header, "get_intent") and header.get_intent()[0] == "symmetric matrix"
-    return values.astype(float), first.name, replace(first.space, mask=np.array(first.space.mask)), symmetric
+    space = replace(first.space, mask=np.array(first.space.mask))
+    return values.astype(float), first.name, space, first.is_symmetric and not listed

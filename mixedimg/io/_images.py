@@ -42,7 +42,9 @@ class Selection:
     regions: Any = None
     labels: Any = None
     like: Grid | None = None  # the space of an earlier fit, which then sets the grid, the mask and the mesh
-    check: Callable[[Grid], None] | None = None  # may refuse the space before any values are read
+    components: int = 1  # values at each voxel: the last axis of an array. A matrix has that many rows for each voxel
+    arrange: Callable[[Image], list[int]] | None = None  # which volumes of an image those are
+    check: Callable[[Grid], object] | None = None  # may refuse the space before any values are read
 
     @classmethod
     def choose(cls, *, missing: Any = None, smooth: Any = None, **others: Any) -> Selection:
@@ -86,7 +88,7 @@ class Rows:
         return self.matrix[self.rows[voxels]]
 
 
-def _as_array(name: str, source: Any, table: pd.DataFrame) -> tuple[Array, Grid]:
+def _as_array(name: str, source: Any, table: pd.DataFrame, components: int) -> tuple[Array, Grid]:
     names = source.columns.copy() if isinstance(source, pd.DataFrame) else None
     if names is not None:
         if not source.index.equals(table.index) and source.index.isin(table.index).all():
@@ -100,12 +102,12 @@ def _as_array(name: str, source: Any, table: pd.DataFrame) -> tuple[Array, Grid]
         values = np.ma.filled(source.astype(float), np.nan) if np.ma.isMaskedArray(source) else np.asarray(source)
     except ValueError as error:
         raise DataError(f"The scans in {name} differ in shape.") from error
-    if values.ndim < 2 or values.dtype.kind not in "biuf" or not values.size:
+    if values.ndim < 2 + (components > 1) or values.dtype.kind not in "biuf" or not values.size:
         raise DataError(
             f"{name} must be images, or numbers with a row per scan, not {values.dtype} of shape {values.shape}."
         )
     require_count(f"{name}, whose first axis is scans,", len(values), "scan", table)
-    everywhere = np.ones(values.shape[1:], bool)
+    everywhere = np.ones(values.shape[1 : -1 if components > 1 else None], bool)
     return values, Grid(everywhere) if names is None else Regions(everywhere, names)
 
 
@@ -124,7 +126,9 @@ def _recipe(reference: Reference, selection: Selection) -> tuple[Recipe, Grid]:
         if not selection.masked and selection.missing is None:
             raise MixedimgError("Smoothing needs a mask, or missing=0, to keep the background out of the brain.")
         smoother = Smoother(space, selection.fwhm)
-    recipe = Recipe(reference, selection.missing if smoother else None, smoother)
+    recipe = Recipe(
+        reference, selection.missing if smoother else None, smoother, None, selection.components, selection.arrange
+    )
     if selection.regions is not None:
         codes, names = read_atlas(selection.regions, selection.labels, reference).regions()
         recipe, space = Recipe(reference, selection.missing, smoother, codes), Regions(np.ones(len(names), bool), names)
@@ -152,7 +156,9 @@ def read_matrices(
     if unlike := [source.name for source in sources if are_images(source.scans) != are_images(first.scans)]:
         raise DataError(f"{unlike[0]} must have the form of {first.name}: both images, or both arrays.")
     if not are_images(first.scans):
-        arrays, spaces = zip(*(_as_array(name, scans, table) for name, scans, _ in sources), strict=True)
+        arrays, spaces = zip(
+            *(_as_array(name, scans, table, selection.components) for name, scans, _ in sources), strict=True
+        )
         for source, space in zip(sources, spaces, strict=True):
             if space.mask.shape != spaces[0].mask.shape:
                 raise DataError(f"{source.name} must have the shape of {first.name}: {arrays[0].shape}.")
@@ -166,8 +172,9 @@ def read_matrices(
         types = [check_headers(scans, recipe, workers) for scans in found]
         matrices = [_image_matrix(*pair, recipe, selection, workers) for pair in zip(found, types, strict=True)]
         if not selection.masked and selection.regions is None:
-            varying = _varying(matrices[0], workers)
-            space, matrices = space.subset(varying), [_keep(matrix, varying, workers) for matrix in matrices]
+            varying = _varying(matrices[0], workers).reshape(-1, selection.components).any(axis=1)
+            matrices = [_keep(matrix, np.repeat(varying, selection.components), workers) for matrix in matrices]
+            space = space.subset(np.asarray(varying))
     if workers.remote:
         matrices = [Store(workers, "arrays").of_matrix(m) if isinstance(m, np.ndarray) else m for m in matrices]
     return matrices, replace(space, budget=workers.budget)
@@ -175,6 +182,7 @@ def read_matrices(
 
 def _array_matrix(values: Array, rows: Array, recipe: Recipe, workers: Workers) -> Array:
     mask = recipe.reference.space.mask
+    mask = np.broadcast_to(mask[..., None], values.shape[1:]) if recipe.components > 1 else mask
     if recipe.smoother is not None or recipe.regions is not None:
         values, rows = np.array([recipe.apply(values[row][mask]) for row in rows]), np.arange(len(rows))
         mask = np.ones(recipe.size, bool)
@@ -198,7 +206,8 @@ def _image_matrix(scans: list[Scan], dtype: Any, recipe: Recipe, selection: Sele
         return _in_memory(scans, dtype, recipe, workers)
     mesh = [space.mesh.points, space.mesh.faces] if recipe.smoother and space.mesh else []
     grid = [getattr(space, name, None) for name in ("affine", "structure", "places")]
-    key = digest(space.mask, *grid, *mesh, selection.fwhm, recipe.missing, recipe.regions)
+    volumes = recipe.arrange and recipe.arrange(recipe.open(scans[0]))
+    key = digest(space.mask, *grid, *mesh, selection.fwhm, recipe.missing, recipe.regions, volumes)
     if names is None:  # images in memory have no identity that would last
         names = [uuid.uuid4().hex for _ in scans]
         workers = workers if workers.remote else replace(workers, folder=None)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from mixedimg._errors import DataError
 from mixedimg._types import Array
 from mixedimg.execution._chunks import digest
 from mixedimg.execution._workers import Workers
@@ -28,16 +29,27 @@ class Recipe:
     missing: float | None = None  # needed here only so that it stays out of means
     smoother: Smoother | None = None
     regions: Array | None = None  # of each voxel in the mask, or -1
+    components: int = 1  # values at each voxel, which are kept next to each other
+    arrange: Callable[[Image], list[int]] | None = None  # which volumes of a scan those are
 
     def open(self, scan: Scan) -> Image:
         """Read a scan's header."""
         image = Image.open(scan.source, scan.name, flat=isinstance(self.reference.space, Surface))
+        if self.arrange is not None:
+            self.arrange(image)
+            if image.turn_to(self.reference).needed:
+                raise DataError(
+                    f"{image.name} has another order of axes than {self.reference.name}. Its components may lie along "
+                    "those axes, so it is not reoriented here; convert it with the program that wrote it."
+                )
+            return image
         return image.require_one_scan() if scan.volume is None else image
 
     @cached_property
     def size(self) -> int:
         """The number of values that are kept."""
-        return int(np.count_nonzero(self.reference.space.mask) if self.regions is None else self.regions.max() + 1)
+        places = np.count_nonzero(self.reference.space.mask) if self.regions is None else self.regions.max() + 1
+        return int(places) * self.components
 
     @property
     def need(self) -> int:
@@ -102,7 +114,11 @@ def read_scans(scans: Sequence[Scan], recipe: Recipe) -> Iterator[Array]:
             if position == 0 or scan.volume is None:
                 image = recipe.open(scan)
                 turn, volumes = image.turn_to(recipe.reference), stack.enter_context(image.volumes())
-            values = volumes.scaled(turn(volumes.stored(scan.volume or 0)).ravel(order="F")[recipe.wanted])
+            numbers = [scan.volume or 0] if recipe.arrange is None else recipe.arrange(image)
+            parts = {k: turn(volumes.stored(k)).ravel(order="F")[recipe.wanted] for k in sorted(numbers)}
+            values = volumes.scaled(
+                parts[numbers[0]] if len(parts) == 1 else np.column_stack([parts[k] for k in numbers]).ravel()
+            )
             if scan.volume is None or position == len(scans) - 1:
                 stack.close()  # checks the file to its end
             yield recipe.apply(values)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from mixedimg._errors import ModelError, listing
 from mixedimg._linalg import transposed
 from mixedimg._types import Array
-from mixedimg.correction._signs import SignFlips, on_grid
+from mixedimg.correction._signs import SignFlips, gather_flips
 from mixedimg.formula._design import Design, Serial
 from mixedimg.lmm._covariance import serial_lags
 from mixedimg.lmm._estimator import Basis, Estimator, Settings
@@ -27,10 +27,6 @@ from mixedimg.lmm._wald import Question
 
 _FEWEST_BLOCKS = 6  # the smallest two-sided p of five is 1/16
 _SMOOTHNESS_SUMS = 32  # blocks are pooled into so many independent sums; thousands of voxels supply the precision
-_SAMPLE = 256  # voxels
-# Where a flipped score's variance has a smaller SD than this, its mean is used in its place. That errs on the safe
-# side, by about 3% of p at z = 5, and spares keeping the overlaps: a number per block, voxel and fixed column.
-_STEADY = 0.02
 
 
 def independent_blocks(design: Design) -> tuple[Array, str]:
@@ -39,7 +35,7 @@ def independent_blocks(design: Design) -> tuple[Array, str]:
     if design.serial is not None:
         factors.setdefault(design.serial.group_name, design.serial.chain)
     if not factors:
-        return np.arange(n), "scans"
+        return np.arange(n), "observations"
     first = np.concatenate([np.unique(codes, return_index=True)[1][codes] for codes in factors.values()])
     links = sparse.coo_array((np.ones(len(first)), (np.tile(np.arange(n), len(factors)), first)), (n, n))
     count, blocks = connected_components(links, directed=False)
@@ -140,16 +136,6 @@ class _Splitter:
         """The scores alone."""
         return [self.split(chunk).reshape(len(chunk.voxels), -1).astype(np.float32)]
 
-    def unsteadiness(self, chunk: Chunk) -> list[Array]:
-        """A bound on the SD, over flips, of a score's variance."""
-        overlaps = self.split(chunk)[:, 1:]
-        return [np.sqrt(2.0 * np.sum(np.einsum("vkab,vlab->vakl", overlaps, overlaps) ** 2, axis=(2, 3))).max(axis=1)]
-
-    def for_flips(self, steady: bool, chunk: Chunk) -> list[Array]:
-        """The first two fields of `SignFlips`."""
-        kept, rest = np.split(self.split(chunk), [1 if steady else 1 + self.k], axis=1)
-        return [on_grid(kept), np.einsum("vkab,vkcb->vac", rest, rest).astype(np.float32)]
-
 
 @dataclass(frozen=True)
 class Scores:
@@ -183,7 +169,4 @@ class Scores:
         """The blocks' scores under the null model, which is fitted once."""
         codes, unit = require_blocks(self.solution.design)
         splitter = _Splitter(self.solution, self.question, self.rank, codes, null=True)
-        sample = self.voxels[:: -(-len(self.voxels) // _SAMPLE)]
-        steady = bool(np.quantile(self._gather(splitter.unsteadiness, sample, "Sampling")[0], 0.9) < _STEADY)
-        scores, mean_loss = self._gather(partial(splitter.for_flips, steady), self.voxels, "Fitting the null model")
-        return SignFlips(scores, mean_loss, self.df, unit)
+        return gather_flips(splitter.split, self._gather, self.voxels, self.df, unit)

@@ -2,6 +2,11 @@
 
 from enum import IntEnum
 
+import numpy as np
+
+from mixedimg._summary import TextTable
+from mixedimg._types import Array
+
 
 class Status(IntEnum):
     """The codes of a status map. Where several apply, the highest is given."""
@@ -20,3 +25,13 @@ class Status(IntEnum):
     """No fit: the voxel's scans cannot identify the model."""
     CONSTANT = 6
     """No fit: the values do not vary, or the model reproduces them exactly."""
+
+
+def status_table(status: Array) -> TextTable:
+    """How many voxels ended in each way."""
+    counts = np.bincount(status, minlength=len(Status))
+    rows = [
+        [one.name.lower().replace("_", " "), f"{counts[one]:,}", f"{counts[one] / len(status):.1%}"]
+        for one in list(Status)[1:]
+    ]
+    return TextTable("Voxels", [["Status", "Count", "Share"], *rows])

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mixedimg._errors import counted, listing
 from mixedimg._summary import Summary, TextTable
-from mixedimg.formula._design import Design
+from mixedimg.analysis._describe import design_notes
 from mixedimg.lmm._solution import Solution
 from mixedimg.lmm._wald import DDF
 
@@ -23,17 +21,6 @@ def heading(solution: Solution) -> str:
     criterion = "REML" if solution.settings.reml else "maximum likelihood"
     title = f"Linear mixed model fit by {criterion}" if design.groupings else "Linear model fit by least squares"
     return title + (f"\nFormula: {design.formula}" if design.formula else "")
-
-
-def design_notes(design: Design) -> Iterator[str]:
-    """What was left out of the model, and what was added to it."""
-    if design.dropped:
-        causes = listing(f"{name}: {count}" for name, count in design.dropped.items())
-        yield f"{counted(len(design.table) - len(design.rows), 'row')} left out for missing values ({causes})"
-    if design.fixed.aliased:
-        yield f"Dropped as aliased: {listing(design.fixed.aliased, 30)}"
-    if (design.weights != 1).any():
-        yield "Rows are weighted"
 
 
 def _random_effects(fit: Fit) -> TextTable:

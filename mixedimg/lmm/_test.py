@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,15 @@ from mixedimg.io._space import Grid, Meaning, Single, Space
 from mixedimg.lmm._wald import Answer, Origin, tail_caution
 
 if TYPE_CHECKING:
-    from mixedimg.correction._evidence import Evidence
+    from mixedimg.correction._evidence import Evidence, Source
     from mixedimg.correction._result import CorrectedTest
+
+
+class Supplied(NamedTuple):
+    """The origin of a test that another model made, with its own means of resampling."""
+
+    source: Source
+    workers: Workers
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +39,7 @@ class HypothesisTest:
     method
         How the p-value was found.
     kind
-        The statistic: ``"t"``, ``"F"`` or ``"chi2"``.
+        The statistic: ``"t"``, ``"F"``, ``"chi2"`` or ``"Cramér"``.
     """
 
     hypothesis: str
@@ -40,7 +47,7 @@ class HypothesisTest:
     kind: str
     _space: Space
     _values: dict[str, Array] = field(repr=False)  # voxels first: estimate, se, stat, num_df, df and perhaps log_p
-    _origin: Origin | str = "Only t and F tests of fixed effects"  # or which tests have one
+    _origin: Origin | Supplied | str = "Only t and F tests of fixed effects"  # or which tests have one
 
     @cached_property
     def _log_p(self) -> Array:
@@ -65,7 +72,7 @@ class HypothesisTest:
 
     def _meaning(self, name: str) -> Meaning:
         """A header has room for one number of degrees of freedom, so t and F are marked only if all voxels share it."""
-        if name != "stat":
+        if name != "stat" or self.kind == "Cramér":
             return Meaning(
                 {"z": "z score", "p": "p value", "estimate": "estimate", "neg_log10_p": "log10 p value"}.get(
                     name, "none"
@@ -146,8 +153,9 @@ class HypothesisTest:
         rank, df = (float(np.median(self._vector(name)[tested])) for name in ("num_df", "df"))
         estimate = self._vector("estimate") if self.kind == "t" else None
         common = self.hypothesis, self._space, self._log_p, self._vector("z"), estimate, rank, df
-        if isinstance(origin, str):
-            return Evidence(*common, Unavailable(origin), Workers(), type(None))
+        if not isinstance(origin, Origin):
+            supplied = Supplied(Unavailable(origin), Workers()) if isinstance(origin, str) else origin
+            return Evidence(*common, *supplied, type(None))
         solution, source = origin.solution, Scores(*origin, np.flatnonzero(tested), int(rank), df)
         return Evidence(
             *common, source, solution.workers, solution.mean_scan, tail_caution(solution.design, self.method)

@@ -22,7 +22,7 @@ from mixedimg.lmm._estimator import Settings
 from mixedimg.lmm._solution import Chunk, Solution
 
 DDF = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "mlarge": "MLarge"}
-_FEW_LEVELS = 50  # see the family-wise errors in docs/validation.md
+_FEW_LEVELS = 150  # see the family-wise errors in docs/validation.md
 
 # Combinations of the coefficients, (1 or voxels, rows, p + 1); the last column is a constant to add.
 Rows: TypeAlias = Callable[[Chunk], Array]
@@ -100,8 +100,8 @@ def tail_caution(design: Design, method: str) -> str:
         return ""
     return (
         f"With a random slope and only {len(few[0].levels)} levels of {few[0].name}, the smallest p-values of "
-        f"{method.split(',')[0]}'s method are too small, and a correction of them finds too much. Use 'tfce', "
-        "'cluster' or 'max', or test with ddf='kenward-roger'."
+        f"{method.split(',')[0]}'s method can be far too small, and a correction of them may find too much. Use "
+        "'tfce', 'cluster' or 'max', or test with ddf='kenward-roger'."
     )
 
 

@@ -19,6 +19,7 @@ from mixedimg._errors import (
     warn,
 )
 from mixedimg._types import PathLike
+from mixedimg.analysis._scans import given_scans, read_values, response_scans
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._compile import compile_design
 from mixedimg.formula._contrasts import Contrasts
@@ -34,7 +35,6 @@ from mixedimg.lmm._model import NO_FIT, Functions, read_formula
 from mixedimg.lmm._solution import Solution, solve
 from mixedimg.lmm._status import Status
 from mixedimg.maps._result import Maps
-from mixedimg.maps._scans import given_scans, read_values, response_scans
 
 
 class Study(NamedTuple):

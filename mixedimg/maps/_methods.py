@@ -9,8 +9,9 @@ import numpy as np
 from mixedimg._citations import Citations
 from mixedimg._errors import counted
 from mixedimg._version import __version__
+from mixedimg.analysis._describe import places
 from mixedimg.correction._result import CorrectedTest
-from mixedimg.io._space import Grid, Regions, Surface
+from mixedimg.io._space import Grid
 from mixedimg.lmm._solution import Solution
 
 _DEGREES = {
@@ -19,13 +20,6 @@ _DEGREES = {
     "MLarge": ("the number of subjects less one as degrees of freedom", None),
     "least squares": ("the residual degrees of freedom", None),
 }
-
-
-def places(space: Grid, count: int) -> str:
-    """So many voxels, vertices or regions."""
-    if isinstance(space, Surface):
-        return f"{count:,} {'vertex' if count == 1 else 'vertices'}"
-    return counted(count, "region" if isinstance(space, Regions) else "voxel")
 
 
 def methods_paragraph(solution: Solution, space: Grid, corrected: Sequence[CorrectedTest]) -> tuple[str, list[str]]:

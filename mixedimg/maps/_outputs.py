@@ -18,7 +18,7 @@ from mixedimg.lmm._test import HypothesisTest
 if TYPE_CHECKING:
     from mixedimg.maps._result import Maps
 
-_FIELDS = {"t": ("estimate", "se", "stat", "df", "p", "z"), "F": ("stat", "df", "p", "z"), "chi2": ("stat", "p", "z")}
+_FIELDS = {"t": ("estimate", "se", "stat", "df", "p", "z"), "F": ("stat", "df", "p", "z")}
 _MOST_SINGLY = 3  # coefficients of one term
 
 
@@ -50,15 +50,15 @@ def uncorrected(test: HypothesisTest | CorrectedTest) -> HypothesisTest:
     return plain
 
 
-def export_entries(maps: Maps, tests: Sequence[HypothesisTest | CorrectedTest]) -> Iterator[Entry]:
-    """The maps of the tests, of their corrections, and of the fit itself."""
+def test_entries(tests: Sequence[HypothesisTest | CorrectedTest]) -> Iterator[Entry]:
+    """The maps of some tests, and of their corrections."""
     for test in dict.fromkeys(map(uncorrected, tests)):
         about = {
             "hypothesis": test.hypothesis,
             "method": test.method,
             "num_df": np.nanmax(test._vector("num_df"), initial=0.0),
         }
-        for name in _FIELDS[test.kind]:
+        for name in _FIELDS.get(test.kind, ("stat", "p", "z")):
             field = test.kind if name == "stat" else name
             yield Entry(
                 f"{test.hypothesis} {field}", about | {"field": field}, partial(test._vector, name), test._meaning(name)
@@ -71,6 +71,10 @@ def export_entries(maps: Maps, tests: Sequence[HypothesisTest | CorrectedTest]) 
                 f"{label} {field}", about | {"field": f"corrected {field}"}, partial(one._field, field), Meaning(intent)
             )
         yield Entry(f"{label} table", about, one.clusters)
+
+
+def fit_entries(maps: Maps) -> Iterator[Entry]:
+    """The maps of the fit itself."""
     estimates = maps._solution.estimates
     others = {"loglik": -0.5 * maps._deviance(), "nobs": estimates.nobs, "status": estimates.status}
     for name, values in (maps._variance_parameters() | others).items():

@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._errors import ModelError, counted
-from mixedimg._summary import Summary, TextTable
+from mixedimg._summary import Summary
 from mixedimg._types import Array, PathLike
+from mixedimg.analysis._describe import design_notes
 from mixedimg.formula._evaluate import get_column
 from mixedimg.io._export import export_maps
 from mixedimg.io._space import Grid, Meaning
@@ -22,13 +23,15 @@ from mixedimg.lmm._fit import Fit
 from mixedimg.lmm._model import NO_FIT
 from mixedimg.lmm._result import Result
 from mixedimg.lmm._solution import Solution
-from mixedimg.lmm._status import Status
-from mixedimg.lmm._summarise import design_notes, heading
+from mixedimg.lmm._status import Status, status_table
+from mixedimg.lmm._summarise import heading
 from mixedimg.lmm._test import HypothesisTest
 from mixedimg.lmm._wald import estimable_coefficients
 from mixedimg.maps._residuals import scan_residuals
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from mixedimg.aging._least_squares import LeastSquaresComparison
 
 
@@ -66,14 +69,7 @@ class Maps(Result):
         notes = [size, f"Coefficients: {', '.join(design.fixed.names)}", *design_notes(design)]
         if incomplete := int(np.sum(solution.estimates.nobs < len(design.rows))):
             notes.append(f"Some scans are missing at {counted(incomplete, 'voxel')}")
-        counts = np.bincount(solution.estimates.status, minlength=len(Status))
-        rows = [
-            [status.name.lower().replace("_", " "), f"{counts[status]:,}", f"{counts[status] / counts.sum():.1%}"]
-            for status in list(Status)[1:]
-        ]
-        return Summary(
-            [heading(solution), "\n".join(notes), TextTable("Voxels", [["Status", "Count", "Share"], *rows])]
-        )
+        return Summary([heading(solution), "\n".join(notes), status_table(solution.estimates.status)])
 
     def at(self, voxel: Any) -> Fit:
         """The full result of one voxel, given its index (not millimetres) or its region's name."""
@@ -135,6 +131,21 @@ class Maps(Result):
 
         return LeastSquaresComparison(self, hypothesis, threshold, direction)
 
+    def plot(
+        self, hypothesis: Any = None, *, ddf: str = "satterthwaite", background: Any = None, cuts: Any = None
+    ) -> Figure:
+        """The uncorrected z of a hypothesis, or of the first four that :meth:`report` shows.
+
+        ``background`` and ``cuts`` are as for :meth:`CorrectedTest.plot`, which shows what is significant.
+        """
+        from mixedimg.maps._outputs import main_hypotheses
+        from mixedimg.plotting._maps import Shown, draw_maps, z_scale
+
+        asked = main_hypotheses(self._solution.design)[:4] if hypothesis is None else [hypothesis]
+        z = {test.hypothesis: test._vector("z") for test in self._tests([(one, None) for one in asked], ddf)}
+        maps = [Shown(name[:30], values, "z", z_scale(values)) for name, values in z.items()]
+        return draw_maps(self._space, maps, [], "Uncorrected z", self._solution.mean_scan, background, cuts)
+
     def export(
         self,
         folder: PathLike,
@@ -163,13 +174,13 @@ class Maps(Result):
         overwrite
             Whether to replace an earlier export in that folder.
         """
-        from mixedimg.maps._outputs import as_tests, export_entries, uncorrected
+        from mixedimg.maps._outputs import as_tests, fit_entries, test_entries, uncorrected
 
         design, asked = self._solution.design, as_tests(self, tests, ddf)
         covered = {(test.hypothesis, test.method) for test in map(uncorrected, asked)}
         lacking = [name for name in design.fixed.names if (name, self._method(ddf)[1]) not in covered]
         results = [*as_tests(self, lacking, ddf), *asked, *(self._term_tests(anova, ddf) if anova else [])]
-        entries = list(export_entries(self, results))
+        entries = [*test_entries(results), *fit_entries(self)]
         return export_maps(folder, self._space, entries, {"formula": design.formula}, overwrite, self._solution.workers)
 
     def _term_tests(self, kind: int, ddf: str) -> list[HypothesisTest]:

@@ -14,13 +14,23 @@ from scipy import special
 
 from mixedimg._types import Array
 
-_MOST_LABELS = 60
+_MOST_LABELS, _MOST_GROUPS = 60, 8
 POINTS: dict[str, Any] = {"s": 12, "alpha": 0.6, "linewidths": 0}
 
 
 def literal(text: Any) -> str:
     """Keep matplotlib from reading dollar signs as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def classes_of(column: pd.Series) -> pd.Series:
+    """A column as categories; many numbers become their thirds."""
+    many = pd.api.types.is_numeric_dtype(column) and column.nunique() > _MOST_GROUPS
+    return (
+        (pd.qcut(column, 3, duplicates="drop", precision=1) if many else column)
+        .astype("category")
+        .cat.remove_unused_categories()
+    )
 
 
 def residual_figure(fitted: Array, scaled: Array) -> Figure:

@@ -1,10 +1,10 @@
-"""The figure of a map of z, in the way that suits the form of the data."""
+"""Figures of maps, in the way that suits the form of the data."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,7 +16,7 @@ from mixedimg.io._greyordinates import Greyordinates
 from mixedimg.io._image import Image
 from mixedimg.io._space import Grid, Regions, Volume
 from mixedimg.plotting._diagnostics import literal
-from mixedimg.plotting._slices import Layer, Row, bounds, draw_slices
+from mixedimg.plotting._slices import Layer, Row, Scale, bounds, draw_slices
 from mixedimg.plotting._surfaces import draw_surfaces
 
 _MNI_152 = 4  # NIfTI's code for the space
@@ -50,14 +50,19 @@ def _background(space: Volume, given: Any, mean_scan: Callable[[], Array | None]
     mean = mean_scan()
     # The mean of difference images, which lies around zero, shows no anatomy; the mask's outline says more.
     if mean is None or np.nanquantile(mean, 0.1) < 0:
-        return Layer(0.5 * space.mask + 0.5 * _outline(space.mask), space.affine)
+        return _outlined(space)
     return Layer(space.spread(mean.astype(np.float32), 0), space.affine)
 
 
-def _outline(mask: Array) -> Array:
+def _outlined(space: Volume) -> Layer:
     from scipy.ndimage import binary_erosion
 
-    return np.asarray(mask & ~binary_erosion(mask))
+    return Layer(space.mask - 0.5 * binary_erosion(space.mask), space.affine)
+
+
+def plain_background(space: Grid, given: Any) -> Layer | None:
+    """For maps of which no scan shows the anatomy."""
+    return _background(space, given, type(None)) if isinstance(space, Volume) else None
 
 
 def _cuts(space: Volume, peaks: Sequence[int], heights: Any) -> list[tuple[int, float]]:
@@ -97,31 +102,70 @@ def _profile(figure: Figure, space: Grid, z: Array, found: Array) -> None:
     ax.set(xlabel="Index", ylabel="z, in colour where significant")
 
 
-def map_figure(
-    space: Grid, z: Array, found: Array, peaks: Sequence[int], title: str, mean_scan: Callable[[], Array | None],
+class Shown(NamedTuple):
+    """A map over the voxels in the mask, NaN where it is hidden."""
+
+    label: str
+    values: Array
+    unit: str
+    scale: Scale
+
+
+def draw_maps(
+    space: Grid, maps: Sequence[Shown], peaks: Sequence[int], title: str, mean_scan: Callable[[], Array | None],
     background: Any = None, cuts: Any = None,
 ) -> Figure:  # fmt: skip
-    """Show z at every voxel, and again where it was ``found`` significant. ``peaks`` are positions in the mask."""
-    limit = float(np.clip(np.nanmax(np.abs(z)), _FADING, 40.0))
-    rows = {"all": (z, _FADING), "significant": (np.where(found, z, np.nan), 0.0)}
+    """A row for each map: slices through the ``peaks``, views of a mesh, or else a profile."""
     figure = plt.figure(layout="constrained")
     if space.mesh is not None:
-        voxels = np.sum(found & space.is_voxel[space.mask]) if isinstance(space, Greyordinates) else 0
-        title += f"\n{voxels:,} significant voxels below the cortex are not drawn" * bool(voxels)
-        draw_surfaces(figure, space.mesh, {name: (space.spread(v), fade) for name, (v, fade) in rows.items()}, limit)
+        draw_surfaces(figure, space.mesh, [one._replace(values=space.spread(one.values)) for one in maps])
     elif space.mask.ndim in (2, 3):
         placed = isinstance(space, Volume)
         volume = space if isinstance(space, Volume) else Volume(np.atleast_3d(space.mask), np.eye(4), 0)
-        places = _cuts(volume, [*peaks, int(np.nanargmax(np.abs(z)))], cuts)
+        places = _cuts(volume, [*peaks, int(np.nan_to_num(np.abs(maps[0].values)).argmax())], cuts)
         places = places[2:] if volume.mask.shape[2] == 1 and not placed else places
         drawn = [
-            Row(name, Layer(volume.spread(values.astype(np.float32)), volume.affine), limit, "z", places, fade)
-            for name, (values, fade) in rows.items()
+            Row(label, Layer(volume.spread(values.astype(np.float32)), volume.affine), scale, unit, places)
+            for label, values, unit, scale in maps
         ]
         box = bounds(volume.mask, volume.affine)
         box += 0.06 * np.ptp(box, axis=0).max() * np.array([[-1], [1]])
         draw_slices(figure, drawn, _background(volume, background, mean_scan), box, placed=placed)
     else:
-        _profile(figure, space, z, found)
+        _lines(figure, space, maps)
     figure.suptitle(literal(title), color="white" if figure.get_facecolor()[:3] == (0, 0, 0) else "black", fontsize=11)
     return figure
+
+
+def _lines(figure: Figure, space: Grid, maps: Sequence[Shown]) -> None:
+    figure.set_size_inches(9, 3.6)
+    ax, named = figure.subplots(), isinstance(space, Regions) and len(space.names) <= _MOST_REGIONS
+    for label, values, _, _ in maps:
+        ax.plot(space.spread(values).ravel(), "o" if named else "-", label=literal(label.replace("\n", " ")))
+    if isinstance(space, Regions) and named:
+        ax.set_xticks(range(len(space.names)), [literal(name)[:30] for name in space.names], rotation=60, ha="right")
+    ax.set(xlabel="" if named else "Index", ylabel=literal(maps[0].unit))
+    figure.legend(loc="outside right upper", frameon=False)
+
+
+def z_scale(z: Array) -> Scale:
+    """Symmetric, and faint where z is small."""
+    limit = float(np.clip(np.nanmax(np.abs(z), initial=0.0), _FADING, 40.0))
+    return Scale(-limit, limit, opaque_from=_FADING)
+
+
+def map_figure(
+    space: Grid, z: Array, found: Array, peaks: Sequence[int], title: str, mean_scan: Callable[[], Array | None],
+    background: Any = None, cuts: Any = None,
+) -> Figure:  # fmt: skip
+    """Show z at every voxel, and again where it was ``found`` significant. ``peaks`` are positions in the mask."""
+    if space.mesh is None and space.mask.ndim not in (2, 3):
+        figure = plt.figure(layout="constrained")
+        _profile(figure, space, z, found)
+        figure.suptitle(literal(title), fontsize=11)
+        return figure
+    scale = z_scale(z)
+    voxels = np.sum(found & space.is_voxel[space.mask]) if isinstance(space, Greyordinates) else 0
+    title += f"\n{voxels:,} significant voxels below the cortex are not drawn" * bool(voxels)
+    maps = [Shown("all", z, "z", scale), Shown("significant", np.where(found, z, np.nan), "z", Scale(*scale[:2]))]
+    return draw_maps(space, maps, peaks, title, mean_scan, background, cuts)

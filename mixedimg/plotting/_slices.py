@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, Normalize
 from matplotlib.figure import Figure
 from scipy import ndimage
 
@@ -27,15 +28,50 @@ class Layer(NamedTuple):
     affine: Array
 
 
+class Scale(NamedTuple):
+    """The colours of a map."""
+
+    low: float
+    high: float
+    colours: Any = COLD_HOT
+    opaque_from: float = 0.0  # smaller values fade
+
+    @classmethod
+    def around(cls, centre: float, values: Array) -> Scale:
+        """Warm above the centre and cold below it, so that a few extreme values do not set the range."""
+        known = np.abs(values[np.isfinite(values)] - centre)
+        reach = (float(np.quantile(known, 0.99)) if len(known) else 0.0) or 1.0
+        return cls(centre - reach, centre + reach, "RdBu_r")
+
+    @classmethod
+    def spanning(cls, values: Array) -> Scale:
+        """For values with no natural centre."""
+        low, high = np.nanquantile(values, [0.005, 0.995])
+        return cls(float(low), float(high), "viridis")
+
+    def opacity(self, values: Array) -> Array:
+        """Zero where a value is NaN."""
+        shown = np.minimum(np.abs(values) / self.opaque_from, 1.0) ** 2 if self.opaque_from else 0.0 * values + 1.0
+        return np.nan_to_num(shown)
+
+
 class Row(NamedTuple):
     """One map, NaN where it is not shown, and where to cut it: pairs of a world axis and a position."""
 
     label: str
     layer: Layer
-    limit: float
+    scale: Scale
     unit: str
     cuts: Sequence[tuple[int, float]]
-    opaque_from: float = 0.0  # smaller values fade
+
+
+def colour_bar(figure: Figure, axes: Any, scale: Scale, unit: str) -> None:
+    """For one row of a dark figure."""
+    colours = ScalarMappable(Normalize(scale.low, scale.high), scale.colours)
+    bar = figure.colorbar(colours, ax=axes, shrink=0.85, aspect=14, pad=0.01)
+    bar.set_label(literal(unit), color="white")
+    bar.ax.tick_params(colors="white", labelsize=8)
+    bar.ax.yaxis.get_offset_text().set_color("white")
 
 
 def bounds(inside: Array, affine: Array) -> Array:
@@ -72,10 +108,10 @@ def draw_slices(figure: Figure, rows: Sequence[Row], background: Layer, box: Arr
             frame: dict[str, Any] = {"origin": "lower", "extent": np.delete(box, axis, 1).T.ravel()}
             ax.imshow(_plane(anatomy, axis, position, box, 1), "gray", vmin=0, vmax=1.3 * (high - low) or 1, **frame)
             values = _plane(row.layer, axis, position, box, 0)
-            alpha = np.nan_to_num(np.minimum(np.abs(values) / row.opaque_from, 1) ** 2) if row.opaque_from else None
-            overlay = ax.imshow(
-                values, COLD_HOT, vmin=-row.limit, vmax=row.limit, alpha=alpha, interpolation="nearest", **frame
-            )
+            ax.imshow(
+                values, row.scale.colours, vmin=row.scale.low, vmax=row.scale.high, alpha=row.scale.opacity(values),
+                interpolation="nearest", **frame,
+            )  # fmt: skip
             where = f"{'xyz'[axis]} = {round(position)} mm" if placed else f"{'ijk'[axis]} = {round(position)}"
             ax.text(0.5, -0.02, where, ha="center", va="top", transform=ax.transAxes, **small)
             ax.text(0.0, 0.95, "PLL"[axis] * placed, transform=ax.transAxes, **small)
@@ -83,6 +119,4 @@ def draw_slices(figure: Figure, rows: Sequence[Row], background: Layer, box: Arr
         axes[0].text(
             -0.08, 0.5, literal(row.label), color="white", ha="right", va="center", transform=axes[0].transAxes
         )
-        bar = figure.colorbar(overlay, ax=axes, shrink=0.85, aspect=14, pad=0.01)
-        bar.set_label(literal(row.unit), color="white")
-        bar.ax.tick_params(colors="white", labelsize=8)
+        colour_bar(figure, axes, row.scale, row.unit)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from scipy.sparse.csgraph import connected_components
 
 from mixedimg._types import Array
 from mixedimg.io._mesh import Mesh
-from mixedimg.plotting._slices import COLD_HOT
+from mixedimg.plotting._diagnostics import literal
+from mixedimg.plotting._slices import Scale, colour_bar
 
 
 def _sheets(mesh: Mesh) -> list[Mesh]:
@@ -26,9 +28,9 @@ def _sheets(mesh: Mesh) -> list[Mesh]:
     return [Mesh(mesh.points, mesh.faces[owner == k]) for k in large] if len(large) == 2 else [mesh]
 
 
-def draw_surfaces(figure: Figure, mesh: Mesh, rows: dict[str, tuple[Array, float]], limit: float) -> None:
-    """Each row has a value for every vertex, NaN where none is shown, and the size below which values fade."""
-    sheets, norm = _sheets(mesh), Normalize(-limit, limit)
+def draw_surfaces(figure: Figure, mesh: Mesh, rows: Sequence[tuple[str, Array, str, Scale]]) -> None:
+    """Each row has a label, a value or NaN for every vertex, a unit and a scale."""
+    sheets = _sheets(mesh)
     views = [(sheet, side) for sheet in sheets for side in (-1, 1)]
     figure.set_size_inches(2.7 * len(views) + 2.0, 2.0 * len(rows) + 0.5)
     figure.set_facecolor("black")
@@ -40,13 +42,12 @@ def draw_surfaces(figure: Figure, mesh: Mesh, rows: dict[str, tuple[Array, float
         order, normals = np.argsort(side * corners[..., depth].mean(axis=1)), sheet.normals()
         outline: Any = np.delete(corners[order], depth, axis=2) * [side, 1]
         light = 0.3 + 0.7 * np.abs(normals[order, depth]) / np.maximum(np.linalg.norm(normals[order], axis=1), 1e-30)
-        for ax, (values, opaque_from) in zip(column, rows.values(), strict=True):
-            own = np.nan_to_num(values[sheet.faces[order]])
-            value = np.take_along_axis(own, np.abs(own).argmax(axis=1)[:, None], 1)[:, 0]  # so that one vertex shows
-            alpha = np.minimum(np.abs(value) / max(opaque_from, 1e-30), 1.0)[:, None] ** 2
-            colours = (
-                alpha * COLD_HOT(norm(value))[:, :3] * np.sqrt(light)[:, None] + (1 - alpha) * 0.7 * light[:, None]
-            )
+        for ax, (_, values, _, scale) in zip(column, rows, strict=True):
+            own = values[sheet.faces[order]]  # a triangle takes its largest value, so that one vertex shows
+            value = np.take_along_axis(own, np.nan_to_num(np.abs(own), nan=-1).argmax(axis=1)[:, None], 1)[:, 0]
+            tint = ScalarMappable(Normalize(scale.low, scale.high), scale.colours).to_rgba(np.nan_to_num(value))
+            alpha, shade = scale.opacity(value)[:, None], light[:, None]
+            colours = alpha * tint[:, :3] * np.sqrt(shade) + (1 - alpha) * 0.7 * shade
             ax.add_collection(
                 PolyCollection(outline, facecolors=colours, linewidths=0, antialiased=False, rasterized=True)
             )
@@ -57,8 +58,6 @@ def draw_surfaces(figure: Figure, mesh: Mesh, rows: dict[str, tuple[Array, float
         column[-1].text(
             0.5, -0.02, seen, color="white", fontsize=8, ha="center", va="top", transform=column[-1].transAxes
         )
-    for label, ax in zip(rows, axes[:, 0], strict=True):
-        ax.text(-0.05, 0.5, label, color="white", ha="right", va="center", transform=ax.transAxes)
-    bar = figure.colorbar(ScalarMappable(norm, COLD_HOT), ax=axes, shrink=0.7, aspect=20, pad=0.01)
-    bar.set_label("z", color="white")
-    bar.ax.tick_params(colors="white", labelsize=8)
+    for (label, _, unit, scale), own in zip(rows, axes, strict=True):
+        own[0].text(-0.05, 0.5, literal(label), color="white", ha="right", va="center", transform=own[0].transAxes)
+        colour_bar(figure, own, scale, unit)

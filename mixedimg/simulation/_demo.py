@@ -13,7 +13,7 @@ from mixedimg.maps._fit import lmer_maps
 from mixedimg.maps._report import maps_page
 from mixedimg.plotting._maps import read_background
 from mixedimg.plotting._page import save_figure
-from mixedimg.plotting._slices import Layer, Row, bounds, draw_slices
+from mixedimg.plotting._slices import Layer, Row, Scale, bounds, draw_slices
 from mixedimg.simulation._study import simulate_study
 
 FORMULA = "FA ~ Age + GRP + PLV + (Age | subject)"
@@ -46,9 +46,10 @@ def run_demo(folder: PathLike, *, n_subjects: int, resolution: int, seed: int, n
     for name, (label, unit, heights) in _SHOWN.items():
         z, truth = corrected[name].z.get_fdata(), study.truth[name].get_fdata()
         cuts, planted = [(2, float(height)) for height in heights], np.where(truth < 0.1 * truth.min(), truth, np.nan)
+        found, limit = np.where(z != 0, z, np.nan), max(np.nanmax(np.abs(z)), 1.0)
         rows += [
-            Row(f"{label}\nplanted", Layer(planted, affine), -truth.min(), unit, cuts),
-            Row(f"{label}\nfound", Layer(np.where(z != 0, z, np.nan), affine), max(np.nanmax(np.abs(z)), 1), "z", cuts),
+            Row(f"{label}\nplanted", Layer(planted, affine), Scale(truth.min(), -truth.min()), unit, cuts),
+            Row(f"{label}\nfound", Layer(found, affine), Scale(-limit, limit), "z", cuts),
         ]
         strong, null = z[truth < 0.5 * truth.min()], z[(truth == 0) & np.isfinite(z)]
         lines.append(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import FileError, random_generator
+from mixedimg._errors import FileError, MixedimgError, random_generator, require_count
 from mixedimg._types import Array, PathLike
 from mixedimg.execution._workers import Workers
 from mixedimg.io._names import file_stems
@@ -24,13 +24,13 @@ _DISEASE = [((38, -26, -10), 16), ((22, -52, 30), 16)]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SimulatedStudy:
-    """The outcome of :func:`simulate_study` or :func:`simulate_ageing`. Nothing in it was measured on a person.
+    """The outcome of a ``simulate_`` function. Nothing in it was measured on a person.
 
     Attributes
     ----------
     table
-        A row for each scan: subject, visit, Age, GRP (HC, MCI or AD), sex and PLV. If the study was written
-        to a folder, the column FA holds the scans' paths.
+        A row for each scan. Those of :func:`simulate_study` and :func:`simulate_ageing` have subject, visit, Age,
+        GRP (HC, MCI or AD), sex and PLV, and in FA the scans' paths if they were written to a folder.
     images
         The scans as one 4-D image, or None if they were written to a folder. With several measures, a
         dictionary of such images.
@@ -50,6 +50,15 @@ class SimulatedStudy:
 
     def __repr__(self) -> str:
         return f"<SimulatedStudy of {self.table['subject'].nunique()} subjects and {len(self.table)} scans>"
+
+
+def box_space(shape: Any, spacing: float) -> Volume:
+    """A box of cubic voxels."""
+    if np.shape(shape) != (3,):
+        raise MixedimgError(f"shape must be three numbers of voxels, not {shape!r}.")
+    for size in shape:
+        require_count("Each side of shape", size)
+    return Volume(np.ones(shape, bool), np.diag([spacing] * 3 + [1.0]), 2)
 
 
 def _regions(space: Volume, spheres: list[tuple[tuple[int, int, int], int]]) -> Array:

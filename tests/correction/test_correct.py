@@ -7,9 +7,9 @@ import pytest
 from scipy import ndimage, sparse, stats
 
 import mixedimg as mi
+from mixedimg.correction import _signs
 from mixedimg.correction._adjust import adjust
 from mixedimg.correction._options import METHODS
-from mixedimg.lmm import _scores
 from validation.corrections import BALL, PLANTED, visits
 
 pytestmark = pytest.mark.filterwarnings("ignore:Random-field theory assumes")
@@ -126,7 +126,7 @@ def test_the_mean_variance_stands_in_only_where_it_changes_little(monkeypatch):
     table, Y = visits(400, np.random.default_rng(0))
     maps = mi.lmer_maps("y ~ time + group + age + (1 | subject)", table, images=Y[:, 7, :5])
     short = maps.test("group").correct("max", resamples=199)
-    monkeypatch.setattr(_scores, "_STEADY", 0.0)
+    monkeypatch.setattr(_signs, "_STEADY", 0.0)
     exact = maps.test("group").correct("max", resamples=199)
     assert [one._evidence.source.resampler.scores.shape[1] for one in (short, exact)] == [1, 4]
     np.testing.assert_allclose(short.stat, exact.stat, atol=1e-4)

@@ -77,4 +77,4 @@ def test_for_one_mean_it_is_the_exact_sign_flip_t_test():
     t = np.abs(stats.ttest_1samp(signs[:, :, None] * Y, 0, axis=1).statistic)
     np.testing.assert_allclose(corrected.p, np.mean(t.max(axis=1)[:, None] >= t[0] - 1e-9, axis=0))
     np.testing.assert_allclose(corrected.stat, corrected.test.z, atol=1e-3)
-    assert "all 256 sign flips of the scores of 8 scans" in corrected.description
+    assert "all 256 sign flips of the scores of 8 observations" in corrected.description

@@ -64,6 +64,15 @@ def test_arrays_covariates_and_a_closed_client(sleep, responses, client, tmp_pat
         mi.lmer_maps(formula, sleep, client=client.scheduler.address, **options)
 
 
+def test_tensors_give_the_same_bits(client, tmp_path):
+    study = mi.simulate_tensors(n_subjects=12, shape=(12, 12, 12))
+    options = {"images": study.images, "work_dir": tmp_path, "client": client}
+    remote = mi.riemannian_lmer("CDT ~ Age | subject", study.table, **options)
+    local = mi.riemannian_lmer("CDT ~ Age | subject", study.table, images=study.images, n_jobs=1)
+    np.testing.assert_array_equal(remote.acceleration.dataobj, local.acceleration.dataobj)
+    assert len(list(tmp_path.glob("chunks/*/[0-9]*.npz"))) == 2
+
+
 def test_the_command_line_and_a_workers_error(study, client, capsys):
     arguments = ["fit", "scan ~ Days + (1 | Subject)", str(study / "study.csv"), "--no-report"]
     arguments += ["--scheduler", client.scheduler.address]

@@ -131,12 +131,25 @@ def test_a_damaged_result_is_refused(baseline, tmp_path, damage, message):
         mi.load(tmp_path)
 
 
+NUMBERS = {
+    "ProgressionScore": lambda ps: [ps.scores, ps.subjects, ps.predict(1).dataobj, ps.semivariogram(), ps.aic],
+    "Frats": lambda fr: [fr.coef(), fr.test("Age", resamples=19).local["stat"], fr.bandwidths],
+    "DensityRegression": lambda dr: [dr.coef_table(), dr.moments({"group": "exposed"}), dr.anova(), dr.criteria],
+    "DensityRegions": lambda regions: [regions.test("group"), regions[2].mixing],
+    "RiemannianFit": lambda rm: [rm.acceleration, rm.predict()[0], rm.hotelling("group").p, rm.nobs],
+}
+
+
 @pytest.mark.parametrize(
     "folder", sorted(Path(__file__).parent.glob("saved/*/*")), ids=lambda path: f"{path.parent.name}/{path.name}"
 )
 def test_results_of_every_format_version_still_open(folder):
     """These were written once, from simulated data, and must never be written again."""
     result, expected = mi.load(folder), json.loads((folder / "expected.json").read_text())
+    if (read := NUMBERS.get(type(result).__name__)) is not None:
+        for ours, theirs in zip(read(result), expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+        return
     fit = result if isinstance(result, mi.Fit) else result.at(expected["voxel"])
     np.testing.assert_allclose(fit.coef_table("kenward-roger"), expected["coef_table"], rtol=1e-8)
     np.testing.assert_allclose(fit.fitted(), expected["fitted"], rtol=1e-8)

@@ -8,8 +8,7 @@ import pytest
 import mixedimg as mi
 from validation.agreement import TOLERANCES, t_differences
 from validation.regenerate import PAIN_FORMULA, small_cohort, stored
-from validation.studies import FORMULA, cohort
-from validation.studies import responses as simulated
+from validation.studies import FORMULA, cohort, responses as simulated
 
 SLOPE = "Reaction ~ Days + (Days | Subject)"
 MODELS = {

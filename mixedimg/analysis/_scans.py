@@ -144,7 +144,7 @@ def read_values(
         infinite, holes, continuous, lost = np.sum(counts, axis=0).tolist()
         if infinite:
             warn(f"{name} has {counted(infinite, 'infinite value')}, taken as missing.", DataWarning)
-        if holes and continuous:
+        if holes and continuous and selection.components == 1:
             warn(
                 f"At {counted(holes, 'voxel')}, {name} is exactly zero in some scans but not in others. Zeros count as "
                 "data; if they mark missing coverage, pass missing=0 (--missing 0).",

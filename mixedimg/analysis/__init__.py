@@ -1,0 +1,1 @@
+"""What all image models share: reading a study, saving a result, and describing its design."""

@@ -1,0 +1,1 @@
+"""Density regression: the two-step Gaussian mixture of Kim et al. (2016)."""

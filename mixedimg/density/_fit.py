@@ -1,0 +1,261 @@
+"""Fits density regression to one mask, or to every region of an atlas."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import (
+    DataError,
+    DataWarning,
+    MixedimgError,
+    ModelError,
+    choice,
+    counted,
+    fixed_seed,
+    listing,
+    require_count,
+    warn,
+)  # fmt: skip
+from mixedimg._types import Array, Matrix
+from mixedimg.analysis._study import read_study, with_subject
+from mixedimg.density._histogram import Histogram, histogram
+from mixedimg.density._mixture import Mixture, fit_mixture
+from mixedimg.density._regions import DensityRegions, RegionsState
+from mixedimg.density._result import DensityRegression, State
+from mixedimg.execution._workers import Workers
+from mixedimg.formula._contrasts import Contrasts
+from mixedimg.formula._design import Design
+from mixedimg.io._atlas import Atlas, read_atlas
+from mixedimg.io._image import Reference
+from mixedimg.io._images import Selection
+from mixedimg.io._space import Grid
+from mixedimg.io._tables import as_table
+
+_MOST_COMPONENTS = 20
+_VOXELS_PER_COMPONENT = 3
+
+
+class Options(NamedTuple):
+    """The arguments that concern step 1."""
+
+    components: int | str
+    min_components: int
+    max_components: int
+    reference: int
+    normalise: bool
+    direct: bool
+    starts: int
+    bin_width: float
+    seed: int
+
+
+def _without_empty(mixture: Mixture, data: Histogram) -> tuple[Mixture, list[str]]:
+    """Join components that coincide, and drop those that hold less than half a value."""
+    group = np.cumsum(np.diff(mixture.means, prepend=-np.inf) > 0.02 * mixture.sd) - 1
+    joining, sizes = np.eye(group.max() + 1)[group], np.nansum(mixture.mixing * data.values[:, None], axis=0)
+    kept = sizes @ joining >= 0.5
+    if kept.sum() == len(sizes):
+        return mixture, []
+    mixing, means = (
+        (mixture.mixing @ joining)[:, kept],
+        ((sizes * mixture.means) @ joining)[kept] / (sizes @ joining)[kept],
+    )
+    note = f"The data support only {kept.sum()} of {len(sizes)} components: the others emptied or merged."
+    return mixture._replace(means=means, mixing=mixing / mixing.sum(axis=1, keepdims=True)), [note]
+
+
+def _region(matrix: Matrix, voxels: Array, options: Options, workers: Workers) -> State:
+    data = histogram(matrix, voxels, options.normalise, options.bin_width)
+    typical, fixed = np.median(data.values), isinstance(options.components, int)
+    fewest = max(int(options.components) if fixed else options.min_components, options.reference)
+    most = fewest if fixed else min(options.max_components, int(typical) // _VOXELS_PER_COMPONENT)
+    if typical < _VOXELS_PER_COMPONENT * fewest or len(data.centres) < 3:
+        raise DataError(
+            f"The typical scan has {counted(int(typical), 'value')} that vary, which cannot determine {fewest} mixing "
+            "probabilities."
+        )
+    sizes, fits = range(fewest, max(most, fewest) + 1), []
+    for fit in workers.run(
+        lambda k: fit_mixture(data, sizes[k.start], options.starts, options.seed, direct=options.direct),
+        len(sizes),
+        1,
+        "Fitting",
+        "mixtures",
+    ):
+        fits.append(fit)
+        criteria = _criteria(fits, data)
+        # Two larger mixtures that are both worse end the search.
+        if not fixed and criteria[options.components].argmin() < len(fits) - 2:
+            break
+    chosen = fits[0 if fixed else int(criteria[options.components].argmin())]
+    if chosen.sd < 2.0 * data.scale * max(options.bin_width, 1e-3):
+        raise DataError(
+            "The values cluster at a few points, far more tightly than they spread, so that the components shrink to "
+            "those points. Leave out constant background with a mask or missing=, or lower bin_width."
+        )
+    mixture, notes = _without_empty(chosen, data)
+    if len(mixture.means) < max(2, options.reference):
+        raise ModelError(f"{notes[0]} That leaves no mixing probabilities to compare with the reference.")
+    if data.skipped:
+        notes.append(
+            f"Left out {counted(data.skipped, 'voxel')} with constant values, or fewer than three, which cannot be "
+            "normalised."
+        )
+    if empty := int(np.sum(data.values == 0)):
+        notes.append(f"Left out {counted(empty, 'scan')} with no value in the region.")
+    notes += ["EM stopped before it reached an optimum."] * (not mixture.converged)
+    edges, shown = data.coarse(options.bin_width)
+    return State(
+        *mixture[:4], mixture.converged, criteria, data.values, data.means, data.voxels, edges,
+        shown, options.reference, options.normalise, options.direct, notes,
+    )  # fmt: skip
+
+
+def _criteria(fits: list[Mixture], data: Histogram) -> pd.DataFrame:
+    loglik, size = np.array([[fit.history[-1], fit.n_parameters] for fit in fits]).T
+    columns = {"loglik": loglik, "aic": 2.0 * (size - loglik), "bic": size * np.log(data.values.sum()) - 2.0 * loglik}
+    return pd.DataFrame(columns, pd.Index([len(fit.means) for fit in fits], name="components"))
+
+
+def _check(design: Design) -> None:
+    units, p = len(design.groupings[0].levels) if design.groupings else len(design.rows), len(design.fixed.names)
+    if not 0 < p < len(design.rows) - 1 or units < 3:
+        raise ModelError(
+            f"{counted(len(design.rows), 'scan')} of {counted(units, 'subject')} cannot fit "
+            f"{counted(p, 'coefficient')}."
+        )
+
+
+def density_regression(
+    formula: str,
+    table: Any,
+    *,
+    mask: Any = None,
+    images: Any = None,
+    atlas: Any = None,
+    labels: Any = None,
+    subject: str | None = None,
+    components: int | str = "aic",
+    min_components: int = 3,
+    max_components: int = 6,
+    reference: int = 1,
+    normalise: bool = True,
+    method: str = "direct",
+    starts: int = 5,
+    bin_width: float = 0.04,
+    missing: float | None = None,
+    mesh: Any = None,
+    smooth: float | None = None,
+    contrasts: Contrasts = None,
+    functions: Any = None,
+    n_jobs: int = -1,
+    progress: bool = True,
+    memory: Any = None,
+    seed: int | None = 0,
+) -> DensityRegression | DensityRegions:
+    """Regress the whole distribution of a region's values on covariates, by the two steps of Kim et al. (2016).
+
+    The arguments not listed here are those of :func:`lmer_maps`.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"FA ~ Age + sex"``.
+    atlas, labels
+        As for :func:`region_means`. Each region is then fitted by itself, and the result is a :class:`DensityRegions`.
+    subject
+        The column of subjects, if some have several scans.
+    components
+        How many Gaussians, or ``"aic"`` or ``"bic"`` to choose.
+    min_components, max_components
+        Among how many to choose. Two cannot show a change of spread that leaves the mean alone.
+    reference
+        The component that the others' odds are taken against, counted from 1 in the order of their means.
+    normalise
+        Whether each voxel first loses its mean over the scans and is divided by its SD.
+    method
+        ``"direct"`` has each scan's probabilities in the likelihood. ``"indirect"`` fits the pooled values, and gives
+        each scan the mean of its posterior probabilities.
+    starts, seed
+        How many starts EM gets, and their seed.
+    bin_width
+        Of the histograms that EM works on, in SDs of the values. With 0 it works on the values themselves.
+    """
+    if isinstance(components, str):
+        components = choice("components, unless it is a number,", components, ["aic", "bic"])
+    else:
+        require_count("components", components)
+    for name, value in (
+        ("min_components", min_components),
+        ("max_components", max_components),
+        ("reference", reference),
+        ("starts", starts),
+    ):
+        require_count(name, value)
+    most = max_components if isinstance(components, str) else (components := int(components))
+    fewest = min(min_components, most)
+    if not 2 <= fewest <= max(fewest, reference) <= most <= _MOST_COMPONENTS:
+        raise MixedimgError(f"There must be 2 to {_MOST_COMPONENTS} components, and the reference must be one of them.")
+    if not (isinstance(bin_width, Real) and (bin_width == 0 or 0.001 <= bin_width <= 0.2)):
+        raise MixedimgError(f"bin_width must be 0, or lie between 0.001 and 0.2, not {bin_width!r}.")
+    if atlas is None and labels is not None:
+        raise DataError("labels names the numbers of an atlas; give atlas too.")
+    direct = choice("method", method, ["direct", "indirect"]) == "direct"
+    options = Options(
+        components,
+        int(fewest),
+        int(max_components),
+        int(reference),
+        bool(normalise),
+        direct,
+        int(starts),
+        float(bin_width),
+        fixed_seed(seed),
+    )
+
+    def placed(space: Grid) -> Atlas | None:
+        return None if atlas is None else read_atlas(atlas, labels, Reference(space, "the scans"))
+
+    selection = Selection.choose(mask=mask, mesh=mesh, missing=missing, smooth=smooth, check=placed)
+    table, workers = as_table(table), Workers.choose(n_jobs, progress, memory)
+    study, matrix, _ = read_study(
+        formula, with_subject(formula, subject, table.frame), table, images, selection, workers,
+        contrasts=contrasts, functions=functions, check=_check,
+    )  # fmt: skip
+    if (regions := placed(study.grid)) is None:
+        result = DensityRegression(study, _region(matrix, np.arange(len(matrix)), options, workers))
+        for note in result._notes:
+            warn(note, DataWarning)
+        return result
+    codes, names = regions.regions()
+
+    def work(part: slice) -> DensityRegression | str:
+        try:
+            one = DensityRegression(
+                study, _region(matrix, np.flatnonzero(codes == part.start), options, Workers(1, False))
+            )
+            one._notes  # noqa: B018  # step 2 may refuse too
+        except MixedimgError as error:
+            return str(error)
+        return one
+
+    found = dict(zip(names, workers.run(work, len(names), 1, "Fitting", "regions"), strict=True))
+    fits = {name: one for name, one in found.items() if not isinstance(one, str)}
+    failed = [[name, reason] for name, reason in found.items() if isinstance(reason, str)]
+    if not fits:
+        raise DataError(f"No region can be fitted. In {failed[0][0]}: {failed[0][1]}")
+    for remarks, what in (
+        (failed, "have no fit"),
+        ([[name, one._notes[0]] for name, one in fits.items() if one._notes], "need care"),
+    ):
+        if remarks:
+            warn(
+                f"Some regions {what}: {listing(name for name, _ in remarks)}. In {remarks[0][0]}: {remarks[0][1]} "
+                "See the summary.",
+                DataWarning,
+            )
+    return DensityRegions(study, RegionsState(list(fits), [one._state for one in fits.values()], failed))

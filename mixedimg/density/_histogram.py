@@ -1,0 +1,111 @@
+"""Reduces a region's values to a fine histogram for each scan, a piece at a time.
+
+Each value is shared between the two nearest bins, which keeps its mean and adds a known variance. Values far from
+the bulk keep their own places, so an outlier neither coarsens the grid nor is moved.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedimg._types import Array, Matrix
+from mixedimg.execution._memory import release_pages
+
+_REACH = 12.0  # scales to either side of the centre that are binned
+_PIECE = 2**18  # values
+_SHOWN_BINS = 50
+
+
+class Histogram(NamedTuple):
+    """Centres are in units of ``scale`` from ``centre``. Scan ``i`` has the entries ``starts[i]:starts[i + 1]``."""
+
+    centres: Array
+    starts: Array
+    bins: Array
+    counts: Array
+    centre: float
+    scale: float
+    added_variance: float  # by the binning, in those units
+    values: Array  # of each scan
+    means: Array  # of each scan, as it was measured
+    voxels: int  # that had values
+    skipped: int  # voxels that could not be normalised
+
+    def pooled(self) -> Histogram:
+        """As if all values came from one scan."""
+        counts = np.bincount(self.bins, self.counts, len(self.centres))
+        whole = {"starts": np.array([0, len(counts)], np.uint64), "bins": np.arange(len(counts), dtype=np.uint32)}
+        return self._replace(counts=counts, values=self.values.sum(keepdims=True), **whole)  # type: ignore[arg-type]
+
+    def coarse(self, width: float) -> tuple[Array, Array]:
+        """Edges in the values' own units, and (scans, bins) counts, for figures. Each holds equally many fine bins."""
+        low, high = np.interp([0.001, 0.999], np.cumsum(self.pooled().counts) / self.values.sum(), self.centres)
+        step = (high - low) / _SHOWN_BINS or 1.0
+        if width:
+            low, step = (np.floor(low / width) - 0.5) * width, np.ceil(step / width) * width
+        edges, n = low + step * np.arange((high - low) // step + 2), len(self.values)
+        scans = np.repeat(np.arange(n), np.diff(self.starts).astype(int))
+        counts = np.histogram2d(scans, self.centres[self.bins], [np.arange(n + 1), edges], weights=self.counts)[0]
+        return self.centre + self.scale * edges, counts
+
+
+def normalised(values: Array) -> Array:
+    """Eq. 2, for (voxels, scans) values. A voxel that is constant, or has fewer than three values, becomes NaN."""
+    known = np.isfinite(values)
+    count = known.sum(axis=1, keepdims=True)
+    varies = (np.fmax.reduce(values, axis=1) > np.fmin.reduce(values, axis=1))[:, None] & (count > 2)
+    centred = values - np.sum(values, axis=1, keepdims=True, where=known) / np.maximum(count, 1)
+    variance = np.sum(centred * centred, axis=1, keepdims=True, where=known) / np.maximum(count - 1, 1)
+    return np.asarray(centred / np.sqrt(np.where(varies, variance, np.nan)))
+
+
+def _pieces(matrix: Matrix, voxels: Array, normalise: bool) -> Iterator[tuple[Array, Array]]:
+    for start in range(0, len(voxels), step := max(_PIECE // matrix.shape[1], 1)):
+        raw = np.asarray(matrix[voxels[start : start + step]], float)
+        release_pages()
+        yield raw, normalised(raw) if normalise else raw
+
+
+def _frame(matrix: Matrix, voxels: Array) -> tuple[float, float]:
+    """The median, and a scale that outliers do not set, from evenly spread voxels."""
+    sample = np.asarray(matrix[voxels[:: -(-len(voxels) * matrix.shape[1] // _PIECE)]], float)
+    if not len(sample := sample[np.isfinite(sample)]):
+        return 0.0, 1.0
+    low, middle, high = np.quantile(sample, [0.05, 0.5, 0.95])
+    return float(middle), float((high - low) / 3.29 or sample.std() or 1.0)
+
+
+def histogram(matrix: Matrix, voxels: Array, normalise: bool, width: float) -> Histogram:
+    """Of some rows of a (voxels, scans) matrix. With a ``width`` of zero every value keeps its own place."""
+    (centre, scale), n = (0.0, 1.0) if normalise else _frame(matrix, voxels), matrix.shape[1]
+    size = 2 * int(_REACH / width) + 1 if width else 0
+    grid, exact, spread, had = np.zeros(n * size), [], 0.0, np.zeros(2, int)
+    totals, measured = np.zeros(n), np.zeros(n)
+    for raw, values in _pieces(matrix, voxels, normalise):
+        known, z = np.isfinite(raw), (values - centre) / scale
+        totals, measured = totals + np.sum(raw, axis=0, where=known), measured + known.sum(axis=0)
+        had += [np.isfinite(z).any(axis=1).sum(), known.any(axis=1).sum()]
+        near = np.abs(z) < (size // 2 - 1) * width
+        if len((far := np.nonzero(~near & np.isfinite(z)))[0]):
+            exact.append((far[1], z[far]))
+        if width:
+            position = (z / width + (size // 2 + size * np.arange(n)))[near]
+            below = position.astype(np.intp)
+            position -= below
+            above = np.bincount(below, position, len(grid))
+            grid += np.bincount(below, minlength=len(grid)) - above + np.roll(above, 1)
+            spread += position.sum() - position @ position
+    filled = np.flatnonzero(grid > 0)
+    scans = np.concatenate([filled // max(size, 1), *(own for own, _ in exact)])
+    places = np.concatenate([(filled % max(size, 1) - size // 2) * width, *(own for _, own in exact)])
+    order, (centres, bins) = np.argsort(scans, kind="stable"), np.unique(places, return_inverse=True)
+    counts = np.concatenate([grid[filled], np.ones(len(scans) - len(filled))])
+    values = np.rint(np.bincount(scans, counts, n))
+    return Histogram(
+        centres, np.searchsorted(scans[order], np.arange(n + 1)).astype(np.uint64), bins[order].astype(np.uint32),
+        counts[order], centre, scale, spread * width**2 / max(values.sum(), 1), values,
+        totals / np.where(measured > 0, measured, np.nan), int(had[0]), int(had[1] - had[0]),
+    )  # fmt: skip

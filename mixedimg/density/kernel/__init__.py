@@ -1,0 +1,1 @@
+"""The compiled step of EM for a mixture with shared components."""

@@ -1,0 +1,1 @@
+"""The progression score of Bilgel et al. (2016)."""

@@ -1,0 +1,340 @@
+"""The result of ``progression_score``."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._citations import Citations
+from mixedimg._errors import DataWarning, ModelError, counted, fixed_seed, require_count, warn
+from mixedimg._summary import Summary, TextTable
+from mixedimg._types import Array, PathLike
+from mixedimg.analysis._describe import places
+from mixedimg.analysis._result import Analysis
+from mixedimg.io._export import Entry
+from mixedimg.io._space import Meaning
+from mixedimg.io._tables import as_table
+from mixedimg.progression._bootstrap import ProgressionBootstrap, finite_scores, in_years, resample
+from mixedimg.progression._em import Visits, posterior, score_moments
+from mixedimg.progression._spatial import CORRELATIONS, Layout, semivariogram
+from mixedimg.progression._state import State, time_scale
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from mixedimg.plotting._page import Page
+
+
+class ProgressionScore(Analysis):
+    """The result of :func:`progression_score`. Baseline scores have mean 0 and SD 1, and rise with time on average."""
+
+    _KIND, _TITLE = "progression-score", "Progression score"
+    _state: State
+
+    @staticmethod
+    def _record(fields: dict[str, Any]) -> State:
+        return State(**fields)
+
+    @property
+    def scores(self) -> pd.Series:
+        """Each scan's score: its posterior mean, by the table's rows."""
+        return pd.Series(self._state.scores, self._study.design.index, name="score", copy=True)
+
+    @property
+    def score_sd(self) -> pd.Series:
+        """The posterior SD of each score, with the model's parameters taken as known."""
+        return pd.Series(self._state.score_sd, self._study.design.index, name="sd", copy=True)
+
+    @property
+    def subjects(self) -> pd.DataFrame:
+        """Each subject's line ``score = rate * time + intercept``: the paper's alpha and beta."""
+        return pd.DataFrame(in_years(self._study, self._state.lines), self._study.design.groupings[0].levels)
+
+    @property
+    def prior(self) -> pd.DataFrame:
+        """The ``mean`` of the subjects' rates and intercepts, and their covariance matrix."""
+        mean, root = (pd.DataFrame(in_years(self._study, lines)) for lines in (self._state.m[None], self._state.L.T))
+        return pd.concat([mean.T.set_axis(["mean"], axis=1), root.T @ root], axis=1)
+
+    @property
+    def slope(self) -> Any:
+        """A map of the change for each unit of score: the paper's a."""
+        return self._study.space.wrap(self._state.slope)
+
+    @property
+    def intercept(self) -> Any:
+        """A map of the value at a score of zero: the paper's b."""
+        return self._study.space.wrap(self._state.intercept)
+
+    @property
+    def noise_sd(self) -> Any:
+        """A map of the noise's SD: the paper's lambda."""
+        return self._study.space.wrap(self._state.noise_sd)
+
+    @property
+    def correlation(self) -> str:
+        """The name of the noise's spatial correlation."""
+        return self._state.correlation
+
+    @property
+    def rho(self) -> float:
+        """Its range in millimetres, or NaN for independent noise."""
+        return self._state.rho
+
+    @property
+    def candidates(self) -> pd.DataFrame:
+        """The ``rho``, ``loglik`` and ``aic`` of independent noise and of each correlation that was tried."""
+        return self._state.candidates.copy()
+
+    @property
+    def loglik(self) -> float:
+        """The marginal log-likelihood."""
+        return float(self._state.candidates.loc[self.correlation, "loglik"])
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, with three parameters for each voxel, three for the prior, and the range."""
+        return float(self._state.candidates.loc[self.correlation, "aic"])
+
+    @property
+    def history(self) -> Array:
+        """The log-likelihood after each cycle of EM, at the chosen range."""
+        return self._state.history.copy()
+
+    @property
+    def converged(self) -> bool:
+        """Whether EM reached an optimum."""
+        return self._state.converged
+
+    def predict(self, score: Any) -> Any:
+        """The expected image at a score, or a stack of them for several."""
+        at = finite_scores(score)
+        images = self._state.intercept[:, None] + self._state.slope[:, None] * at
+        return self._study.space.wrap(
+            images if np.ndim(score) else images[:, 0], meaning=Meaning(labels=pd.Index(at) if np.ndim(score) else None)
+        )
+
+    def score(self, new: Any, *, images: Any = None, sd: bool = False) -> Any:
+        """Score new scans by this fit, which they do not change.
+
+        Parameters
+        ----------
+        new
+            A table with their times and subjects. A subject's scans inform each other, so list earlier ones too.
+        images
+            The scans, unless the table lists them. They may lack any voxels.
+        sd
+            Whether to return a DataFrame of ``score`` and ``sd``, in place of a Series of scores.
+        """
+        study, state, table = self._study, self._state, as_table(new)
+        time, subjects = study.encode(table.frame)[1][:, 1], study.subjects_of(table.frame)
+        rows, values = study.read_new(table, images, np.isfinite(time) & subjects.notna().to_numpy())
+        a, b, noise = (part[state.used] for part in (state.slope, state.intercept, state.noise_sd))
+        Z, a = ((values[:][state.used] - b[:, None]) / noise[:, None]).T, a / noise
+        patterns, which = np.unique(np.isfinite(Z), axis=0, return_inverse=True)
+        weights = patterns * a
+        if state.correlation != "none" and state.points is not None:
+            whitener = Layout(state.points[state.used], state.neighbours).whitener(
+                state.correlation, state.rho, study.workers
+            )
+            weights = np.array([whitener.weights(a, known) for known in patterns])
+        centre, scale = time_scale(study.design)
+        visits, h = Visits((time[rows] - centre) / scale, pd.factorize(subjects.iloc[rows])[0]), weights[which.ravel()]
+        e = posterior(visits, state.m[None], state.L[None], np.nansum(h * Z, axis=1)[None], (h @ a)[None])
+        mean, variance = score_moments(visits, state.m[None], state.L[None], e)
+        found = pd.DataFrame({"score": mean[0], "sd": np.sqrt(variance[0])}, rows)
+        found = found[np.isfinite(Z).any(axis=1)].reindex(range(len(table.frame))).set_axis(table.frame.index)
+        if lacking := int(found["score"].isna().sum()):
+            warn(f"The score is NaN for {counted(lacking, 'row')} without a time, a subject or any value.", DataWarning)
+        return found if sd else found["score"]
+
+    def bootstrap(self, resamples: int = 1000, *, seed: int | None = None) -> ProgressionBootstrap:
+        """Refit samples of the subjects, drawn with replacement, for confidence limits and regional tests.
+
+        A spatial correlation keeps its range and the voxels' relative variances. ``seed`` is by default the fit's.
+        """
+        require_count("resamples", resamples)
+        samples = resample(self._study, self._state, resamples, self._state.seed if seed is None else fixed_seed(seed))
+        return ProgressionBootstrap(self._study, self._state, samples)
+
+    def semivariogram(self) -> pd.DataFrame:
+        """By ``distance``: the residuals' ``semivariance`` over ``pairs`` of voxels, and each fitted correlation's."""
+        state = self._state
+        if state.points is None:
+            raise ModelError("A semivariogram needs the voxels' positions: images, mesh= or coords=.")
+        residuals = (state.responses - state.intercept[:, None] - np.outer(state.slope, state.scores))[state.used]
+        points, residuals = state.points[state.used], residuals / np.nanstd(residuals, axis=1, keepdims=True)
+        distance, semivariance, pairs = semivariogram(points, residuals, Layout(points, None).spacing)
+        curves = {
+            name: 1.0 - CORRELATIONS[name](distance / rho) for name, rho in state.candidates["rho"].dropna().items()
+        }
+        return pd.DataFrame(
+            {"semivariance": semivariance, "pairs": pairs} | curves, pd.Index(distance, name="distance")
+        )
+
+    def against_lmer(self) -> pd.DataFrame:
+        """The ``loglik`` and ``aic`` of each candidate, and of a random intercept and slope at every voxel (Eq. 17)."""
+        from mixedimg.lmm._estimator import Settings
+        from mixedimg.lmm._identify import checked_estimator
+        from mixedimg.lmm._solution import solve
+
+        design, fixed = self._study.design, self._study.design.fixed
+        lines = replace(design.groupings[0], U=fixed.X, names=fixed.names, sources=fixed.sources, sizes=(2,))
+        design, values = replace(design, groupings=(lines,)), self._state.responses[self._state.used]
+        solution = solve(
+            checked_estimator(design), Settings.choose(design, reml=False), values, {}, self._study.workers
+        )
+        if lacking := int(np.sum(~solution.has_fit)):
+            raise ModelError(
+                f"The mixed model has no fit at {counted(lacking, 'voxel')}, so the likelihoods would differ in their "
+                "data."
+            )
+        deviance = solution.estimates.criterion.sum()
+        table = (
+            self.candidates.drop(columns="rho").rename(lambda name: f"progression score, {name}").rename_axis("model")
+        )
+        table.loc["voxelwise mixed model"] = -0.5 * deviance, deviance + 2.0 * solution.n_parameters.sum()
+        return table
+
+    def _size(self) -> str:
+        exact = self._state.neighbours is None or self.correlation == "none"
+        noise = "independent" if self.correlation == "none" else f"{self.correlation} correlation, rho = {self.rho:.4g}"
+        method = "" if exact else f" (each voxel given {self._state.neighbours} neighbours)"
+        return f"{places(self._study.space, int(self._state.used.sum()))}; noise: {noise}{method}"
+
+    def summary(self) -> Summary:
+        """The noise models that were tried, and the subjects' rates and scores."""
+        state, time = self._state, self._study.design.fixed.names[1]
+        models = [
+            [name, "" if np.isnan(rho) else f"{rho:.4g}", f"{loglik:,.1f}", f"{aic:,.1f}"]
+            for name, rho, loglik, aic in state.candidates.itertuples()
+        ]
+        spreads = {"score": self.scores, "its SD": self.score_sd, f"rate in {time}": self.subjects["rate"]}
+        rows = [
+            [name, *(f"{x:.3g}" for x in values.quantile([0, 0.25, 0.5, 0.75, 1]))] for name, values in spreads.items()
+        ]
+        rate = f"Mean rate {self.prior.loc['rate', 'mean']:.4g}, SD {np.sqrt(self.prior.loc['rate', 'rate']):.4g}"
+        return Summary(
+            [
+                self._heading(self._size()),
+                TextTable("Noise", [["Correlation", "rho", "Log-likelihood", "AIC"], *models]),
+                TextTable("Scans and subjects", [["", "Min", "1Q", "Median", "3Q", "Max"], *rows]),
+                rate + "\nEM did NOT converge." * (not state.converged),
+            ]
+        )
+
+    def _scans(self, region: Any) -> pd.DataFrame:
+        from mixedimg.io._image import Reference
+        from mixedimg.io._masks import read_mask
+
+        design, state, space = self._study.design, self._state, self._study.grid
+        inside = np.isfinite(state.slope) & (
+            region is None or read_mask(region, Reference(space, "the scans"))[space.mask]
+        )
+        columns = {"subject": design.groupings[0].codes, "time": design.fixed.X[:, 1], "score": state.scores}
+        return pd.DataFrame(columns | {"mean": pd.DataFrame(state.responses[inside]).mean().to_numpy()})
+
+    def plot(self, *, region: Any = None) -> Figure:
+        """The scans' mean value and their score over time: Figure 6 of the paper. ``region`` is a mask for the mean."""
+        from mixedimg.plotting._progression import scores_figure
+
+        return scores_figure(self._scans(region), self._study.design.fixed.names[1], self._study.design.response)
+
+    def plot_agreement(self, *, region: Any = None) -> Figure:
+        """Rates, intercepts and scores against those of the scans' mean value: Figure 5 of the paper."""
+        from mixedimg.plotting._progression import agreement_figure
+
+        return agreement_figure(self._scans(region), self.subjects, self._study.design.response)
+
+    def plot_maps(self, scores: Any = None, *, background: Any = None, cuts: Any = None) -> Figure:
+        """The slope, or with ``scores`` the expected image at each: Figures 7 and 8 of the paper.
+
+        ``background`` and ``cuts`` are as for :meth:`CorrectedTest.plot`.
+        """
+        from mixedimg.plotting._maps import Shown, draw_maps
+        from mixedimg.plotting._slices import Scale
+
+        state, unit = self._state, self._study.design.response[:20]
+        maps, title = (
+            [Shown("slope", state.slope, unit, Scale.around(0.0, state.slope))],
+            "Change for each unit of score",
+        )
+        if scores is not None:
+            images = state.intercept + np.outer(at := finite_scores(scores), state.slope)
+            maps = [
+                Shown(f"score {s:.2g}", image, unit, Scale.spanning(images))
+                for s, image in zip(at, images, strict=True)
+            ]
+            title = "Expected values"
+        peak = int(np.nanargmax(np.abs(state.slope)))
+        return draw_maps(self._study.grid, maps, [peak], title, state.intercept.copy, background, cuts)
+
+    def plot_semivariogram(self) -> Figure:
+        """The residuals' semivariogram, with the curve of each fitted correlation."""
+        from mixedimg.plotting._progression import semivariogram_figure
+
+        return semivariogram_figure(self.semivariogram(), self.correlation)
+
+    def export(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
+        """Write the maps of slope, intercept and noise, and the tables of scores, subjects and candidates."""
+        design, state = self._study.design, self._state
+        subjects = design.groupings[0]
+        scores = pd.DataFrame(
+            {"subject": subjects.levels[subjects.codes], "time": design.fixed.X[:, 1]}, design.index.rename("row")
+        )
+        maps = [
+            Entry(name, {"parameter": name}, getattr(state, name).copy) for name in ("slope", "intercept", "noise_sd")
+        ]
+        tables = {
+            "scores": scores.assign(score=state.scores, sd=state.score_sd),
+            "subjects": self.subjects,
+            "candidates": self.candidates,
+        }
+        return self._export(folder, [*maps, *(Entry(name, {}, table) for name, table in tables.items())], overwrite)
+
+    def report(
+        self, path: PathLike = "report.html", *, atlas: Any = None, labels: Any = None, resamples: int = 1000,
+        background: Any = None, overwrite: bool = False,
+    ) -> Path:  # fmt: skip
+        """Write one self-contained HTML file. With an ``atlas``, or for a table, it has bootstrapped regions."""
+        from mixedimg.io._space import Regions
+
+        regional = atlas is not None or isinstance(self._study.space, Regions)
+
+        def body(page: Page, cite: Citations) -> str:
+            page.section("Noise")
+            page.text(f"{self._size()}.")
+            page.table("Candidates", self.candidates.reset_index())
+            if not self.converged:
+                page.caution("EM stopped before it reached an optimum.")
+            if self._state.points is not None:
+                page.figure(self.plot_semivariogram, "How the residuals of two voxels differ with their distance.")
+            page.section("Scores")
+            page.figure(self.plot, "Each line is a subject.")
+            page.figure(self.plot_agreement, "The model beside the plain mean over the mask.")
+            page.section("Maps")
+            page.figure(partial(self.plot_maps, background=background), "The slope of each voxel.")
+            at = np.quantile(self._state.scores, [0.05, 0.5, 0.95])
+            page.figure(partial(self.plot_maps, at, background=background), "The expected image at three scores.")
+            if regional:
+                samples = self.bootstrap(resamples)
+                page.section("Regions")
+                page.figure(partial(samples.plot, atlas, labels=labels), "Regional means, with 95% limits.")
+                page.figure(
+                    partial(samples.plot_regions, atlas, labels=labels), "The steepest regions, over their scans."
+                )
+                page.table("Regions", samples.regions(atlas, labels=labels).reset_index(), 200)
+            return (
+                f"We fitted the progression score model {cite('Bilgel')} to {len(self.scores):,} scans of "
+                f"{len(self.subjects):,} subjects by maximum likelihood ({self._size()}). Scores were standardised to "
+                "mean 0 and SD 1 at baseline."
+                + f" Confidence limits are percentiles of {resamples:,} bootstrap samples of the subjects."
+                * regional
+            )
+
+        return self._report(path, overwrite, body)

@@ -1,0 +1,192 @@
+"""Cramér's two-sample test (Baringhaus and Franz 2004) at every voxel, by permutation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+
+from mixedimg._errors import DataError, DataWarning, ModelError, choice, counted, fixed_seed, require_count, warn
+from mixedimg._types import Array, Matrix, PathLike
+from mixedimg.analysis._study import by_subject, read_study, with_subject
+from mixedimg.execution._chunks import run_chunks
+from mixedimg.execution._memory import pieces, release_pages
+from mixedimg.execution._workers import Workers
+from mixedimg.formula._design import Design
+from mixedimg.formula._syntax import parse
+from mixedimg.io._tables import as_table
+from mixedimg.lmm._test import HypothesisTest, Supplied
+from mixedimg.riemannian._geometry import function_of, group_means
+from mixedimg.riemannian._scans import by_subject_order, tensor_scans, tensors_at
+
+_CHUNK = 2**22  # pairs of subjects
+
+
+def _subjects(design: Design) -> tuple[Array, Array]:
+    """Each scan's subject, and whether each subject is in the second group."""
+    X, codes = design.fixed.X, design.groupings[0].codes if design.groupings else np.arange(len(design.rows))
+    if design.fixed.names[:1] != ("(Intercept)",) or X.shape[1] != 2 or len(np.unique(X[:, 1])) != 2:
+        raise ModelError("Cramér's test compares two groups and takes no covariate, as in CDT ~ group.")
+    second = np.bincount(codes, X[:, 1] == X[:, 1].max()) / np.bincount(codes)
+    if (mixed := second % 1 > 0).any():
+        raise DataError(f"{design.groupings[0].name} {design.groupings[0].levels[mixed.argmax()]} is in both groups.")
+    if min(second.sum(), (1 - second).sum()) < 2:
+        raise ModelError("Each group needs at least two subjects.")
+    return codes, second
+
+
+def _statistics(D: Array, groups: Array, present: Array) -> Array:
+    """For each column of (subjects, labellings) ones and zeros. ``D`` is zero for subjects that are not present."""
+    sums, n2 = D.sum(axis=1), present @ groups
+    within, either, n1 = np.einsum("ib,ib->b", D @ groups, groups), sums @ groups, present.sum() - n2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        T = (either - within - 0.5 * within * n1 / n2 - 0.5 * (sums.sum() - 2.0 * either + within) * n2 / n1) / (
+            n1 + n2
+        )
+    return np.where(n1 * n2 > 0, T, 0.0)
+
+
+def _heights(T: Array) -> Array:
+    """Normal scores, by Wilson and Hilferty's cube root of the chi-square with the labellings' mean and variance.
+
+    They treat the observed labelling as any other, so the corrections that use them stay exact.
+    """
+    from scipy import special
+
+    spread = max(T.var() / (9.0 * T.mean() ** 2), 1e-12)
+    z = (np.cbrt(T / T.mean()) - 1.0 + spread) / np.sqrt(spread)
+    return np.asarray(-special.ndtri_exp(special.log_ndtr(-z) - np.log(2.0)))
+
+
+def _test_part(matrix: Matrix, codes: Array, groups: Array, determinants: bool, part: slice) -> list[Array]:
+    from mixedimg.riemannian.kernel._arrays import distances
+
+    (order, starts), Y = by_subject_order(codes), np.swapaxes(tensors_at(matrix, part), 1, 2)
+    refused = np.sum(np.isnan(function_of(Y, logarithm=True)[..., 0]) & np.isfinite(Y).all(axis=2), axis=1)
+    found, heights = np.full((len(Y), 2), np.nan), np.zeros((len(Y), groups.shape[1]), np.float32)
+    for v, means in enumerate(group_means(Y[:, order], starts)):
+        present, D = 1.0 * np.isfinite(means[:, 0]), np.zeros((len(means),) * 2)
+        if determinants:
+            volumes = function_of(means, logarithm=True)[:, [0, 2, 5]].sum(axis=1)
+            D = np.nan_to_num(np.abs(volumes[:, None] - volumes))
+        else:
+            distances(means, D)
+        if min(present @ groups[:, 0], present @ (1 - groups[:, 0])) >= 2 and D.max() > 1e-10:
+            T = _statistics(D, groups, present)
+            found[v], heights[v] = (T[0], np.mean(T[0] - 1e-10 * T.mean() <= T)), _heights(T)
+    return [found, heights, refused]
+
+
+@dataclass(frozen=True)
+class Labellings:
+    """The null maps that the test drew, for the corrections that resample."""
+
+    heights: Array  # (voxels, 1 + permutations), the observed labelling first
+    tested: Array
+    seed: int
+
+    @property
+    def resampler(self) -> Labellings:
+        """Itself."""
+        return self
+
+    @property
+    def residuals(self) -> NoReturn:
+        """Refuse."""
+        raise ModelError("Cramér's test has no random-field theory. Use 'tfce', 'cluster', 'max' or 'fdr'.")
+
+    def _columns(self, part: slice) -> Array:
+        blocks = []
+        for piece in pieces(self.heights):
+            blocks.append(self.heights[piece, part][self.tested[piece]].T)
+            release_pages()
+        return np.ascontiguousarray(np.hstack(blocks))
+
+    @property
+    def observed(self) -> Array:
+        """The observed map."""
+        return np.asarray(self._columns(slice(0, 1))[0])
+
+    def n_resamples(self, wanted: int) -> int:
+        """No more than the test drew."""
+        return min(wanted, int(self.heights.shape[1]) - 1)
+
+    def describe(self, wanted: int, _: int) -> str:
+        """How they came about."""
+        return f"{self.n_resamples(wanted):,} permutations of the subjects, seed {self.seed}"
+
+    def draw(self, part: slice, *_: int) -> Array:
+        """Some null maps."""
+        return self._columns(slice(part.start + 1, part.stop + 1))
+
+
+def cramer_test(
+    formula: str,
+    table: Any,
+    *,
+    mask: Any = None,
+    images: Any = None,
+    order: str | None = None,
+    on: str = "tensors",
+    resamples: int = 999,
+    n_jobs: int = -1,
+    progress: bool = True,
+    memory: Any = None,
+    work_dir: PathLike | None = None,
+    client: Any = None,
+    seed: int | None = 0,
+) -> HypothesisTest:
+    """Test at every voxel whether two groups' tensors have the same distribution.
+
+    The arguments not listed here are those of :func:`riemannian_lmer`. The result's corrections by resampling use the
+    test's own permutations, and so have at most that many.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"CDT ~ group"``, or ``"CDT ~ group | subject"`` to compare the subjects' Fréchet means.
+    on
+        ``"tensors"`` uses the geodesic distance, and ``"determinants"`` the difference of log-determinants.
+    resamples, seed
+        The number of permutations of the subjects, and their seed.
+    """
+    require_count("resamples", resamples)
+    on, seed, table = choice("on", on, ["tensors", "determinants"]), fixed_seed(seed), as_table(table)
+    parsed = (
+        by_subject(formula)
+        if any(node.is_operator("|") for node in parse(formula).args)
+        else with_subject(formula, None, table.frame)
+    )
+    (images, selection), workers = (
+        tensor_scans(parsed, images, mask, order),
+        Workers.choose(n_jobs, progress, memory, work_dir, client),
+    )
+    study, matrix, digests = read_study(formula, parsed, table, images, selection, workers, check=_subjects)
+    codes, second = _subjects(study.design)
+    groups = np.vstack([second, np.random.default_rng(seed).permuted(np.tile(second, (resamples, 1)), axis=1)]).T.copy()
+    found, heights, refused = run_chunks(
+        workers, partial(_test_part, matrix, codes, groups, on == "determinants"), len(matrix) // 6,
+        int(np.clip(_CHUNK // (len(codes) * max(len(second), resamples // 8)), 1, 512)), "Permuting", "voxels",
+        inputs=lambda: [codes, groups, on, *digests], portable=not isinstance(matrix, np.ndarray),
+    )  # fmt: skip
+    if not (tested := np.isfinite(found[:, 0])).any():
+        raise ModelError(
+            f"No voxel has positive definite tensors of two subjects in each group, with {on} that differ."
+        )
+    if refused.any():
+        warn(
+            f"{counted(int(refused.sum()), 'tensor')} are not positive definite, and are left out at their voxels.",
+            DataWarning,
+        )
+    if not tested.all():
+        warn(
+            f"{counted(int(np.sum(~tested)), 'voxel')} have too few usable tensors, or constant ones, and are NaN.",
+            DataWarning,
+        )
+    values = {"stat": found[:, 0], "log_p": np.log(found[:, 1]), "num_df": found[:, 0] * 0 + 1}
+    label, method = f"{study.design.fixed.sources[1]} on {on}", f"permutation test of {resamples:,} relabellings"
+    return HypothesisTest(
+        label, method, "Cramér", study.space, values, Supplied(Labellings(heights, tested, seed), workers)
+    )

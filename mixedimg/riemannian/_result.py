@@ -1,0 +1,388 @@
+"""The result of ``riemannian_lmer``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._citations import Citations
+from mixedimg._errors import DataError, DataWarning, ModelError, choice, counted, suggestion, warn
+from mixedimg._summary import Summary, TextTable
+from mixedimg._types import Array, PathLike
+from mixedimg.analysis._describe import places
+from mixedimg.analysis._result import Analysis
+from mixedimg.analysis._subjects import subject_design
+from mixedimg.correction._result import CorrectedTest
+from mixedimg.execution._chunks import run_chunks
+from mixedimg.execution._memory import pieces, release_pages
+from mixedimg.formula._values import label
+from mixedimg.io._export import Entry
+from mixedimg.io._space import Meaning
+from mixedimg.io._tensors import AS_VECTOR, tensor_map
+from mixedimg.lmm._estimator import Settings
+from mixedimg.lmm._identify import checked_estimator
+from mixedimg.lmm._solution import solve
+from mixedimg.lmm._status import Status, status_table
+from mixedimg.lmm._test import HypothesisTest, Supplied
+from mixedimg.maps._outputs import test_entries
+from mixedimg.maps._result import Maps
+from mixedimg.riemannian._hotelling import Hotelling
+from mixedimg.riemannian._model import RATES, Model
+from mixedimg.riemannian.kernel._voxel import Estimates
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from mixedimg.plotting._page import Page
+
+_DRAWN = 4  # subjects
+_SAMPLE = 5000  # voxels that a subject's medians are taken over
+
+
+class State(NamedTuple):
+    """``mixing`` is None for Algorithm 3."""
+
+    estimates: Estimates
+    mixing: float | None
+    normal: bool
+    validation: Array | None
+
+
+class RiemannianFit(Analysis):
+    """The result of :func:`riemannian_lmer`.
+
+    Maps of numbers are as those of :class:`Maps`. A map of tensors is a NIfTI image of symmetric matrices, with any
+    subjects or rows on its fourth axis, or an array with those first that ends in 3 x 3. Tangent vectors are whitened
+    by the population's mean, so that their Frobenius norm is their length.
+    """
+
+    _KIND, _TITLE = "riemannian-mixed-model", "Riemannian mixed model"
+    _state: State
+
+    @staticmethod
+    def _record(fields: dict[str, Any]) -> State:
+        return State(**fields | {"estimates": Estimates(**fields["estimates"])})
+
+    @property
+    def _model(self) -> Model:
+        design = self._study.design
+        return Model(design.fixed.X[:, 1:], design.groupings[0].codes, self._state.mixing, self._state.normal)
+
+    @property
+    def levels(self) -> pd.Index:
+        """The subjects, in the order of their maps."""
+        return self._study.design.groupings[0].levels.copy()
+
+    @property
+    def mixing(self) -> float | None:
+        """The mixing rate of Algorithm 1, or None for Algorithm 3."""
+        return self._state.mixing
+
+    @property
+    def validation(self) -> pd.Series | None:
+        """If the rate was chosen by cross-validation: the mean squared distance of held-out scans, by rate."""
+        errors = self._state.validation
+        return None if errors is None else pd.Series(errors, pd.Index(RATES.round(1), name="mixing"), name="error")
+
+    @property
+    def t0(self) -> float:
+        """The mean of the first covariate, at which the population is at its :attr:`base`."""
+        return float(self._model.centre[0])
+
+    @property
+    def base(self) -> Any:
+        """A map of the population's Fréchet mean."""
+        return tensor_map(self._study.grid, self._state.estimates.base)
+
+    def _slopes(self) -> Array:
+        """A slope that the kernel skipped is exactly zero."""
+        e = self._state.estimates
+        skipped = (e.status == Status.RANK_DEFICIENT)[:, None, None] & ~e.slopes.any(axis=2, keepdims=True)
+        return np.where(skipped, np.nan, e.slopes)
+
+    @property
+    def slopes(self) -> dict[str, Any]:
+        """For each covariate, a map of the tangent vector by which one unit of it changes the tensor: the paper's V."""
+        slopes = self._slopes()
+        return {
+            name: tensor_map(self._study.grid, slopes[:, k])
+            for k, name in enumerate(self._study.design.fixed.names[1:])
+        }
+
+    def _speed(self) -> Array:
+        return np.asarray(np.linalg.norm(self._slopes()[:, 0] * AS_VECTOR, axis=1))
+
+    @property
+    def speed(self) -> Any:
+        """A map of the length of the first covariate's slope. Where it is mere noise, so are accelerations."""
+        return self._study.space.wrap(self._speed())
+
+    def _own(self, effect: str) -> Array:
+        if self.mixing is not None:
+            raise ModelError(
+                f"Only a model with one covariate and no mixing rate has an {effect.replace('time_', 'onset time ')}."
+            )
+        values: Array = getattr(self._state.estimates, effect)
+        return values
+
+    @property
+    def acceleration(self) -> Any:
+        """A map for each subject of their speed over the population's: alpha, whose mean is one."""
+        return self._study.space.wrap(self._own("acceleration"), meaning=Meaning(labels=self.levels))
+
+    @property
+    def time_shift(self) -> Any:
+        """A map for each subject of how much later they reach the population's base: tau."""
+        return self._study.space.wrap(self._own("time_shift"), meaning=Meaning(labels=self.levels))
+
+    @property
+    def spatial_shift(self) -> Any:
+        """A map for each subject of the tangent vector U that leads to their base point.
+
+        Under Algorithm 3 it is orthogonal to the direction of change.
+        """
+        return tensor_map(self._study.grid, self._state.estimates.shift)
+
+    @property
+    def r2(self) -> Any:
+        """A map of the geodesic R²: one less the squared distances from the fit over those from the mean."""
+        return self._study.space.wrap(self._state.estimates.r2)
+
+    def _nobs(self) -> Array:
+        return np.asarray(np.bitwise_count(self._state.estimates.usable).sum(axis=1, dtype=np.int32))
+
+    @property
+    def nobs(self) -> Any:
+        """A map of the number of tensors that were used."""
+        return self._study.space.wrap(self._nobs())
+
+    @property
+    def not_positive(self) -> Any:
+        """A map of the number that were left out for not being positive definite. Any others were NaN."""
+        return self._study.space.wrap(self._state.estimates.not_positive)
+
+    @property
+    def status(self) -> Any:
+        """Each voxel's :class:`Status`, as a map of integers."""
+        return self._study.space.wrap(self._state.estimates.status, Status.OUTSIDE.value)
+
+    def predict(self, new: Any = None, *, random: bool = True) -> Any:
+        """A map of the expected tensor for each row of a table, by default the scans' own.
+
+        A subject that the fit has not seen gets the population's trajectory, as all do with ``random=False``.
+        """
+        (table, X), model, e = self._study.encode(new), self._model, self._state.estimates
+        known, subject = {label(level): k for k, level in enumerate(self.levels)}, np.full(len(X), -1)
+        if random:
+            subject = np.array([known.get(label(name), -1) for name in self._study.subjects_of(table)], int)
+
+        def work(part: slice) -> list[Array]:
+            return [model.predict(Estimates(*(values[part] for values in e)), X[:, 1:], subject).astype(e.shift.dtype)]
+
+        size = max(2**21 // max(len(X) * max(len(model.X), 64), 1), 1)
+        return tensor_map(
+            self._study.grid, run_chunks(self._study.workers, work, len(e.status), size, "Predicting", "voxels")[0]
+        )
+
+    def hotelling(self, group: str, covariates: str | None = None) -> HypothesisTest:
+        """Test at every voxel whether the spatial shifts differ with a column that describes the subjects.
+
+        The statistic is Hotelling's T² on the scale of F, in the five dimensions that Algorithm 3 leaves the shifts.
+        For more than two groups it is Rao's F of Wilks' lambda. ``covariates`` is the right side of a formula to adjust
+        for.
+        """
+        if self.mixing == 0:
+            raise ModelError("With mixing=0 all subjects share one base point, so there are no shifts to compare.")
+        design = subject_design(
+            self._study.design, None, group if covariates is None else f"{covariates} + {group}", "fitted_shift"
+        )
+        others = (
+            subject_design(self._study.design, None, covariates, "fitted_shift").fixed.terms() if covariates else {}
+        )
+        tested = [k for term, columns in design.fixed.terms().items() if term not in others for k in columns]
+        if not tested:
+            raise ModelError(f"{group} adds nothing to the model, so there is nothing to test.")
+        X = np.hstack([np.delete(design.fixed.X, tested, axis=1), design.fixed.X[:, tested]])
+        source = Hotelling(self._state.estimates, design.rows, X, len(tested), self._study.workers)
+        if not (known := np.isfinite(source.values["stat"])).any():
+            raise ModelError(
+                f"No voxel has the {X.shape[1] + source.dimension} subjects, with shifts in all directions, that this "
+                "test needs."
+            )
+        if lacking := int(np.sum(~known & np.isfinite(self._state.estimates.r2))):
+            warn(f"At {counted(lacking, 'voxel')} too few subjects have a shift, and the test is NaN.", DataWarning)
+        method = "Hotelling's T² test" if len(tested) == 1 else "test of Wilks' lambda"
+        return HypothesisTest(
+            f"{group} on spatial shift",
+            method,
+            "F",
+            self._study.space,
+            source.values,
+            Supplied(source, self._study.workers),
+        )
+
+    def regress(self, terms: str, effect: str = "acceleration") -> Maps:
+        """Regress the subjects' ``"acceleration"`` or ``"time_shift"`` on the right side of a formula, at every voxel.
+
+        The result is that of :func:`lm_maps`. A numeric column that varies within a subject counts by its mean.
+        """
+        values = self._own(effect := choice("effect", effect, ["acceleration", "time_shift"]))
+        design = subject_design(self._study.design, None, terms, f"fitted_{effect}")
+        values = values if len(design.rows) == values.shape[1] else values[:, design.rows]
+        return Maps(
+            solve(checked_estimator(design), Settings.choose(design), values, {}, self._study.workers), self._study.grid
+        )
+
+    @property
+    def subjects(self) -> pd.DataFrame:
+        """Each subject's median ``acceleration``, ``time_shift`` and length of ``spatial_shift`` over 5,000 voxels."""
+        e, fitted = self._state.estimates, np.flatnonzero(np.isfinite(self._state.estimates.r2))
+        voxels, names = fitted[:: -(-len(fitted) // _SAMPLE)], ["acceleration", "time_shift"] * (self.mixing is None)
+        columns = {name: getattr(e, name)[voxels] for name in names} | {
+            "spatial_shift": np.linalg.norm(e.shift[voxels] * AS_VECTOR, axis=2)
+        }
+        return pd.DataFrame({name: pd.DataFrame(values).median() for name, values in columns.items()}).set_axis(
+            self.levels
+        )
+
+    def _details(self) -> list[str]:
+        e, state, chosen = (
+            self._state.estimates,
+            self._state,
+            " by cross-validation" * (self._state.validation is not None),
+        )
+        nonlinear = (
+            f"Accelerations and time shifts about {self.t0:.4g}, with {'normal' if state.normal else 'flat'} priors"
+        )
+        refused = int(e.not_positive.sum())
+        absent = len(e.status) * len(self._study.design.rows) - int(self._nobs().sum()) - refused
+        return [
+            f"{nonlinear if self.mixing is None else f'Base points with a mixing rate of {self.mixing:g}{chosen}'}",
+            f"{places(self._study.space, len(e.status))}; median geodesic R²: {np.nanmedian(e.r2):.3f}",
+            f"Tensors left out at their voxels: {refused:,} not positive definite, and {absent:,} missing or folded",
+        ]
+
+    def summary(self) -> Summary:
+        """The model, what was left out, and the spread of the subjects' effects."""
+        rows = [
+            [name, *(f"{x:.3g}" for x in values.quantile([0, 0.25, 0.5, 0.75, 1]))]
+            for name, values in self.subjects.items()
+        ]
+        spread = TextTable(
+            "Subjects, each by their median over voxels", [["", "Min", "1Q", "Median", "3Q", "Max"], *rows]
+        )
+        return Summary([self._heading(*self._details()), status_table(self._state.estimates.status), spread])
+
+    def plot(self, subjects: Sequence[Any] | None = None, *, background: Any = None, cuts: Any = None) -> Figure:
+        """Some subjects' accelerations, warm where they are faster than the population: Figure 4 of the paper.
+
+        By default they are four from the slowest to the fastest. Algorithm 1 has none, and shows :meth:`plot_fit`.
+        """
+        from mixedimg.plotting._maps import Shown, draw_maps
+        from mixedimg.plotting._slices import Scale
+
+        if self.mixing is not None and subjects is None:
+            return self.plot_fit(background=background, cuts=cuts)
+        alpha, names = self._own("acceleration"), list(map(label, self.levels))
+        if subjects is None:
+            ranked = self.subjects["acceleration"].dropna().sort_values().index
+            subjects = ranked[np.unique(np.linspace(0, len(ranked) - 1, _DRAWN).round().astype(int))]
+        wanted = list(map(label, [subjects] if isinstance(subjects, str) else subjects))
+        if (unknown := [name for name in wanted if name not in names]) or not wanted:
+            raise DataError(f"subjects must name some of the fit's. {suggestion(''.join(unknown[:1]), names)}")
+        values = _columns(alpha, [names.index(name) for name in wanted])
+        maps = [
+            Shown(name, own, "acceleration", Scale.around(1.0, values))
+            for name, own in zip(wanted, values.T, strict=True)
+        ]
+        return draw_maps(
+            self._study.grid, maps, [int(np.nanargmax(self._speed()))], "Acceleration", type(None), background, cuts
+        )
+
+    def plot_fit(self, *, background: Any = None, cuts: Any = None) -> Figure:
+        """Maps of the speed of change and of the geodesic R²."""
+        from mixedimg.plotting._maps import Shown, draw_maps
+        from mixedimg.plotting._slices import Scale
+
+        maps = {"R²": self._state.estimates.r2, "speed": self._speed()}
+        shown = [
+            Shown(name, values, name, Scale.spanning(values))
+            for name, values in maps.items()
+            if np.isfinite(values).any()
+        ]
+        return draw_maps(self._study.grid, shown, [], "The fit", type(None), background, cuts)
+
+    def export(self, folder: PathLike, tests: Sequence[Any] = (), *, overwrite: bool = False) -> list[Path]:
+        """Write the maps of the fit, the subjects' accelerations and time shifts, and any finished ``tests``."""
+        e = self._state.estimates
+        whole = {
+            "speed": self._speed,
+            "r2": e.r2.copy,
+            "nobs": self._nobs,
+            "not_positive": e.not_positive.copy,
+            "status": e.status.copy,
+        }
+        entries = [Entry(name, {"parameter": name}, values) for name, values in whole.items()]
+        for effect in ["acceleration", "time_shift"] * (self.mixing is None):
+            entries += [
+                Entry(
+                    f"{name} {effect}",
+                    {"parameter": effect, "subject": str(name)},
+                    partial(_columns, self._own(effect), k),
+                )
+                for k, name in enumerate(self.levels)
+            ]
+        return self._export(folder, [*entries, *test_entries(tests), Entry("subjects", {}, self.subjects)], overwrite)
+
+    def report(
+        self, path: PathLike = "report.html", tests: Sequence[Any] = (), *, correction: str = "fdr",
+        background: Any = None, overwrite: bool = False, **options: Any,
+    ) -> Path:  # fmt: skip
+        """Write one self-contained HTML file.
+
+        ``tests`` are finished or corrected tests, or the names of columns for :meth:`hotelling`. The other arguments
+        are as for :meth:`Maps.report`.
+        """
+        from mixedimg.maps._report import describe_correction
+        from mixedimg.plotting._maps import plain_background
+
+        def body(page: Page, cite: Citations) -> str:
+            page.section("Fit")
+            page.items(self._details())
+            page.figure(
+                partial(self.plot_fit, background=background),
+                "How well the model fits, and how fast the tensors change.",
+            )
+            if self.mixing is None:
+                page.figure(
+                    partial(self.plot, background=background), "Four subjects, from the slowest to the fastest."
+                )
+            tested: dict[str, list[str]] = {}
+            for item in [tests] if isinstance(tests, str | HypothesisTest | CorrectedTest) else tests:
+                test = self.hotelling(item) if isinstance(item, str) else item
+                corrected = test if isinstance(test, CorrectedTest) else test.correct(correction, **options)
+                describe_correction(page, corrected, plain_background(self._study.grid, background))
+                named = f"{corrected.test.hypothesis} ({corrected.test.method})"
+                tested.setdefault(corrected._sentence(cite), []).append(named)
+            model = (
+                f"We fitted the Riemannian mixed effects model {self.formula} {cite('Kim-2017')} under the "
+                "affine-invariant metric."
+            )
+            sentences = (f"We tested {' and '.join(names)}. {how}" for how, names in tested.items())
+            return " ".join([model, *(f"{detail}." for detail in self._details()), *sentences])
+
+        return self._report(path, overwrite, body)
+
+
+def _columns(values: Array, columns: Any) -> Array:
+    """Of an array that may be mapped to a file, without holding all its pages."""
+    parts = []
+    for piece in pieces(values):
+        parts.append(np.array(values[piece, columns]))
+        release_pages()
+    return np.concatenate(parts)

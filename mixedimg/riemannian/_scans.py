@@ -1,0 +1,55 @@
+"""Reads a study of tensors. Its matrix has six rows for each voxel."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mixedimg._errors import DataError, FormulaError
+from mixedimg._types import Array, Matrix
+from mixedimg.formula._terms import Formula
+from mixedimg.io._find import is_pattern
+from mixedimg.io._formats import is_image
+from mixedimg.io._image import Image, are_images, is_path
+from mixedimg.io._images import Selection
+from mixedimg.io._space import Volume
+from mixedimg.io._tensors import component_order, from_array, known_order
+
+
+def tensor_scans(formula: Formula, images: Any, mask: Any, order: str | None) -> tuple[Any, Selection]:
+    """The scans in a form that the one reader takes, and how it is to read them."""
+    if formula.response.kind != "name":
+        raise FormulaError(f"The left side must name the tensors, but is {formula.response}.")
+    order = known_order(order)
+    if (is_path(images) and not is_pattern(images)) or is_image(images):
+        images = _split(Image.open(images, "images="))
+    elif images is not None and not are_images(images):
+        images = from_array(images, "images=", order)
+    return images, Selection(mask=mask, components=6, arrange=partial(component_order, order=order))
+
+
+def _split(series: Image) -> list[Any]:
+    """One image with the scans on its fourth axis and the components on its fifth."""
+    import nibabel as nib
+
+    if len(series.data.shape) != 5 or not isinstance(series.space, Volume):
+        raise DataError(f"{series.name} has shape {series.data.shape}, but a series of tensors is (x, y, z, scans, 6).")
+    values, header = np.asarray(series.data), series.source.header
+    return [nib.Nifti1Image(values[:, :, :, k : k + 1], series.space.affine, header) for k in range(values.shape[3])]
+
+
+def tensors_at(matrix: Matrix, voxels: slice | Array) -> Array:
+    """Some voxels' tensors, as (voxels, 6, scans)."""
+    rows = (
+        slice(6 * voxels.start, 6 * voxels.stop)
+        if isinstance(voxels, slice)
+        else (6 * voxels[:, None] + np.arange(6)).ravel()
+    )
+    return np.asarray(matrix[rows]).reshape(-1, 6, matrix.shape[1])
+
+
+def by_subject_order(codes: Array) -> tuple[Array, Array]:
+    """An order of the scans by subject, and where each subject's begin."""
+    return np.argsort(codes, kind="stable"), np.concatenate([[0], np.cumsum(np.bincount(codes))]).astype(np.int64)

@@ -1,0 +1,1 @@
+"""FRATS, the functional regression along fibre tracts of Zhu et al. (2010)."""

@@ -1,0 +1,146 @@
+"""Smooths tract profiles and fits the functional linear model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from mixedimg._errors import DataError, DataWarning, MixedimgError, ModelError, counted, fixed_seed, listing, warn
+from mixedimg._types import Array
+from mixedimg.analysis._study import Study, measures, plain_design, with_subject
+from mixedimg.execution._workers import Workers
+from mixedimg.formula._contrasts import Contrasts
+from mixedimg.formula._evaluate import Scope
+from mixedimg.formula._syntax import Node
+from mixedimg.formula._terms import parse_formula
+from mixedimg.io._images import Selection
+from mixedimg.io._space import Single
+from mixedimg.tracts._profiles import Raw, gather_profiles, read_tables
+from mixedimg.tracts._result import Frats, State, Tract
+from mixedimg.tracts._smooth import smooth
+
+_FEWEST_NODES = 5
+_MOST_NODES = 3000
+
+
+def _evaluated(
+    raw: Raw, nodes: Mapping[str, Node], scope: Scope, mask: Any, missing: float | None
+) -> tuple[Array, Array]:
+    """The positions in the mask, and the (scans, nodes, measures) values, NaN wherever any measure is missing."""
+    columns = {name: np.where(values == missing, np.nan, values) for name, values in raw.columns.items()}
+    values = [Scope(scope.table, scope.functions, images=columns).variable(node) for node in nodes.values()]
+    for node, value in zip(nodes.values(), values, strict=True):
+        if not (isinstance(value, np.ndarray) and value.ndim == 2):
+            raise node.error("A measure must be a number at each node.")
+    inside = np.ones(len(raw.positions), bool) if mask is None else np.asarray(mask)
+    if inside.shape != raw.positions.shape or inside.dtype.kind not in "biu":
+        raise DataError(
+            f"mask must be true or false for each of the {len(raw.positions)} nodes, in the order of their positions."
+        )
+    Y, given = np.array(values).T[:, inside != 0], np.array(list(columns.values())).T[:, inside != 0]
+    known = np.isfinite(Y).all(axis=2)
+    if lost := int(np.sum(~known & ~np.isnan(given).any(axis=2))):
+        warn(
+            f"{counted(lost, 'value')} of {raw.name or 'the profiles'} are not finite, and are taken as missing.",
+            DataWarning,
+        )
+    return raw.positions[inside != 0], np.where(known[..., None], Y, np.nan)
+
+
+def _require_smoothable(name: str, positions: Array, Y: Array, names: list[str]) -> None:
+    where, values = f" of {name}" * bool(name), Y[np.isfinite(Y[..., 0])]
+    if not _FEWEST_NODES <= len(positions) <= _MOST_NODES or not len(values):
+        raise DataError(
+            f"The profiles{where} have {counted(len(positions) * bool(len(values)), 'node')} with values, but need "
+            f"{_FEWEST_NODES} to {_MOST_NODES:,}, at positions that the scans share."
+        )
+    if constant := [name for name, spread in zip(names, np.ptp(values, axis=0), strict=True) if spread == 0]:
+        raise DataError(f"{constant[0]} is the same at every node{where}.")
+    sizes, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(values.T)))
+    if sizes[0] < 1e-7:
+        raise ModelError(
+            f"The measures {listing(np.array(names)[np.abs(axes[:, 0]) > 1e-3])}{where} are collinear: one is a "
+            "weighted sum of the others, as MD is of AD and RD. Leave one out."
+        )
+
+
+def frats(
+    formula: str,
+    table: Any,
+    *,
+    along: Any = None,
+    scan: Any = None,
+    subject: str | None = None,
+    tract: str | None = None,
+    subjects: Any = None,
+    images: Any = None,
+    mask: Any = None,
+    missing: float | None = None,
+    bandwidth: float | None = None,
+    contrasts: Contrasts = None,
+    functions: Any = None,
+    n_jobs: int = -1,
+    progress: bool = True,
+    seed: int | None = 0,
+) -> Frats:
+    """Regress profiles along fibre tracts on covariates, as functions of the position: FRATS (Zhu et al. 2010).
+
+    The arguments not listed here are those of :func:`lmer_maps`.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"FA ~ sex + Age"``, or ``"cbind(FA, MD) ~ sex + Age"`` for several measures together.
+    table
+        A long table has a row for each node of each scan. AFQ's ``nodes.csv``, or its folder, needs no further
+        arguments. A wide table has a row for each scan, and for the measure FA the columns ``FA_1``, ``FA_2``, ...
+    along
+        For a long table, the column of the nodes' positions. Otherwise the positions themselves, if they are not the
+        columns' numbers.
+    scan
+        The column, or the columns, that tell a long table's scans apart.
+    subject
+        The column of subjects, if some have several scans.
+    tract
+        A long table's column of tracts. Each is fitted by itself, and tests are corrected across them.
+    subjects
+        A second table with the covariates of a long table's scans, such as AFQ's ``subjects.csv``.
+    images
+        The profiles as an array of scans by nodes, with several measures on a third axis or in a dictionary.
+    mask
+        Which nodes to use, as truth values.
+    bandwidth
+        Of the kernel, in the units of the positions. By default generalised cross-validation chooses it.
+    seed
+        The default seed of tests and bands.
+    """
+    if bandwidth is not None and not (isinstance(bandwidth, Real) and 0 < bandwidth < np.inf):
+        raise MixedimgError(f"bandwidth must be a positive distance along the tract, not {bandwidth!r}.")
+    workers, seed, missing = Workers(n_jobs, progress), fixed_seed(seed), Selection.choose(missing=missing).missing
+    plain = parse_formula(formula)
+    nodes, needed = measures(plain.response), [*plain.columns(), *filter(None, [subject])]
+    if not (responses := plain.response.names()):
+        raise plain.response.error("The left side must name a measure.")
+    profiles = gather_profiles(
+        *read_tables(table, subjects), responses, needed, images=images, along=along, scan=scan, tract=tract
+    )
+    scope = Scope(profiles.table, dict(functions or {}))
+    values = {raw.name: _evaluated(raw, nodes, scope, mask, missing) for raw in profiles.tracts}
+    seen = np.any([np.isfinite(Y).any(axis=(1, 2)) for _, Y in values.values()], axis=0)
+    design = plain_design(with_subject(formula, subject, profiles.table), scope, np.where(seen, 0.0, np.nan), contrasts)
+    if len(values) > 1 and (empty := [name for name, (_, Y) in values.items() if np.isnan(Y[design.rows]).all()]):
+        warn(f"Left out {listing(empty)}, which no scan has a value for.", DataWarning)
+        values = {name: found for name, found in values.items() if name not in empty}
+
+    def work(part: slice) -> Tract:
+        name, (positions, Y) = list(values.items())[part.start]
+        _require_smoothable(name, positions, Y[design.rows], list(nodes))
+        return Tract(name, positions, Y[design.rows], *smooth(positions, Y[design.rows], bandwidth))
+
+    tracts = list(workers.run(work, len(values), 1, "Smoothing", "tracts"))
+    result = Frats(Study(formula, design, Single(), workers, missing), State(list(nodes), profiles.along, tracts, seed))
+    result._check()
+    return result

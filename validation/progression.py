@@ -1,0 +1,145 @@
+"""Simulations and the benchmark of progression scores: ``python -m validation.progression [NAME ...]``."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import mixedimg as mi
+from mixedimg.progression._spatial import CORRELATIONS
+from validation.results import write_table
+from validation.running import machine, one_core, peak_megabytes, rate, repeat, run_steps, timed
+
+FORMULA = "DVR ~ Age | subject"
+PAPER = {  # Table 3: cosine similarity and per cent correct, with independent and with correlated noise
+    "a": (0.9514, 24, 0.9821, 98),
+    "b": (0.9998, 99, 0.9998, 98),
+    "alpha": (0.1587, 18, 0.7922, 40),
+    "beta": (0.1250, 19, 0.7835, 38),
+    "s": (0.8017, 23, 0.9881, 85),
+}
+
+
+def _fit(study: mi.SimulatedStudy, **options: Any) -> mi.ProgressionScore:
+    return mi.progression_score(FORMULA, study.table, images=study.images, n_jobs=1, progress=False, **options)
+
+
+def _variables(slope: Any, intercept: Any, scores: Any, subjects: pd.DataFrame) -> list[np.ndarray]:
+    maps = [image.get_fdata().ravel() for image in (slope, intercept)]
+    return [*maps, subjects["rate"].to_numpy(), subjects["intercept"].to_numpy(), np.asarray(scores)]
+
+
+def _table_3(seed: int) -> dict[Any, float]:
+    study, found = mi.simulate_progression(noise=0.15, seed=seed), {}
+    truths = _variables(
+        study.truth["slope"], study.truth["intercept"], study.table["score"], study.table.groupby("subject").first()
+    )
+    for correlation in ("none", "rational-quadratic"):
+        ps = _fit(study, correlation=correlation)
+        limits = (_variables(*side) for side in zip(*ps.bootstrap(200).confint().values(), strict=True))
+        for name, truth, estimate, lower, upper in zip(
+            PAPER, truths, _variables(ps.slope, ps.intercept, ps.scores, ps.subjects), *limits, strict=True
+        ):
+            found[name, correlation, "cosine"] = truth @ estimate / np.linalg.norm(truth) / np.linalg.norm(estimate)
+            found[name, correlation, "inside"] = 100 * np.mean((lower <= truth) & (truth <= upper))
+    return found
+
+
+def recovery() -> None:
+    """Section 2.8, beside Table 3."""
+    found, rows = repeat(_table_3, 20), []
+    for name, theirs in PAPER.items():
+        row = [name]
+        for correlation, (cosine, inside) in (("none", theirs[:2]), ("rational-quadratic", theirs[2:])):
+            ours = found[name, correlation, "cosine"]
+            row += [
+                f"{ours.mean():.4f} ± {ours.std():.4f} ({cosine:.4f})",
+                f"{found[name, correlation, 'inside'].mean():.0f} ({inside})",
+            ]
+        rows.append(row)
+    header = ["Variable", "Independent: cosine", "Per cent covered", "Correlated: cosine", "Per cent covered"]
+    write_table(
+        "progression-recovery", header, rows, "Means and SDs over 20 studies, with the paper's figures in brackets."
+    )
+
+
+def _chosen(name: str, rho: float, seed: int) -> dict[str, Any]:
+    ps = _fit(mi.simulate_progression(correlation=name, rho=rho, noise=0.15, seed=seed))
+    return {"right": ps.correlation == name, "rho": ps.rho}
+
+
+def choice() -> None:
+    """Whether "best" finds the planted correlation and its range."""
+    rows = []
+    for name, rho in zip(CORRELATIONS, (6.0, 4.5, 4.5, 12.0), strict=True):
+        found = repeat(partial(_chosen, name, rho), 10)
+        rows.append(
+            [name, rho, f"{found['right'].sum()} of 10", f"{found['rho'].mean():.2f} ± {found['rho'].std():.2f}"]
+        )
+    write_table("progression-choice", ["Planted", "rho, mm", "Chosen", "Estimated rho, mean ± SD"], rows)
+
+
+def _tied(seed: int) -> dict[Any, float]:
+    table = mi.simulate_progression(shape=(1, 2, 2), correlation="none", seed=seed).table
+    Y = table[["score"]].to_numpy() + np.random.default_rng([seed, 1]).normal(size=(len(table), 6))
+    samples = mi.progression_score(FORMULA, table, images=Y, n_jobs=1, progress=False).bootstrap(119, seed=seed)
+    return {
+        (ties, what, side): samples.test(1, np.arange(1, 7) * (np.arange(6) < ties), at=at)[side]
+        for ties in (2, 6)
+        for what, at in (("Slope, Eq. 21", None), ("Level at a score of 1, Eq. 20", 1.0))
+        for side in ("p", "p_highest")
+    }
+
+
+def levels() -> None:
+    """The regional tests, where the tested region ties with all others."""
+    found = repeat(_tied, 600)
+    rows = [
+        [what, ties, rate(found[ties, what, "p"]), rate(found[ties, what, "p_highest"])]
+        for ties, what, side in found
+        if side == "p"
+    ]
+    write_table(
+        "progression-levels",
+        ["Test", "Tied regions", "p", "p_highest"],
+        rows,
+        "Per cent of 600 studies that reject at 0.05.",
+    )
+
+
+@one_core()
+def benchmark() -> None:
+    """A whole brain beside dense Cholesky factors, and the approximation's error."""
+    options: dict[str, Any] = {"correlation": "rational-quadratic"}
+    small, middle, large = (
+        mi.simulate_progression(n_subjects=104, shape=shape, noise=0.15, seed=2)
+        for shape in ((10, 20, 10), (20, 20, 10), (30, 40, 25))
+    )
+    fits: list[mi.ProgressionScore] = []
+    dense = [
+        timed(lambda study=study: fits.append(_fit(study, neighbours="all", **options)), 1, warm=False)
+        for study in (small, middle)
+    ]
+    near, exact = _fit(middle, **options), fits[1]
+    ours, best = (timed(lambda o=o: fits.append(_fit(large, **o)), 1, warm=False) for o in (options, {}))
+    power = np.log2(dense[1] / dense[0])
+    rows = [
+        ["Dense, 2,000 and 4,000 voxels", f"{dense[0]:.1f} and {dense[1]:.1f} s"],
+        [f"Dense, 30,000 voxels, extrapolated by that power of {power:.2f}", f"{dense[1] * 7.5**power:,.0f} s"],
+        ["30 neighbours, 30,000 voxels", f"{ours:.1f} s, or {dense[1] * 7.5**power / ours:.0f} times as fast"],
+        [
+            'The same with `correlation="best"`',
+            f"{best:.0f} s; chose {fits[-1].correlation}, rho = {fits[-1].rho:.2f} for 4.5",
+        ],
+        ["Peak allocation at 30,000 voxels", f"{peak_megabytes(partial(_fit, large, rho=4.5, **options)):,.0f} MB"],
+        ["At 4,000 voxels: correlation with the exact scores", f"{np.corrcoef(near.scores, exact.scores)[0, 1]:.5f}"],
+        ["At 4,000 voxels: rho, and the exact one", f"{near.rho:.3f} and {exact.rho:.3f}"],
+    ]
+    write_table("progression-speed", ["Fit", "Result"], rows, f"{len(large.table)} scans. {machine()}")
+
+
+if __name__ == "__main__":
+    run_steps(recovery, choice, levels, benchmark)
