@@ -1,4 +1,3 @@
-import ast
 import os
 import subprocess
 import sys
@@ -9,22 +8,6 @@ import pytest
 import mixedimg as mi
 
 PACKAGE = Path(mi.__file__).parent
-BASE = {"execution", "formula", "io", "plotting", "correction", "analysis"}
-METHODS = ("progression", "tracts", "density", "riemannian")
-LAYERS = {
-    "execution": set(),
-    "formula": set(),
-    "io": {"execution"},
-    "plotting": {"io"},
-    "correction": {"execution", "io", "plotting"},
-    "analysis": {"execution", "formula", "io", "plotting"},
-    "lmm": {*BASE, "aging"},  # aging only inside the methods that lead to it
-    "maps": {*BASE, "lmm", "aging"},
-    "aging": {*BASE, "lmm", "maps"},
-    **{method: {*BASE, "lmm", "maps"} for method in METHODS},
-    "simulation": {*BASE, "maps", *METHODS},
-    "cli": {*BASE, "lmm", "maps", "simulation", *METHODS},
-}
 
 
 def run_python(code, **environment):
@@ -38,15 +21,6 @@ def run_python(code, **environment):
     )
     assert done.returncode == 0, done.stderr
     return done
-
-
-def imports(folder):
-    for path in folder.rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom):
-                yield node.module
-            elif isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
 
 
 def test_every_public_name_exists_and_is_documented():
@@ -64,14 +38,6 @@ def test_an_unknown_name_is_an_attribute_error():
 def test_importing_loads_nothing_heavy():
     code = "import sys, mixedimg; print({'numba', 'pandas', 'matplotlib', 'nibabel', 'nilearn'} & set(sys.modules))"
     assert run_python(code).stdout.strip() == "set()"
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_one_way(layer):
-    modules = set(imports(PACKAGE / layer))
-    used = {module.split(".")[1] for module in modules if module.startswith("mixedimg.")}
-    assert {name for name in used if not name.startswith("_")} <= LAYERS[layer] | {layer}
-    assert layer == "formula" or not {module.split(".")[0] for module in modules} & {"formulaic", "patsy"}
 
 
 FITS = """

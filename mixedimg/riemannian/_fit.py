@@ -143,7 +143,10 @@ def riemannian_lmer(
     errors: Array | None = None
     if mixing == "cv" or (mixing is None and X.shape[1] > 1):
         errors = cross_validate(X, subject, tensors_at(matrix, np.arange(0, count, -(-count * len(X) // _VALIDATED))))
-        mixing = RATES[np.nan_to_num(errors, nan=np.inf).argmin()].round(1)
+        # At a rate of one, a covariate that is constant within subjects would have no slope.
+        within = (X - pd.DataFrame(X).groupby(subject).transform("mean").to_numpy()) / X.std(axis=0)
+        allowed = len(RATES) - (np.linalg.matrix_rank(within, 1e-8 * np.sqrt(len(X))) < X.shape[1])
+        mixing = RATES[np.nan_to_num(errors[:allowed], nan=np.inf).argmin()].round(1)
     model = Model(X, subject, None if mixing is None else float(mixing), normal)
     found = run_chunks(
         workers, partial(model.fit_part, matrix), count, int(np.clip(_CHUNK // len(X), 1, 1024)), "Fitting tensors",
