@@ -40,6 +40,7 @@ def _trial(simulation: dict[str, Any], options: dict[str, Any], seed: int) -> di
     study, visits = mi.simulate_densities(seed=seed, **simulation), "subject" in options
     table, Y = study.table, study.images.get_fdata().reshape(-1, len(study.table)).T
     if visits:  # each subject's voxels become those of one to three scans
+        Y = (Y - study.truth["mean"].get_fdata().ravel()) / study.truth["scale"].get_fdata().ravel()
         rows = np.repeat(np.arange(len(table)), counts := 1 + np.arange(len(table)) // 2 % 3)
         table, Y = table.iloc[rows], Y.reshape(len(Y), 3, -1)[rows, np.concatenate([np.arange(k) for k in counts])]
     dr = mi.density_regression("FA ~ group", table, images=Y, **{"components": 3, "starts": 2} | options, **_QUIET)

@@ -188,13 +188,13 @@ def _array_matrix(values: Array, rows: Array, recipe: Recipe, workers: Workers) 
         mask = np.ones(recipe.size, bool)
     wanted, chosen = np.flatnonzero(mask), slice(None) if len(rows) == len(values) else rows
     out = workers.budget.allocate((len(wanted), len(rows)), precision(values.dtype))
-    for start in range(0, len(wanted), 128):  # a transposition in blocks stays in the cache
-        part = wanted[start : start + 128]
+    for start in range(0, len(wanted), 32):  # a transposition in blocks stays in the cache
+        part = wanted[start : start + 32]
         if values.ndim == 2 and part[-1] - part[0] < len(part):
             block = values[:, part[0] : part[-1] + 1]
         else:
             block = np.moveaxis(values, 0, -1)[np.unravel_index(part, mask.shape)].T
-        out[start : start + 128] = np.ascontiguousarray(block[chosen]).T
+        out[start : start + 32] = np.ascontiguousarray(block[chosen]).T
         release_pages()
     return out
 

@@ -24,6 +24,7 @@ from mixedimg.lmm.kernel._newton import new_chart
 from mixedimg.lmm.kernel._one_factor import new_one_factor
 from mixedimg.lmm.kernel._optimise import new_search
 from mixedimg.lmm.kernel._plan import plan_tree
+from mixedimg.lmm.kernel._subjects import lay_blocks
 from mixedimg.lmm.kernel._sums import Sums, new_sums
 from mixedimg.lmm.kernel._tree import new_tree
 from mixedimg.lmm.kernel._voxel import Voxel, new_voxel
@@ -84,14 +85,18 @@ class Estimator:
         codes = np.array([grouping.codes for grouping in groupings], np.int64).reshape(-1, n)
         self._widths = np.array([len(grouping.names) for grouping in groupings], np.int64)
         self._levels = np.array([len(grouping.levels) for grouping in groupings], np.int64)
-        self._plan = None
+        self._plan, self._blocks = None, (np.zeros(1, np.int64), np.zeros(0, np.int64))
         if len(groupings) > 1 or serial is not None:
             chain, time = (serial.chain, serial.time) if serial else (None, None)
-            self._order, self._plan = plan_tree(codes, self._widths, self.covariance.pairs, self.p + 1, chain, time)
+            order, self._plan = plan_tree(codes, self._widths, self.covariance.pairs, self.p + 1, chain, time)
+        elif groupings:
+            order, starts, lanes = lay_blocks(codes[0])
+            self._blocks = starts, lanes
         else:
-            self._order = np.argsort(codes[0], kind="stable") if groupings else np.arange(n)
+            order = np.arange(n)
+        self._order, self._real = np.maximum(order, 0), order >= 0
         self._codes = np.ascontiguousarray(codes[:, self._order] + (np.cumsum(self._levels) - self._levels)[:, None])
-        self._root_weight = np.sqrt(design.weights)[self._order]
+        self._root_weight = np.sqrt(design.weights)[self._order] * self._real
         self._U = np.ascontiguousarray(self.covariance.U[self._order].T * self._root_weight)
         self.common_basis = self.basis(design.fixed.X[None])
 
@@ -111,9 +116,7 @@ class Estimator:
         if self._plan is not None:
             engine: Engine = new_tree(self._plan, self._U, w)
         else:
-            counts = np.bincount(self._codes[0]) if design.groupings else [len(design.rows)]
-            starts = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
-            engine = new_one_factor(self._U, starts, self.covariance.pairs, w)
+            engine = new_one_factor(self._U, *self._blocks, self.covariance.pairs, w)
         widest = np.array([max(grouping.sizes) for grouping in design.groupings], np.int64)
         voxel = new_voxel(self._order, self._root_weight, design.offset[self._order], self._codes, widest, self.p)
         return engine, voxel, new_sums(w, self.covariance.size)
@@ -164,7 +167,7 @@ class Estimator:
 
         It is weighted for least squares, as in R's ``anova.lm``, and not for a mixed model, as in lmerTest.
         """
-        undone = self._root_weight if self.design.groupings else 1.0
+        undone = np.where(self._real, self._root_weight, 1.0) if self.design.groupings else 1.0
         rows = np.swapaxes(basis.Qt, 1, 2) * (present[:, self._order] / undone)[..., None]
         return np.asarray(np.linalg.qr(rows, mode="r") @ basis.R)
 

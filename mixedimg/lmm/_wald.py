@@ -110,8 +110,12 @@ def _pseudo_inverse(K: Array) -> Array:
     diagonal = np.diagonal(K, axis1=1, axis2=2)
     scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
     outer = scale[:, :, None] * scale[:, None, :]
-    values, vectors = np.linalg.eigh(np.nan_to_num(K * outer))
-    return np.asarray((vectors / np.where(values > 1e-10, values, np.inf)[:, None]) @ transposed(vectors) * outer)
+    unit = np.nan_to_num(K * outer)
+    inverse = np.linalg.inv(unit + 1e-14 * np.eye(K.shape[1]))  # a quarter of the cost of eigenvectors
+    if (doubtful := ~(np.abs(inverse).max(axis=(1, 2)) < 1e4)).any():
+        values, vectors = np.linalg.eigh(unit[doubtful])
+        inverse[doubtful] = (vectors / np.where(values > 1e-10, values, np.inf)[:, None]) @ transposed(vectors)
+    return np.asarray(inverse * outer)
 
 
 class Precision:

@@ -1,6 +1,6 @@
 """Chooses between the engines by type, when a kernel is compiled.
 
-Each engine's module offers ``refresh``, ``cross``, ``differentiate``, ``second_order`` and
+Each engine's module offers ``refresh``, ``improve_start``, ``cross``, ``differentiate``, ``second_order`` and
 ``predict_effects``. Passing those functions as arguments instead would keep numba from caching.
 """
 

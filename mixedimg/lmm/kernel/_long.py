@@ -1,7 +1,8 @@
 """Sums and products of long rows, arranged so that the loop along a row vectorises."""
 
-from mixedimg._jit import vectorised
+from mixedimg._jit import inner, vectorised
 from mixedimg._types import Array
+from mixedimg.lmm.kernel._lanes import WIDTH, load, sum_of, zeros
 
 
 @vectorised
@@ -68,6 +69,23 @@ def gram(A: Array, n_rows: int, out: Array) -> None:
     for a in range(n_rows):
         for b in range(a):
             out[b, a] = out[a, b]
+
+
+@inner
+def weighted_gram(A: Array, weights: Array, row: int, n_rows: int, out: Array) -> None:
+    """Like `gram`, with a row of ``weights``. The rows' length is a multiple of `WIDTH`."""
+    for a in range(n_rows):
+        for b0 in range(0, a + 1, 4):  # two rows against two would spill registers, and take twice as long
+            b1, b2, b3 = min(b0 + 1, a), min(b0 + 2, a), min(b0 + 3, a)
+            s0, s1, s2, s3 = zeros(), zeros(), zeros(), zeros()
+            for i in range(0, A.shape[1], WIDTH):
+                x = load(weights, row, i) * load(A, a, i)
+                s0 += x * load(A, b0, i)
+                s1 += x * load(A, b1, i)
+                s2 += x * load(A, b2, i)
+                s3 += x * load(A, b3, i)
+            for b, lanes in ((b0, s0), (b1, s1), (b2, s2), (b3, s3)):
+                out[a, b] = out[b, a] = sum_of(lanes)
 
 
 @vectorised

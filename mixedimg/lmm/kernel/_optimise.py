@@ -8,7 +8,7 @@ import numpy as np
 from mixedimg._jit import inlined, inner
 from mixedimg._types import Array
 from mixedimg.lmm.kernel._criterion import Slopes, criterion, derivatives
-from mixedimg.lmm.kernel._engine import Engine
+from mixedimg.lmm.kernel._engine import Engine, operations
 from mixedimg.lmm.kernel._newton import (
     FLAT,
     LEVEL,
@@ -175,6 +175,8 @@ def minimise(
         for j in range(len(search.trial)):
             scale = ratio + 0.5 * (start > 0) if j < n_linear else 1.0
             search.trial[j] = search.starts[start, j] * scale if searching else search.best[j]
+        if start == 0 and search.newton:
+            operations(engine).improve_start(engine, voxel, search.trial)
         known = best if best_converged and searching else math.inf
         value, converged = _descend(engine, voxel, sums, slopes, chart, search, search.max_iter * searching, known)
         if start == 0 and converged and not _poorly_determined(chart, chart.information):

@@ -91,6 +91,11 @@ def refresh(e: Tree, voxel: Voxel, new_rows: bool) -> None:  # noqa: ARG001
 
 
 @inner
+def improve_start(e: Tree, voxel: Voxel, theta: Array) -> None:
+    """Nothing here is cheaper than an evaluation."""
+
+
+@inner
 def _square_roots(e: Tree, theta: Array) -> None:
     plan = e.plan
     for stage in range(len(e.roots)):

@@ -8,6 +8,7 @@ import numpy as np
 from mixedimg._jit import inner
 from mixedimg._types import Array
 from mixedimg.lmm._status import Status
+from mixedimg.lmm.kernel._lanes import aligned
 from mixedimg.lmm.kernel._long import add_scaled, dot, gram
 from mixedimg.lmm.kernel._small import cholesky, solve
 
@@ -19,14 +20,14 @@ class Voxel(NamedTuple):
     """The design in the kernel's row order, and the state left by `observe` and `respond`."""
 
     order: Array  # (n,) the caller's row at each position
-    root_weight: Array  # (n,)
+    root_weight: Array  # (n,) zero for padding
     offset: Array  # (n,)
     codes: Array  # (factors, n) levels, numbered across all factors
     widest: Array  # (factors,) columns of each factor's widest term
     Z: Array  # (w, n) X and the residual of y, weighted, zero where missing
-    present: Array  # (n,) in the caller's order
-    observed: Array  # (n,) the same in the kernel's
-    changed: Array  # (n,) whether the row differs from the previous voxel's
+    present: Array  # the caller's rows
+    observed: Array  # (n,) the same in the kernel's order
+    mask: Array  # (1, n) the same as numbers
     level_count: Array  # (levels,) observed rows
     level_sum: Array  # (levels,)
     XX: Array  # (p, p)
@@ -42,10 +43,10 @@ def new_voxel(order: Array, root_weight: Array, offset: Array, codes: Array, wid
     n, levels = len(order), int(codes.max(initial=-1)) + 1
     return Voxel(
         order.astype(np.uint32), root_weight, offset, codes.astype(np.uint32), widest,
-        Z=np.zeros((p + 1, n)),
-        present=np.zeros(n, bool),
+        Z=aligned(p + 1, n),
+        present=np.zeros(np.count_nonzero(root_weight), bool),
         observed=np.zeros(n, bool),
-        changed=np.zeros(n, bool),
+        mask=aligned(1, n),
         level_count=np.zeros(levels),
         level_sum=np.zeros(levels),
         XX=np.zeros((p, p)),
@@ -62,21 +63,26 @@ def observe(voxel: Voxel, X: Array, present: Array, new_design: bool) -> bool:
     """Restrict ``X`` (p, n) to the rows that are ``present``. Returns whether anything changed."""
     p, n = X.shape
     differs = new_design
-    previous, order, observed, changed = voxel.present, voxel.order, voxel.observed, voxel.changed
-    for i in range(n):
+    previous, order, observed, mask = voxel.present, voxel.order, voxel.observed, voxel.mask[0]
+    for i in range(len(present)):
         differs |= present[i] != previous[i]
     if not differs:
         return False
+    for i in range(len(present)):
+        previous[i] = present[i]
     for i in range(n):
-        previous[i], now = present[i], present[order[i]]
-        changed[i] = new_design or now != observed[i]
-        if changed[i]:
-            observed[i] = now
-            for k in range(p):
-                voxel.Z[k, i] = X[k, i] if now else 0.0
+        observed[i] = present[order[i]]
+    root_weight = voxel.root_weight
+    for i in range(n):
+        observed[i] &= root_weight[i] > 0.0
+        mask[i] = observed[i]
+    for k in range(p):
+        column, out = X[k], voxel.Z[k]
+        for i in range(n):
+            out[i] = column[i] * mask[i]
     gram(voxel.Z, p, voxel.XX)
     cholesky(voxel.XX, voxel.XX_factor, voxel.every, _RANK_TOLERANCE)
-    rank = n_observed = 0
+    rank = n_observed = seen = 0
     for k in range(p):
         voxel.keep[k] = voxel.XX_factor[k, k] > 0.0
         rank += voxel.keep[k]
@@ -86,11 +92,12 @@ def observe(voxel: Voxel, X: Array, present: Array, new_design: bool) -> bool:
     for level in range(len(voxel.level_count)):
         voxel.level_count[level] = 0.0
     for factor in range(len(voxel.codes)):
-        n_levels = 0
+        n_levels, codes, counts = 0, voxel.codes[factor], voxel.level_count
         for i in range(n):
-            if voxel.observed[i]:
-                n_levels += voxel.level_count[voxel.codes[factor, i]] == 0.0
-                voxel.level_count[voxel.codes[factor, i]] += 1.0
+            counts[codes[i]] += mask[i]
+        for level in range(len(counts)):
+            n_levels += counts[level] > 0.0
+        n_levels, seen = n_levels - seen, n_levels
         # lme4's conditions, so that a voxel is fitted exactly when its table would be.
         enough = enough and n_levels > 1 and n_levels * voxel.widest[factor] < n_observed
     voxel.counts[0], voxel.counts[1], voxel.counts[2] = n_observed, rank, enough
@@ -110,8 +117,7 @@ def respond(voxel: Voxel, y: Array) -> int:
         residual[i] = (y[order[i]] - offset[i]) * root_weight[i]
     if voxel.counts[0] < len(residual):
         for i in range(len(residual)):
-            if not observed[i]:
-                residual[i] = 0.0
+            residual[i] = residual[i] if observed[i] else 0.0
     first, varies = math.nan, False
     for i in range(len(residual)):
         if observed[i]:
