@@ -3,6 +3,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import mixedimg as mi
 from validation.catalogue import PUBLIC_DATA, dataset
@@ -10,6 +11,15 @@ from validation.catalogue import PUBLIC_DATA, dataset
 plt.switch_backend("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_blas_thread():
+    """On a busy machine its threads wait for each other, and the dense references take a hundred times as long."""
+    import scipy.linalg  # noqa: F401  # it has a BLAS of its own
+
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(autouse=True)

@@ -1,10 +1,14 @@
-"""Speed and memory beside peers, on one core: ``python -m validation.benchmark [NAME ...]``.
+"""Speed and memory beside peers: ``python -m validation.benchmark [NAME ...]``.
 
 It needs R with lme4, lmerTest and pbkrtest, and the extra ``benchmark``. Run nothing else meanwhile.
 """
 
 from __future__ import annotations
 
+import os
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
 from functools import partial
@@ -66,6 +70,7 @@ def _beside_r(formula: str, table: pd.DataFrame, Y: np.ndarray) -> tuple[list[li
     return rows, best, found["versions"]
 
 
+@one_core()
 def one_factor() -> None:
     """The random-slope model on 176 subjects."""
     import mixedlm_rs
@@ -88,6 +93,7 @@ def one_factor() -> None:
     write_table("one-factor", _HEADER, rows, f"{len(table)} scans. {machine(versions)}")
 
 
+@one_core()
 def sites() -> None:
     """The same with a random intercept for each of 20 sites."""
     table = cohort(176)
@@ -95,6 +101,7 @@ def sites() -> None:
     write_table("sites", _HEADER, rows, machine(versions))
 
 
+@one_core()
 def variations() -> None:
     """What other models and missing scans cost, relative to the random-slope model."""
     table = cohort(176)
@@ -124,6 +131,7 @@ def variations() -> None:
     write_table("variations", ["Model, with a Satterthwaite test", "Relative time"], rows)
 
 
+@one_core()
 def families() -> None:
     """Time and memory as the number of families grows."""
     rows = []
@@ -144,6 +152,7 @@ def families() -> None:
     write_table("families", ["Families", "Scans", "Seconds", "Peak MB", "With 20 sites: seconds", "Peak MB"], rows)
 
 
+@one_core()
 def insteval() -> None:
     """lme4's large crossed example."""
     formula = "y ~ service + (1 | s) + (1 | d) + (1 | dept)"
@@ -158,6 +167,7 @@ def insteval() -> None:
     write_table("insteval", ["Fitter", "Seconds", "REML criterion"], rows, f"`{formula}` on {len(table):,} rows.")
 
 
+@one_core()
 def tfce() -> None:
     """Resampling on the scans of Woo et al. (2014), beside nilearn's permutations of least squares."""
     import nibabel as nib
@@ -187,6 +197,49 @@ def tfce() -> None:
     write_table("tfce", ["Program", "Resamples", "Seconds", "Peak MB allocated"], table_rows, note)
 
 
+@one_core()
+def arithmetic() -> None:
+    """The pace of one evaluation with both derivatives, beside that of a large matrix product."""
+    table = cohort(176)
+    solution = _ours(FORMULA, table, responses(table, 4096))._solution
+    chunk, w, square = solution.chunk(np.arange(4096)), solution.estimator.p + 1, np.ones((1500, 1500))
+    seconds = timed(partial(solution.estimator.moments, chunk.basis, chunk.present, chunk.estimates.theta), 9) / 4096
+    # For a subject: the factor and A, three passes over the columns, and the products of t, the whitening, B and AH.
+    operations = 176 * (39 + 18 * w + 2 * w * (w + 1) + 2 * w * (w + 1) + 2 * w * (2 * w + 1) + 42)
+    ours, peak = operations / seconds / 1e9, 2 * 1500**3 / timed(lambda: square @ square, 9) / 1e9
+    row = [f"{solution.estimates.evaluations.mean():.1f}", f"{1e6 * seconds:.1f}", f"{ours:.0f}", f"{peak:.0f}"]
+    header = ["Evaluations a voxel", "Microseconds each", "GFLOP/s", "BLAS's matrix product", "Share"]
+    write_table("arithmetic", header, [[*row, f"{ours / peak:.0%}"]])
+
+
+def threads() -> None:
+    """Two threads beside one, in turns."""
+    table = cohort(176)
+    Y = responses(table, 100_000)
+
+    def work(n_jobs: int) -> None:
+        mi.lmer_maps(FORMULA, table, images=Y, n_jobs=n_jobs, progress=False).test("Age").z  # noqa: B018
+
+    work(2)
+    one, two = np.median([[timed(partial(work, k), 1, warm=False) for k in (1, 2)] for _ in range(7)], axis=0)
+    header = ["Voxels", "One thread, seconds", "Two threads", "Ratio"]
+    write_table("threads", header, [["100,000", f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}"]])
+
+
+def startup() -> None:
+    """Whole processes that print the summary of sleepstudy."""
+    formula, table = "Reaction ~ Days + (Days | Subject)", "validation/data/sleepstudy.csv"
+    script = f"suppressMessages(library(lmerTest)); summary(lmer({formula}, read.csv('{table}')))"
+    with tempfile.TemporaryDirectory() as cache:
+        run = partial(subprocess.run, check=True, capture_output=True, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+        ours = partial(run, [sys.executable, "-m", "mixedimg", "fit", formula, table])
+        rows = [
+            ["`mixedimg fit`, the first time, which compiles", f"{timed(ours, 1, warm=False):.0f}"],
+            ["`mixedimg fit`", f"{timed(ours, 7):.2f}"],
+            ["`Rscript` with lmerTest", f"{timed(partial(run, ['Rscript', '-e', script]), 7):.2f}"],
+        ]
+    write_table("startup", ["Process", "Seconds"], rows)
+
+
 if __name__ == "__main__":
-    with one_core():
-        run_steps(one_factor, sites, variations, families, insteval, tfce)
+    run_steps(one_factor, arithmetic, threads, startup, sites, variations, families, insteval, tfce)

@@ -116,9 +116,8 @@ def _survey(scans: Prepared, fingerprint: bool, part: slice) -> tuple[list[int],
         holes, continuous = int(np.sum((np.abs(suspects) > 0).any(axis=1))), int((suspects % 1 > 0).any())
     final = values if scans.transform is None else scans.transform(values)
     lost = 0 if final is values else int(np.sum(np.isfinite(values) & ~np.isfinite(final)))
-    return [0 if values is raw else int(np.isinf(raw).sum()), holes, continuous, lost], digest(
-        final
-    ) if fingerprint else ""
+    infinite = 0 if values is raw else int(np.isinf(raw).sum())
+    return [infinite, holes, continuous, lost], digest(final) if fingerprint else ""
 
 
 class Values(NamedTuple):

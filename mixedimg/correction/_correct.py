@@ -17,6 +17,7 @@ from mixedimg.correction._random_field import Field
 from mixedimg.execution._chunks import run_chunks
 from mixedimg.execution._workers import THREAD_MEMORY
 
+_STRICT_CLUSTER_P = 0.001  # see the real noise in docs/validation.md
 _BATCH = 2**24  # heights that a thread holds at a time
 
 
@@ -75,10 +76,10 @@ def cautions(evidence: Evidence, options: Options, outcome: Outcome) -> Iterator
         yield f"With {len(outcome.maxima)} resamples no p-value can reach alpha = {options.alpha:g}."
     if evidence.caution and not options.kind.resamples:
         yield evidence.caution
-    if options.method == "rft-cluster":
+    if options.method == "rft-cluster" and options.cluster_p > _STRICT_CLUSTER_P:
         yield (
-            "Random-field theory assumes Gaussian noise that is equally smooth everywhere, and on real scans its test "
-            "of cluster extent finds too much. Use 'tfce' or 'cluster' for a result that you publish."
+            f"With cluster_p above {_STRICT_CLUSTER_P}, random-field theory finds far too many clusters in real scans. "
+            "Keep the default, or use 'cluster' or 'tfce'."
         )
 
 

@@ -37,7 +37,12 @@ def _header_position(rows: Rows) -> int:
         names_below = below and not any(map(_is_number, below))
         comment = cells[0].startswith("#") and (names_below or (below[:1] and below[0].startswith("#")))
         outdone = names_below and (sum(map(bool, below)) > filled or len(below) == width != len(cells))
-        if filled > max(used / 2, 1) and not comment and not (outdone and _has_numbers(rows[position + 2 :])):
+        indexed = width == len(cells) == 2 and not cells[0]  # one column, after row numbers that have no name
+        if (
+            (indexed or filled > max(used / 2, 1))
+            and not comment
+            and not (outdone and _has_numbers(rows[position + 2 :]))
+        ):
             return position
     return 0
 

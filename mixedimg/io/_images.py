@@ -188,14 +188,17 @@ def _array_matrix(values: Array, rows: Array, recipe: Recipe, workers: Workers) 
         mask = np.ones(recipe.size, bool)
     wanted, chosen = np.flatnonzero(mask), slice(None) if len(rows) == len(values) else rows
     out = workers.budget.allocate((len(wanted), len(rows)), precision(values.dtype))
-    for start in range(0, len(wanted), 32):  # a transposition in blocks stays in the cache
-        part = wanted[start : start + 32]
-        if values.ndim == 2 and part[-1] - part[0] < len(part):
-            block = values[:, part[0] : part[-1] + 1]
-        else:
-            block = np.moveaxis(values, 0, -1)[np.unravel_index(part, mask.shape)].T
-        out[start : start + 32] = np.ascontiguousarray(block[chosen]).T
-        release_pages()
+
+    def fill(piece: slice) -> None:
+        for start in range(piece.start, piece.stop, 32):  # a transposition in blocks stays in the cache
+            part = wanted[start : min(start + 32, piece.stop)]
+            if values.ndim == 2 and part[-1] - part[0] < len(part):
+                block = values[:, part[0] : part[-1] + 1]
+            else:
+                block = np.moveaxis(values, 0, -1)[np.unravel_index(part, mask.shape)].T
+            out[start : start + len(part)] = block[chosen].T
+
+    list(workers.run(fill, len(wanted), max(2**21 // len(rows), 32), "Reading", "voxels"))
     return out
 
 

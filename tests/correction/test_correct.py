@@ -12,8 +12,6 @@ from mixedimg.correction._adjust import adjust
 from mixedimg.correction._options import METHODS
 from validation.corrections import BALL, PLANTED, visits
 
-pytestmark = pytest.mark.filterwarnings("ignore:Random-field theory assumes")
-
 
 def inside(image):
     return image.get_fdata()[BALL]
@@ -167,7 +165,7 @@ def test_cautions(sleep, responses, time):
     with pytest.warns(mi.InferenceWarning, match="no p-value can reach"):
         maps.test("Days").correct("max", resamples=10)
     with pytest.warns(mi.InferenceWarning, match="real scans"):
-        time.correct("rft-cluster")
+        time.correct("rft-cluster", cluster_p=0.01)
     with pytest.raises(mi.ModelError, match="Only t and F tests"):
         maps.ranova()["Days in (1 + Days | Subject)"].correct("max")
 

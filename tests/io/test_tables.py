@@ -180,3 +180,8 @@ def test_file_names_are_safe_and_distinct():
     stems = file_stems(["Age:GRP", "a/b", "A\\B", "CON", "..", "é", "年齢", "x" * 300])
     assert stems[:7] == ["Age_by_GRP", "a_b", "A_B_2", "CON_", "map", "e", "map_2"]
     assert len(stems[7]) == 100
+
+
+def test_one_column_after_unnamed_row_numbers(tmp_path):
+    pd.DataFrame({"subjectID": ["a", "b"]}).to_csv(tmp_path / "subjects.csv")
+    assert mi.read_table(tmp_path / "subjects.csv").to_dict("list") == {"subjectID": ["a", "b"]}

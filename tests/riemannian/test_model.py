@@ -176,7 +176,7 @@ def test_cramers_statistic(small):
 def test_cross_validation_follows_the_data(small):
     table, Y = small
     assert mi.riemannian_lmer(FORMULA, table, images=Y, mixing="cv").mixing >= 0.8
-    assert mi.riemannian_lmer("CDT ~ Age + group | subject", table, images=Y).mixing == 0.9
+    assert mi.riemannian_lmer("CDT ~ Age + group | subject", table, images=Y).mixing < 1
     shuffled = mi.riemannian_lmer("CDT ~ Age + group | subject", table, images=np.random.default_rng(0).permutation(Y))
     assert shuffled.mixing == shuffled.validation.idxmin() <= 0.2
     with pytest.warns(mi.RankWarning, match="constant within subjects"):

@@ -24,10 +24,35 @@ def total_of(a: Array) -> float:
 
 
 @vectorised
-def add_scaled(out: Array, factor: float, a: Array) -> None:
-    """Add ``factor * a`` to ``out``."""
-    for i in range(len(out)):
-        out[i] += factor * a[i]
+def product_of(a: Array) -> float:
+    """The product of a row."""
+    product = 1.0
+    for i in range(len(a)):
+        product *= a[i]
+    return product
+
+
+@vectorised
+def overlaps(A: Array, row: int, out: Array) -> None:
+    """The inner products of a row with itself and the earlier ones, three in a pass."""
+    y = A[row]
+    for k in range(0, row + 1, 3):
+        k1, k2 = min(k + 1, row), min(k + 2, row)
+        x0, x1, x2, s0, s1, s2 = A[k], A[k1], A[k2], 0.0, 0.0, 0.0
+        for i in range(len(y)):
+            s0, s1, s2 = s0 + x0[i] * y[i], s1 + x1[i] * y[i], s2 + x2[i] * y[i]
+        out[k2], out[k1], out[k] = s2, s1, s0
+
+
+@vectorised
+def subtract(out: Array, weights: Array, A: Array) -> None:
+    """Take ``weights[k] * A[k]`` from ``out``, three rows in a pass."""
+    last = len(weights) - 1
+    for k in range(0, len(weights), 3):
+        k1, k2 = min(k + 1, last), min(k + 2, last)
+        x, y, z, a, b, c = A[k], A[k1], A[k2], weights[k], weights[k1] * (k1 - k), weights[k2] * (k2 - k1)
+        for i in range(len(out)):
+            out[i] -= a * x[i] + b * y[i] + c * z[i]
 
 
 @vectorised

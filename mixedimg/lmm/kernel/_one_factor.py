@@ -18,7 +18,16 @@ from mixedimg._jit import inner, vectorised
 from mixedimg._types import Array
 from mixedimg.lmm.kernel import _slope
 from mixedimg.lmm.kernel._lanes import aligned
-from mixedimg.lmm.kernel._long import combine, dot, gram, products, total_of, weighted_gram, weighted_squares
+from mixedimg.lmm.kernel._long import (
+    combine,
+    gram,
+    overlaps,
+    product_of,
+    products,
+    total_of,
+    weighted_gram,
+    weighted_squares,
+)
 from mixedimg.lmm.kernel._small import fill, unpack
 from mixedimg.lmm.kernel._subjects import orthonormalise, split
 from mixedimg.lmm.kernel._sums import Sums
@@ -86,8 +95,9 @@ def refresh(e: OneFactor, voxel: Voxel, new_rows: bool) -> None:
         split(voxel.Z, k, e.Q, e.starts, e.T, e.remainder)
     if new_rows:
         gram(e.remainder, p, e.within)
-    for k in range(p + 1):
-        e.within[p, k] = e.within[k, p] = dot(e.remainder[p], e.remainder[k])
+    overlaps(e.remainder, p, e.within[p])
+    for k in range(p):
+        e.within[k, p] = e.within[p, k]
 
 
 @inner
@@ -156,15 +166,16 @@ def _invert(R: Array, Psi: Array, inverse: Array, C: Array, temporary: Array) ->
 
 @vectorised
 def _sum_of_logs(x: Array) -> float:
-    """As the logarithm of a product. Sixteen more factors cannot underflow it, within the bound on ``Psi``."""
-    total, product = 0.0, 1.0
-    for first in range(0, len(x), 16):
-        group = x[first : first + 16]
-        for i in range(16):
-            product *= group[i]
-        if product < 1e-100:
-            total, product = total + math.log(product), 1.0
-    return total + math.log(product)
+    """Of numbers up to one: as the logarithms of long products, or of short ones where those would underflow."""
+    total = 0.0
+    for first in range(0, len(x), 128):
+        product = product_of(x[first : first + 128])
+        if product > 1e-290:
+            total += math.log(product)
+        else:
+            for part in range(first, min(first + 128, len(x)), 16):
+                total += math.log(product_of(x[part : part + 16]))
+    return total
 
 
 @vectorised

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedimg._jit import inner
+from mixedimg._jit import inner, vectorised
 from mixedimg._types import Array
 from mixedimg.lmm._status import Status
 from mixedimg.lmm.kernel._lanes import aligned
-from mixedimg.lmm.kernel._long import add_scaled, dot, gram
-from mixedimg.lmm.kernel._small import cholesky, solve
+from mixedimg.lmm.kernel._long import dot, gram, overlaps, subtract
+from mixedimg.lmm.kernel._small import assign, cholesky, solve
 
 # The columns of X have unit norm over all rows, so this bound on a squared pivot is relative.
 _RANK_TOLERANCE = 1e-10
@@ -35,6 +35,7 @@ class Voxel(NamedTuple):
     keep: Array  # (w,) false for columns that the observed rows cannot tell apart
     every: Array  # (p,) all true
     ols: Array  # (p,)
+    overlaps: Array  # (w,) of y with X, and last the residual's sum of squares
     counts: Array  # (3,) observed rows, rank, and whether the factors have enough rows
 
 
@@ -54,6 +55,7 @@ def new_voxel(order: Array, root_weight: Array, offset: Array, codes: Array, wid
         keep=np.ones(p + 1, bool),
         every=np.ones(p, bool),
         ols=np.zeros(p),
+        overlaps=np.zeros(p + 1),
         counts=np.zeros(3, np.int64),
     )  # fmt: skip
 
@@ -126,33 +128,33 @@ def respond(voxel: Voxel, y: Array) -> int:
             if varies:
                 break
             first = value
-    size = dot(residual, residual)
-    for k in range(p):
-        voxel.ols[k] = dot(voxel.Z[k], residual)
+    overlaps(voxel.Z, p, voxel.overlaps)
+    size = voxel.overlaps[p]
+    assign(voxel.ols, voxel.overlaps[:p])
     solve(voxel.XX_factor, voxel.ols)
-    for k in range(p):
-        add_scaled(residual, -voxel.ols[k], voxel.Z[k])
+    subtract(residual, voxel.ols, voxel.Z)
+    voxel.overlaps[p] = dot(residual, residual)
     if not voxel.counts[2]:
         return Status.TOO_FEW_SCANS.value
-    if not varies or not dot(residual, residual) > 1e-26 * size:
+    if not varies or not voxel.overlaps[p] > 1e-26 * size:
         return Status.CONSTANT.value
     return Status.FITTED.value
 
 
-@inner
+@vectorised
 def variance_ratio(voxel: Voxel) -> float:
     """A moment estimate of the variance between levels of the first factor over that within them."""
     residual = voxel.Z[len(voxel.ols)]
-    for level in range(len(voxel.level_sum)):
-        voxel.level_sum[level] = 0.0
+    sums, counts, codes = voxel.level_sum, voxel.level_count, voxel.codes[0]
+    for level in range(len(sums)):
+        sums[level] = 0.0
     for i in range(len(residual)):
-        voxel.level_sum[voxel.codes[0, i]] += residual[i]
+        sums[codes[i]] += residual[i]
     between = n_levels = 0.0
-    for level in range(len(voxel.level_sum)):
-        if voxel.level_sum[level] != 0.0:
-            between += voxel.level_sum[level] ** 2 / voxel.level_count[level]
-            n_levels += 1.0
+    for level in range(len(sums)):
+        between += sums[level] ** 2 / max(counts[level], 1.0)
+        n_levels += 1.0 if sums[level] != 0.0 else 0.0
     n = voxel.counts[0]
-    within = (dot(residual, residual) - between) / (n - n_levels)
+    within = (voxel.overlaps[-1] - between) / (n - n_levels)
     ratio = (between / within - n_levels) / n
     return min(max(ratio, 0.02), 1e8) if within > 0.0 else 1e8
