@@ -7,6 +7,7 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from mixedimg._errors import MixedimgError, MixedimgWarning
@@ -38,8 +39,10 @@ def _run(args: argparse.Namespace) -> str:
     )
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    print(f"mixedimg: warning: {message}", file=sys.stderr)
+def _show_once(shown: set[str], message: Any, *_: Any, **__: Any) -> None:
+    if str(message) not in shown:
+        shown.add(str(message))
+        print(f"mixedimg: warning: {message}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -49,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a level's name must not crash an ASCII terminal
     with warnings.catch_warnings():
         warnings.simplefilter("default", MixedimgWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_once, set())
         try:
             print(_run(args))
         except (MixedimgError, OSError) as error:

@@ -22,6 +22,7 @@ from mixedimg._errors import (
 )  # fmt: skip
 from mixedimg._types import Array, Matrix
 from mixedimg.analysis._study import read_study, with_subject
+from mixedimg.analysis._subjects import warn_of_repeats
 from mixedimg.density._histogram import Histogram, histogram
 from mixedimg.density._mixture import Mixture, fit_mixture
 from mixedimg.density._regions import DensityRegions, RegionsState
@@ -226,6 +227,7 @@ def density_regression(
         formula, with_subject(formula, subject, table.frame), table, images, selection, workers,
         contrasts=contrasts, functions=functions, check=_check,
     )  # fmt: skip
+    warn_of_repeats(study.design, "Give subject='{}'.")
     if (regions := placed(study.grid)) is None:
         result = DensityRegression(study, _region(matrix, np.arange(len(matrix)), options, workers))
         for note in result._notes:

@@ -100,10 +100,12 @@ def _check_text(name: str, factor: Factor, index: pd.Index) -> None:
 def _check_spelling(name: str, levels: Iterable[str]) -> None:
     first: dict[str, str] = {}
     for level in levels:
-        if (
-            other := first.setdefault(unicodedata.normalize("NFKC", " ".join(level.split())).casefold(), level)
-        ) != level:
-            warn(f"{name} has the levels {other!r} and {level!r}, which differ only in case or spaces.", DataWarning)
+        plain = unicodedata.normalize("NFKC", " ".join(level.split())).casefold().removesuffix(".")
+        if (other := first.setdefault(plain, level)) != level:
+            warn(
+                f"{name} has the levels {other!r} and {level!r}, which differ only in case, spaces or a full stop.",
+                DataWarning,
+            )
             return
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from mixedimg._errors import DataError, DataWarning, ModelError, choice, counted, fixed_seed, require_count, warn
 from mixedimg._types import Array, Matrix, PathLike
 from mixedimg.analysis._study import by_subject, read_study, with_subject
+from mixedimg.analysis._subjects import warn_of_repeats
 from mixedimg.execution._chunks import run_chunks
 from mixedimg.execution._memory import pieces, release_pages
 from mixedimg.execution._workers import Workers
@@ -164,6 +165,7 @@ def cramer_test(
         Workers.choose(n_jobs, progress, memory, work_dir, client),
     )
     study, matrix, digests = read_study(formula, parsed, table, images, selection, workers, check=_subjects)
+    warn_of_repeats(study.design, "End the formula with '| {}'.")
     codes, second = _subjects(study.design)
     groups = np.vstack([second, np.random.default_rng(seed).permuted(np.tile(second, (resamples, 1)), axis=1)]).T.copy()
     found, heights, refused = run_chunks(

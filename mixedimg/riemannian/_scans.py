@@ -27,6 +27,7 @@ def tensor_scans(formula: Formula, images: Any, mask: Any, order: str | None) ->
         images = _split(Image.open(images, "images="))
     elif images is not None and not are_images(images):
         images = from_array(images, "images=", order)
+        images = images[:, None] if images.ndim == 2 else images  # one tensor a scan
     return images, Selection(mask=mask, components=6, arrange=partial(component_order, order=order))
 
 

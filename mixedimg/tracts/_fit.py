@@ -11,6 +11,7 @@ import numpy as np
 from mixedimg._errors import DataError, DataWarning, MixedimgError, ModelError, counted, fixed_seed, listing, warn
 from mixedimg._types import Array
 from mixedimg.analysis._study import Study, measures, plain_design, with_subject
+from mixedimg.analysis._subjects import warn_of_repeats
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._evaluate import Scope
@@ -131,6 +132,7 @@ def frats(
     values = {raw.name: _evaluated(raw, nodes, scope, mask, missing) for raw in profiles.tracts}
     seen = np.any([np.isfinite(Y).any(axis=(1, 2)) for _, Y in values.values()], axis=0)
     design = plain_design(with_subject(formula, subject, profiles.table), scope, np.where(seen, 0.0, np.nan), contrasts)
+    warn_of_repeats(design, "Give subject='{}'.")
     if len(values) > 1 and (empty := [name for name, (_, Y) in values.items() if np.isnan(Y[design.rows]).all()]):
         warn(f"Left out {listing(empty)}, which no scan has a value for.", DataWarning)
         values = {name: found for name, found in values.items() if name not in empty}

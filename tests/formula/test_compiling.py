@@ -109,7 +109,7 @@ def test_a_stray_word_among_numbers_is_no_factor(sleep, column):
 def test_doubtful_text_is_pointed_out(sleep):
     with pytest.warns(mi.DataWarning, match="numbers stored as text"):
         mi.lmer(INTERCEPTS, sleep.astype({"Days": str}))
-    with pytest.warns(mi.DataWarning, match="differ only in case or spaces"):
+    with pytest.warns(mi.DataWarning, match="differ only in case"):
         mi.lmer("Reaction ~ GRP + (1 | Subject)", sleep.replace({"GRP": {"B": "a "}}))
 
 

@@ -160,6 +160,14 @@ def test_wilks_for_three_groups_with_a_covariate(small):
     assert fit.hotelling("arm", "Age").p[0] == pytest.approx(stats.f.sf((1 - root) / root * (20 - 6 + 1) / 6, 12, 30))
 
 
+def test_one_tensor_for_each_scan_and_scans_that_are_not_independent(small):
+    table, Y = small
+    whole, one = (mi.riemannian_lmer(FORMULA, table, images=tensors).acceleration for tensors in (Y, Y[:, 0]))
+    np.testing.assert_array_equal(one, whole[:, :1])
+    with pytest.warns(mi.InferenceWarning, match="End the formula with '. subject'"):
+        mi.cramer_test("CDT ~ group", table, images=Y, resamples=9)
+
+
 def test_cramers_statistic(small):
     table, Y = small
     rows = ~table["subject"].duplicated().to_numpy()

@@ -8,6 +8,7 @@ from mixedimg.correction._signs import random_signs
 from mixedimg.tracts._smooth import candidates
 from validation import tracts_direct as direct
 
+pytestmark = pytest.mark.filterwarnings("ignore:Some subject has several scans")
 FORMULA, LONG = "cbind(FA, MD) ~ sex + Age", {"along": "node", "scan": "scan"}
 
 
@@ -38,7 +39,8 @@ def curves(fr):
 
 @pytest.fixture(scope="module")
 def fitted(table):
-    return mi.frats(FORMULA, table, **LONG)
+    with pytest.warns(mi.InferenceWarning, match="Give subject='subject'"):
+        return mi.frats(FORMULA, table, **LONG)
 
 
 def test_the_smoother_is_that_of_the_equations(table, fitted):
@@ -184,6 +186,13 @@ def test_multiple_sclerosis_lowers_callosal_fa(public_data):
         test = mi.frats("cca ~ case + sex", rows, subject=subject).test("case", resamples=999)
         found = test.local[test.local["p_corrected"] <= 0.05]
         assert (test.p, len(found) > 70, (found["estimate"] < 0).all()) == (0.001, True, True)
+
+
+def test_figures_show_the_data(table, fitted):
+    (first, _), rows = fitted.plot_node(0, "Age").axes, table.drop_duplicates("scan")
+    expected = np.column_stack([rows["Age"], fitted.smoothed("FA").iloc[:, 0]])
+    np.testing.assert_array_equal(first.collections[0].get_offsets().compressed(), np.delete(expected, 2, 0).ravel())
+    assert [text.get_text() for text in fitted.plot_profiles(color="sex").legends[0].texts] == ["sex = F", "sex = M"]
 
 
 def test_afq_as_it_is(public_data):

@@ -11,7 +11,7 @@ from mixedimg._jit import inner, vectorised
 from mixedimg._types import Array
 
 Sym: TypeAlias = tuple[float, float, float, float, float, float]
-ZERO, IDENTITY = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0), (1.0, 0.0, 1.0, 0.0, 0.0, 1.0)
+ZERO = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 
 
 @inner
