@@ -86,7 +86,10 @@ def describe_design(page: Page, design: Design, opening: Iterable[str]) -> None:
     """The first section of every report."""
     page.section("Model and design")
     counts = [(grouping.name, np.bincount(grouping.codes)) for grouping in design.groupings]
-    sizes = (f"{len(own):,} levels of {name}, with {own.min()} to {own.max()} scans each" for name, own in counts)
+    spans = [" to ".join(map(str, dict.fromkeys([own.min(), own.max()]))) for _, own in counts]
+    sizes = (
+        f"{len(own):,} levels of {name}, with {k} scans each" for (name, own), k in zip(counts, spans, strict=True)
+    )
     page.items([*opening, counted(len(design.rows), "scan"), *sizes, *design_notes(design)])
     if len(table := _design_table(design)):
         page.table("Variables", table, 100)
