@@ -107,17 +107,18 @@ def likelihood_ratio(
     df[df <= 0] = np.nan
     stat = _ratio(smaller, larger) + 0.0 * df
     method = f"{'REML' if reml else 'ML'} likelihood ratio"
-    log_p = log_chi2_tail(stat, df)
+    log_p, counted_p = log_chi2_tail(stat, df), {}
     if resamples is not None:
         simulated = simulate(smaller, resamples, seed)
         null = _ratio(smaller.refit(responses=simulated), larger.refit(responses=simulated))
-        log_p = np.log((1.0 + np.sum(null >= stat[:, None], axis=1)) / (1.0 + np.isfinite(null).sum()))
+        counted_p["p"] = (1.0 + np.sum(null >= stat[:, None], axis=1)) / (1.0 + np.isfinite(null).sum())
+        log_p = np.log(counted_p["p"])
         method += f", parametric bootstrap of {resamples:,}"
     elif found.on_boundary:
         with np.errstate(invalid="ignore"):
             log_p = np.logaddexp(log_p, log_chi2_tail(stat, df - 1.0)) - np.log(2.0)
         method += ", chi-square mixture"
-    return HypothesisTest(label, method, "chi2", space, {"stat": stat, "num_df": df, "log_p": log_p})
+    return HypothesisTest(label, method, "chi2", space, {"stat": stat, "num_df": df, "log_p": log_p} | counted_p)
 
 
 def kenward_roger(smaller: Solution, larger: Solution, label: str, space: Space) -> HypothesisTest:

@@ -46,7 +46,7 @@ class HypothesisTest:
     method: str
     kind: str
     _space: Space
-    _values: dict[str, Array] = field(repr=False)  # voxels first: estimate, se, stat, num_df, df and perhaps log_p
+    _values: dict[str, Array] = field(repr=False)  # voxels first: estimate, se, stat, num_df, df, perhaps p, log_p
     _origin: Origin | Supplied | str = "Only t and F tests of fixed effects"  # or which tests have one
 
     @cached_property
@@ -62,7 +62,7 @@ class HypothesisTest:
 
     def _vector(self, name: str) -> Array:
         """A field over the voxels in the mask."""
-        if name == "p":
+        if name == "p" and "p" not in self._values:  # a count over resamples is kept exactly
             return np.asarray(np.exp(self._log_p))
         if name == "neg_log10_p":
             return np.asarray(np.abs(self._log_p) / np.log(10.0))

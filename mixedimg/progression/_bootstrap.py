@@ -172,17 +172,20 @@ class ProgressionBootstrap:
         """Compare a region with the highest other: by its level ``at`` a score (Eq. 20), or else its slope (Eq. 21).
 
         The result has the ``difference``, its ``lower`` and ``upper`` limits, the two-sided ``p``, and ``p_highest``
-        for the one-sided claim that the region is the highest. Where several others tie with it, ``p`` is too small
-        in the direction of "lower"; ``p_highest`` is safe.
+        for the one-sided claim that the region is the highest. The limits are the paper's, and lie too low where
+        several others tie for the top; ``p`` allows for that.
         """
         names, slope, intercept, _ = self._regional(atlas, labels)
         matches = np.flatnonzero(names.map(str) == str(region))
         if not len(matches) or len(names) < 2:
             raise DataError(f"{region!r} must be one of two or more regions. {suggestion(str(region), names)}")
         values = slope if at is None else intercept + slope * finite_scores([at])[0]
-        T = values[:, matches[0]] - np.fmax.reduce(np.delete(values, matches[0], axis=1), axis=1)
-        drawn = T[1:][np.isfinite(T[1:])]
-        below, above = ((1 + np.sum(side)) / (1 + len(drawn)) for side in (drawn <= 0, drawn >= 0))
+        leads = values[:, matches[:1]] - np.delete(values, matches[0], axis=1)
+        T = np.fmin.reduce(leads, axis=1)
+        drawn = T[1:][known := np.isfinite(T[1:])]
+        # To lie below the best of many is easy, so that side is judged by the largest error of any lead.
+        largest = np.fmax.reduce(leads[1:][known] - leads[0], axis=1)
+        below, above = ((1 + np.sum(side)) / (1 + len(drawn)) for side in (drawn <= 0, largest >= -T[0]))
         lower, upper = (limit.item() for limit in _limits(drawn[:, None], level))
         found = {
             "difference": T[0],

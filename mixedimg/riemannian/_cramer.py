@@ -187,7 +187,7 @@ def cramer_test(
             f"{counted(int(np.sum(~tested)), 'voxel')} have too few usable tensors, or constant ones, and are NaN.",
             DataWarning,
         )
-    values = {"stat": found[:, 0], "log_p": np.log(found[:, 1]), "num_df": found[:, 0] * 0 + 1}
+    values = {"stat": found[:, 0], "p": found[:, 1], "log_p": np.log(found[:, 1]), "num_df": found[:, 0] * 0 + 1}
     label, method = f"{study.design.fixed.sources[1]} on {on}", f"permutation test of {resamples:,} relabellings"
     return HypothesisTest(
         label, method, "Cramér", study.space, values, Supplied(Labellings(heights, tested, seed), workers)

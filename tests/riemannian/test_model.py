@@ -121,6 +121,7 @@ def test_planted_effects_are_recovered(study, fitted):
         assert ((p[front] <= 0.05).mean() > 0.9, (p[~front] <= 0.05).mean() < 0.15) == (True, True)
         with pytest.raises(mi.ModelError, match="Use 'tfce'"):
             test.correct("rft-peak")
+    assert set(cramer["determinants"].p.get_fdata().ravel()) <= set(np.arange(201) / 200)
     assert np.nanmin(cramer["determinants"].correct("max").p.get_fdata()) > 0.05
 
 
