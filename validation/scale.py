@@ -79,21 +79,26 @@ def _peak() -> float:
 
 def _command(folder: Path) -> dict[str, float]:
     """Run ``mixedimg fit`` with a stopwatch around each of its stages."""
-    from mixedimg.cli import _fit_maps, _main
+    from mixedimg.cli import _fit_maps, _main, _output
     from mixedimg.maps import _fit
 
-    seconds = {}
+    seconds: dict[str, float] = {}
 
     def timed(stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
         def run(*args: Any, **options: Any) -> Any:
             start, result = time.perf_counter(), function(*args, **options)
-            seconds[stage] = time.perf_counter() - start
+            seconds[stage] = seconds.get(stage, 0.0) + time.perf_counter() - start
             return result
 
         return run
 
-    stages = {"Reading": (_fit, "read_values"), "Fitting": (_fit, "solve"), "Testing": (_fit_maps, "_tests")}
-    for stage, (module, name) in (stages | {"Writing": (_fit_maps, "_write")}).items():
+    for stage, module, name in (
+        ("Reading", _fit, "read_values"),
+        ("Fitting", _fit, "solve"),
+        ("Testing", _fit_maps, "as_tests"),
+        ("Testing", _fit_maps, "correct_all"),
+        ("Writing", _output.Output, "write"),
+    ):
         setattr(module, name, timed(stage, getattr(module, name)))
     files = [str(folder / "study.csv"), "--mask", str(folder / "mask.nii.gz"), "--out", str(folder / "out")]
     if _main.main(["fit", FORMULA, *files, "--ddf", "kenward-roger", "--memory", MEMORY, "--quiet"]):
