@@ -123,7 +123,7 @@ def benchmark() -> None:
             f"{steps:,} steps of {each:.2f} s: {steps * each / ours:,.0f} times as long",
         ],
         ["Binning's largest change of a mean, the SD and a probability", ", ".join(f"{x:.1g}" for x in apart)],
-        ["Binning's loss of exact log-likelihood", f"{exact.loglik - target:.2g}"],
+        ["Binning's change of the exact log-likelihood", f"{abs(exact.loglik - target):.1g}"],
     ]
     write_table("density-speed", ["Fit", "Result"], rows, machine())
 

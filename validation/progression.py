@@ -115,7 +115,7 @@ def benchmark() -> None:
     """A whole brain beside dense Cholesky factors, and the approximation's error."""
     options: dict[str, Any] = {"correlation": "rational-quadratic"}
     small, middle, large = (
-        mi.simulate_progression(n_subjects=104, shape=shape, noise=0.15, seed=2)
+        mi.simulate_progression(n_subjects=109, shape=shape, noise=0.15, seed=2)
         for shape in ((10, 20, 10), (20, 20, 10), (30, 40, 25))
     )
     fits: list[mi.ProgressionScore] = []
@@ -134,7 +134,7 @@ def benchmark() -> None:
             'The same with `correlation="best"`',
             f"{best:.0f} s; chose {fits[-1].correlation}, rho = {fits[-1].rho:.2f} for 4.5",
         ],
-        ["Peak allocation at 30,000 voxels", f"{peak_megabytes(partial(_fit, large, rho=4.5, **options)):,.0f} MB"],
+        ["Peak allocation, at one range", f"{peak_megabytes(partial(_fit, large, rho=4.5, **options)):,.0f} MB"],
         ["At 4,000 voxels: correlation with the exact scores", f"{np.corrcoef(near.scores, exact.scores)[0, 1]:.5f}"],
         ["At 4,000 voxels: rho, and the exact one", f"{near.rho:.3f} and {exact.rho:.3f}"],
     ]
