@@ -48,4 +48,4 @@ pd.set_option("display.width", 120, "display.max_columns", 20, "display.float_fo
 _start = os.getcwd()
 os.chdir({_scratch()!r})
 """
-doctest_global_cleanup = "os.chdir(_start)"
+doctest_global_cleanup = "os.chdir(_start); import matplotlib.pyplot; matplotlib.pyplot.close('all')"

@@ -74,15 +74,19 @@ class TractTest:
     ----------
     hypothesis
         What was tested.
-    stat, p
-        The global statistic and its p-value. For several tracts each is a Series, and ``p`` is corrected across them.
+    stat
+        The global statistic; for several tracts, a Series.
+    p
+        Its p-value; for several tracts, a Series that is corrected across them.
     table
         For each tract: ``stat``, ``p_uncorrected``, and ``p``, which is corrected across the tracts.
     local
         For each node, and tract if there are several: ``stat``, its chi-square ``p``, and ``p_corrected`` for all
         nodes of all tracts. A test of one constraint also has the ``estimate`` of its departure.
-    num_df, resamples
-        The numbers of constraints and of resamples.
+    num_df
+        The number of constraints.
+    resamples
+        The size of the bootstrap.
     """
 
     def __init__(
