@@ -119,8 +119,8 @@ class LinearMixedModel:
         ----------
         y : (n,)
             The response.
-        X : (n, p)
-            The fixed effects; no intercept is added. patsy matrices and DataFrames keep their names, and
+        X
+            The (n, p) fixed effects; no intercept is added. patsy matrices and DataFrames keep their names, and
             patsy matrices their terms.
         U : (n, q)
             The columns that get a random effect in each group.

@@ -74,10 +74,6 @@ class TractTest:
     ----------
     hypothesis
         What was tested.
-    stat
-        The global statistic; for several tracts, a Series.
-    p
-        Its p-value; for several tracts, a Series that is corrected across them.
     table
         For each tract: ``stat``, ``p_uncorrected``, and ``p``, which is corrected across the tracts.
     local
@@ -103,9 +99,6 @@ class TractTest:
         self.table = pd.DataFrame(
             {"stat": stat, "p_uncorrected": ranks[:, 0] / (resamples + 1), "p": corrected / (resamples + 1)}, tracts
         )
-        self.stat, self.p = (
-            self.table[name].item() if len(tracts) == 1 else self.table[name] for name in ("stat", "p")
-        )
         local = np.concatenate(
             [one.regression.everywhere(values) for one, values in zip(contrasts, observed, strict=True)]
         )
@@ -114,6 +107,16 @@ class TractTest:
         if self.num_df == 1:
             columns["estimate"] = np.concatenate([one.regression.everywhere(one.departure[:, 0]) for one in contrasts])
         self.local = pd.DataFrame(columns, nodes)
+
+    @property
+    def stat(self) -> Any:
+        """The global statistic; for several tracts, a Series."""
+        return self.table["stat"].item() if len(self.table) == 1 else self.table["stat"]
+
+    @property
+    def p(self) -> Any:
+        """Its p-value; for several tracts, a Series that is corrected across them."""
+        return self.table["p"].item() if len(self.table) == 1 else self.table["p"]
 
     def __repr__(self) -> str:
         title = f"Test of {self.hypothesis} along the tract, by {self.resamples:,} resamples"
