@@ -13,6 +13,7 @@ from mixedimg._types import Array
 from mixedimg.plotting._diagnostics import POINTS, classes_of, literal
 
 _MOST_PANELS = 24
+_HIGHEST = 12.0  # of minus log10 p, so that a pointwise spike does not flatten the corrected curve
 
 
 def profiles_figure(
@@ -100,7 +101,7 @@ def local_figure(local: pd.DataFrame, p: pd.Series, hypothesis: str) -> Figure:
         ax.plot(own["p"], color="0.6", label="pointwise" * (k == 0))
         ax.plot(own["p_corrected"], color="C3", label="corrected" * (k == 0))
         ax.axhline(-np.log10(0.05), color="0.3", linestyle="--", linewidth=0.8)
-        ax.set_ylim(0, 1.08 * max(heights.max().max(), 2.0))
+        ax.set_ylim(0, 1.08 * np.clip(heights.max().max(), 2.0, _HIGHEST))
         ax.set_title(literal(f"{name[:28]}{': ' * bool(name)}global p = {p[name]:.2g}"), fontsize=9)
     figure.suptitle(literal(hypothesis), fontsize=11)
     figure.supxlabel(literal(local.index.names[-1]), fontsize=10)

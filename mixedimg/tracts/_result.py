@@ -193,7 +193,8 @@ class Frats(Analysis):
         design = self._study.design
         if (units := len(design.groupings[0].levels) if design.groupings else len(design.rows)) < _FEW_UNITS:
             warn(
-                f"With only {units} subjects the wild bootstrap is coarse, and may not hold its level.",
+                f"With only {units} subjects the wild bootstrap is coarse and may not hold its level, and the "
+                "pointwise p is far too small.",
                 InferenceWarning,
             )
         return self._state.seed if seed is None else fixed_seed(seed)
