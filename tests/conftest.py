@@ -35,6 +35,16 @@ def sleep():
 
 
 @pytest.fixture
+def sites(sleep):
+    """sleepstudy in 9 families that are also centres, 4 sites, and 5 machines that are crossed with the subjects."""
+    subject = sleep["Subject"].factorize()[0]
+    family = subject // 2
+    return sleep.assign(
+        family=family, centre=family, site=family % 4, urban=family % 2, machine=(subject + sleep["Days"] // 4) % 5
+    )
+
+
+@pytest.fixture
 def uneven(sleep):
     """sleepstudy with 3 to 10 days for each subject."""
     subject = sleep["Subject"].factorize()[0]

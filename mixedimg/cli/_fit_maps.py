@@ -15,8 +15,8 @@ from mixedimg.io._atlas import place_atlas
 from mixedimg.io._images import Selection
 from mixedimg.io._space import Grid
 from mixedimg.io._tables import Table
+from mixedimg.lmm._blocks import blocks_for, few_level_factors, independent_blocks, require_enough
 from mixedimg.lmm._estimator import Settings
-from mixedimg.lmm._scores import require_blocks
 from mixedimg.lmm._wald import ddf_method
 from mixedimg.maps._fit import prepare, run
 from mixedimg.maps._outputs import as_tests, main_hypotheses, uncorrected
@@ -28,11 +28,13 @@ def fit_maps(args: argparse.Namespace, table: Table, mixed: bool, options: dict[
     design = study.estimator.design
     settings = Settings.choose(design, not args.ml, args.method)
     ddf_method(settings, args.ddf)
-    for hypothesis in args.test:
-        read_hypothesis(hypothesis, None, design.fixed)
+    chosen = list(dict.fromkeys(args.test)) or ([] if args.anova else main_hypotheses(design))
+    matrices = [read_hypothesis(hypothesis, None, design.fixed).L for hypothesis in chosen]
     methods = chosen_corrections(args)
     if any(method.kind.resamples for method in methods):
-        require_blocks(design)
+        require_enough(independent_blocks(design, few_level_factors(design)))
+        for L in matrices:
+            require_enough(blocks_for(design, L))
 
     def check(space: Grid) -> None:
         place_atlas(args.atlas, None if args.regions else args.labels, space)
@@ -43,7 +45,6 @@ def fit_maps(args: argparse.Namespace, table: Table, mixed: bool, options: dict[
         mask=args.mask, mesh=args.mesh, missing=args.missing, smooth=args.smooth, regions=args.regions,
         labels=args.labels if args.regions else None, check=check,
     )  # fmt: skip
-    chosen = list(dict.fromkeys(args.test)) or ([] if args.anova else main_hypotheses(design))
     hypotheses, output = list(dict.fromkeys([*design.fixed.names, *chosen])), Output(args, "maps")
     with output.at_scale() as scale:
         maps = run(study, settings, selection, Workers.choose(args.jobs, not args.quiet, *scale.values()))

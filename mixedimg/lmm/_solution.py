@@ -39,6 +39,19 @@ class Chunk:
         """The (voxels, rows) responses."""
         return np.asarray(self.solution.require_responses()[self.voxels])
 
+    def subset(self, which: Array) -> Chunk:
+        """Some of the voxels, by a mask or by their places."""
+        own = bool(self.covariates)
+        return Chunk(
+            solution=self.solution,
+            voxels=self.voxels[which],
+            estimates=Estimates(*(part[which] for part in self.estimates)),
+            present=self.present[which],
+            covariates={name: values[which] for name, values in self.covariates.items()},
+            X=self.X[which] if own else self.X,
+            basis=Basis(*(part[which] for part in self.basis)) if own else self.basis,
+        )
+
     def level_counts(self, codes: Array) -> Array:
         """The observed rows of each level: (voxels, levels)."""
         order = np.argsort(codes, kind="stable")
@@ -87,6 +100,11 @@ class Solution:
     def chunk(self, voxels: Array) -> Chunk:
         """Unpack some voxels."""
         return self._unpack(*self._own(voxels))
+
+    def typical_chunk(self, voxels: Array) -> Chunk:
+        """A stand-in for the design of some voxels: one that has every row, or with image covariates the fullest."""
+        chunk = self.chunk(voxels[[np.argmax(self.estimates.nobs[voxels])]])
+        return chunk if self.covariates else replace(chunk, present=np.ones_like(chunk.present))
 
     def _own(self, voxels: Array) -> tuple[Array, Estimates, Array]:
         return voxels, Estimates(*(part[voxels] for part in self.estimates)), self.packed_present[voxels]

@@ -40,6 +40,15 @@ class Question(NamedTuple):
         d = self.d[k : k + 1] if isinstance(self.d, np.ndarray) else self.d
         return Question(partial(_one_row, self.rows, k), d)
 
+    def constraints(self, chunk: Chunk) -> tuple[Array, Array]:
+        """The independent rows as ``L beta = d``: (1 or voxels, r, p) and (1 or voxels, r)."""
+        rows, chosen = self.rows(chunk), slice(None) if self.independent is None else self.independent
+        return rows[:, chosen, :-1], (self.d - rows[..., -1])[:, chosen]
+
+    def typical_rows(self, solution: Solution, voxels: Array) -> Array:
+        """``L`` where no scan is missing, for the choices that some voxels must share."""
+        return np.asarray(self.constraints(solution.typical_chunk(voxels))[0][0])
+
 
 def _one_row(rows: Rows, k: int, chunk: Chunk) -> Array:
     return rows(chunk)[:, k : k + 1]

@@ -148,10 +148,36 @@ def test_a_chain_and_an_adjacency_matrix():
         test.correct(neighbours=np.eye(3))
 
 
-def test_designs_without_enough_blocks(sleep, responses):
-    sleep["site"] = sleep["Subject"].factorize()[0] % 4
+@pytest.mark.parametrize(
+    ("random", "hypothesis", "unit"),
+    [
+        ("(1 | Subject) + (1 | site)", "GRP", "18 levels of Subject, given site"),
+        ("(1 | Subject) + (1 | centre)", "Days", "18 levels of Subject, given centre"),
+        ("(1 | site/Subject)", "Days", "18 levels of Subject:site, given site"),
+        ("(1 | Subject) + (1 | site) + (1 | machine)", "GRP", "18 levels of Subject, given machine, site"),
+        ("(1 | Subject) + (1 | family) + (Days | site)", "GRP", "9 levels of family, given site"),
+        ("(1 | site)", "Days", "180 observations, given site"),
+        ("(1 | Subject) + (1 | centre)", "urban", "9 levels of centre"),
+        ("(1 | Subject) + (1 | centre) + (1 | machine)", "urban", "9 levels of centre, given machine"),
+        ("(1 | Subject) + (Days | centre)", "Days", "9 levels of centre"),
+        ("(1 | Subject/ph)", "Days", "18 levels of Subject"),
+    ],
+)
+def test_subjects_are_flipped_given_the_factors_with_few_levels(sites, responses, random, hypothesis, unit):
+    fixed = "Days + GRP" + " + urban" * (hypothesis == "urban")
+    maps = mi.lmer_maps(f"y ~ {fixed} + {random}", sites, images=responses)
+    assert f"scores of {unit}, seed" in maps.test(hypothesis).correct("max", resamples=99).description
+
+
+def test_a_hypothesis_that_lies_almost_wholly_between_sites_flips_the_sites(sites, responses):
+    sites["dose"] = sites["centre"] + 0.01 * np.sin(np.arange(180))
+    maps = mi.lmer_maps("y ~ dose + (1 | Subject) + (1 | centre)", sites, images=responses)
+    assert "9 levels of centre, seed" in maps.test("dose").correct("max", resamples=99).description
+
+
+def test_hypotheses_without_enough_blocks(sites, responses):
     for random, message in (("(1 | Days)", "no independent blocks.*Subject, Days"), ("(1 | site)", "4 levels of site")):
-        test = mi.lmer_maps(f"y ~ GRP + (1 | Subject) + {random}", sleep, images=responses).test("GRP")
+        test = mi.lmer_maps(f"y ~ GRP + (1 | Subject) + {random}", sites, images=responses).test("(Intercept)")
         with pytest.raises(mi.ModelError, match=message):
             test.correct("max")
         assert np.isfinite(test.correct("rft-peak", neighbours="chain").p).all()

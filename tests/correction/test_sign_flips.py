@@ -1,6 +1,7 @@
 """The flipped scores against a dense calculation from a separate fit of the null model."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -78,3 +79,17 @@ def test_for_one_mean_it_is_the_exact_sign_flip_t_test():
     np.testing.assert_allclose(corrected.p, np.mean(t.max(axis=1)[:, None] >= t[0] - 1e-9, axis=0))
     np.testing.assert_allclose(corrected.stat, corrected.test.z, atol=1e-3)
     assert "all 256 sign flips of the scores of 8 observations" in corrected.description
+
+
+@pytest.mark.parametrize("hypothesis", ["Days", "GRP"])
+def test_given_factors_are_flipped_like_fixed_ones_and_their_effects_change_nothing(sites, responses, hypothesis):
+    def flips(formula, Y):
+        Y = np.where(np.arange(Y.size).reshape(Y.shape) % 23 == 0, np.nan, Y)
+        test = mi.lmer_maps(formula, sites, images=Y, covariates={"z": np.cos(responses)}).test(hypothesis)
+        resampler = replace(test._evidence.source.resampler, df=20.0)
+        return np.vstack([resampler.observed, resampler.draw(slice(0, 20), 20, 0)])
+
+    shifts = 50 * np.sin(sites[["site"]].to_numpy()) + 30 * np.cos(sites[["machine"]].to_numpy())
+    given = flips("y ~ Days + GRP + z + (1 | Subject) + (1 | site) + (1 | machine)", responses + shifts)
+    fixed = flips("y ~ Days + GRP + z + factor(site) + factor(machine) + (1 | Subject)", responses)
+    np.testing.assert_allclose(given, fixed, atol=1e-3)
