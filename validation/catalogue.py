@@ -198,6 +198,21 @@ LEAST_SQUARES = [
 
 MODELS = ONE_FACTOR + SEVERAL_FACTORS + SERIAL + LEAST_SQUARES
 
+# clubSandwich takes no weights for a mixed model, and no crossed factors.
+SANDWICH_MODELS = [
+    Model("sleepstudy", _SLOPE),
+    Model("sleepstudy", "Reaction ~ Days * GRP + (Days | Subject)", thinned=True),
+    Model("sleepstudy", "Reaction ~ GRP * ph + (1 | Subject)", thinned=True, reml=False),
+    Model("sleepstudy", "Reaction ~ Days + I(Subject == 308) + (Days || Subject)", thinned=True),
+    Model("ChickWeight", "weight ~ ns(Time, 3) + factor(Diet) + (1 | Chick)"),
+    Model("Machines", "score ~ Machine + (0 + Machine | Worker)", thinned=True),
+    Model("Oats", "yield ~ factor(nitro) + Variety + (1 | Block/Variety)", thinned=True),
+    Model("Pixel", "pixel ~ day + I(day^2) + (day | Dog) + (1 | Side:Dog)"),
+    Model("Ovary", f"{_SEASON} + (1 | Mare)", car1="Time"),
+    Model("sleepstudy", "Reaction ~ Days * GRP", thinned=True),
+    Model("Oats", "yield ~ Block + factor(nitro)", thinned=True, weights="w"),
+]
+
 # Right sides whose matrices are compared with model.matrix, on the table of `formula_table`.
 FORMULAS = [
     "x", "1", "0 + x", "x - 1", "-1 + a + 1", "a - 0", "0 + a", "a + b", "0 + a + b", "a * b", "a:b", "0 + a:b",

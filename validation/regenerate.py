@@ -77,6 +77,13 @@ def models() -> None:
     _store("models", run_r("models", jobs, {f"{k}.csv": model.table() for k, model in enumerate(here)}), kept)
 
 
+def sandwich() -> None:
+    """Store clubSandwich's tests."""
+    cases = catalogue.SANDWICH_MODELS
+    jobs = [asdict(model) | {"name": model.name, "table": f"{k}.csv"} for k, model in enumerate(cases)]
+    _store("sandwich", run_r("sandwich", jobs, {f"{k}.csv": model.table() for k, model in enumerate(cases)}))
+
+
 def voxels() -> None:
     """Store lmerTest's fits at 200 random voxels of the pain-rejection scans, with zeros taken as missing."""
     folder = PUBLIC_DATA / "pain-rejection"
@@ -121,6 +128,6 @@ def multinom() -> None:
 
 
 if __name__ == "__main__":
-    steps = {step.__name__: step for step in (matrices, models, voxels, small, multinom)}
+    steps = {step.__name__: step for step in (matrices, models, sandwich, voxels, small, multinom)}
     for wanted in sys.argv[1:] or steps:
         steps[wanted]()

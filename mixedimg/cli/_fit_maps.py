@@ -27,7 +27,7 @@ def fit_maps(args: argparse.Namespace, table: Table, mixed: bool, options: dict[
     study = prepare(args.formula, table, args.images, None, None, mixed=mixed, **options)
     design = study.estimator.design
     settings = Settings.choose(design, not args.ml, args.method)
-    ddf_method(settings, args.ddf)
+    ddf_method(design, settings, args.ddf)
     chosen = list(dict.fromkeys(args.test)) or ([] if args.anova else main_hypotheses(design))
     matrices = [read_hypothesis(hypothesis, None, design.fixed).L for hypothesis in chosen]
     methods = chosen_corrections(args)

@@ -112,7 +112,10 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--car1", metavar="TIME", help="let residuals correlate within subjects over this column")
     tests = parser.add_argument_group("tests")
     tests.add_argument(
-        "--ddf", choices=["satterthwaite", "kenward-roger", "mlarge"], default="satterthwaite", help=_DEFAULT
+        "--ddf",
+        choices=["satterthwaite", "kenward-roger", "mlarge", "sandwich"],
+        default="satterthwaite",
+        help=_DEFAULT,
     )
     _add_test(tests)
     tests.add_argument("--anova", type=int, choices=[1, 2, 3], help="also test each term, by this type of analysis")

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mixedimg._linalg import orthonormalise
+from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array
 from mixedimg.formula._design import Design, Grouping, Serial
 from mixedimg.lmm.kernel._newton import FARTHEST_LAG, NEGLIGIBLE_LAG
@@ -99,6 +99,24 @@ class Covariance:
     def user_matrix(self, theta: Array, sigma: Array) -> Array:
         """The covariance of the random effects in the user's units: (voxels, q, q)."""
         return np.asarray(self.scaling @ self.matrix(theta) @ self.scaling.T * sigma[:, None, None] ** 2)
+
+    def dense(self, theta: Array, rows: Array) -> Array:
+        """The covariance over ``sigma^2`` within each of some (blocks, size) rows: (voxels, blocks, size, size)."""
+        serial, Psi = self.design.serial, self.matrix(theta)
+
+        def shared(codes: Array) -> Array:
+            return np.asarray(codes[rows][:, :, None] == codes[rows][:, None, :])
+
+        total = np.broadcast_to(np.eye(rows.shape[1]), (len(theta), *rows.shape, rows.shape[1]))
+        if serial is not None:
+            lags = np.abs(serial.time[rows][:, :, None] - serial.time[rows][:, None, :])
+            total = shared(serial.chain) * np.exp(-lags * np.exp(-theta[:, -1, None, None, None]))
+        weights = self.design.weights[rows]
+        total = total / np.sqrt(weights[:, :, None] * weights[:, None, :])
+        for term in self.terms:
+            U = self.U[rows, term.columns]
+            total += shared(term.grouping.codes) * (U @ Psi[:, None, term.columns, term.columns] @ transposed(U))
+        return np.asarray(total)
 
     def components(self) -> Iterator[Component]:
         """Each term's variances, then its covariances, in lme4's order."""

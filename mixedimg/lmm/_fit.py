@@ -22,7 +22,7 @@ from mixedimg.lmm._result import Result
 from mixedimg.lmm._solution import Solution
 from mixedimg.lmm._status import Status
 from mixedimg.lmm._summarise import summarise
-from mixedimg.lmm._wald import Precision, estimable_coefficients
+from mixedimg.lmm._wald import estimable_coefficients, precision
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,10 +54,10 @@ class Fit(Result):
         return pd.Series(estimable_coefficients(self._solution)[0], self._solution.design.fixed.names)
 
     def vcov(self, ddf: str = "satterthwaite") -> pd.DataFrame:
-        """The covariance of the fixed effects; with ``"kenward-roger"``, the adjusted one."""
+        """The covariance of the fixed effects; with ``"kenward-roger"`` the adjusted one, with ``"sandwich"`` CR2."""
         names = list(self._solution.design.fixed.names)
-        precision = Precision(self._chunk, self._method(ddf)[0])
-        return pd.DataFrame(precision.covariance(np.eye(len(names))[None])[0], names, names)
+        covariance = precision(self._chunk, self._method(ddf)[0]).covariance(np.eye(len(names))[None])
+        return pd.DataFrame(covariance[0], names, names)
 
     def varcorr(self) -> pd.DataFrame:
         """The variance components, with the columns of lme4's ``as.data.frame(VarCorr(fit))``.

@@ -198,6 +198,9 @@ def lmer(
 def lm(
     formula: str, table: Any, *, weights: Any = None, contrasts: Contrasts = None, functions: Functions = None
 ) -> Fit:
-    """Fit by least squares. The arguments are those of :class:`LinearMixedModel`, and every ``ddf`` gives n - p."""
+    """Fit by least squares. The arguments are those of :class:`LinearMixedModel`.
+
+    Every ``ddf`` gives n - p, but for ``"sandwich"``, which is HC2.
+    """
     design, y = _compile(formula, table, functions, mixed=False, weights=weights, contrasts=contrasts)
     return _fit(checked_estimator(design), y, Settings.choose(design))

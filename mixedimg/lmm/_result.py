@@ -111,8 +111,8 @@ class Result:
         return self._space.wrap(self._solution.estimates.evaluations)
 
     def _method(self, ddf: str) -> tuple[str, str]:
-        key = ddf_method(self._solution.settings, ddf)
-        return key, DDF[key] if self._solution.design.groupings else "least squares"
+        key = ddf_method(self._solution.design, self._solution.settings, ddf)
+        return key, DDF[key] if self._solution.design.groupings or key == "sandwich" else "least squares"
 
     def test(self, hypothesis: Any, d: Any = None, *, ddf: str = "satterthwaite") -> HypothesisTest:
         """Test ``L beta = d``: by t if that is one equation, and by F if several.
@@ -127,7 +127,7 @@ class Result:
         d
             The right side, zero by default.
         ddf
-            ``"satterthwaite"``, ``"kenward-roger"`` or ``"mlarge"``.
+            ``"satterthwaite"``, ``"kenward-roger"``, ``"mlarge"``, or ``"sandwich"`` for clubSandwich's CR2.
         """
         return self._tests([(hypothesis, d)], ddf)[0]
 

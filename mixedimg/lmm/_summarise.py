@@ -50,6 +50,8 @@ def _fixed_effects(fit: Fit, ddf: str) -> TextTable:
         stars = "*" * sum(p < bound for bound in (0.05, 0.01, 0.001)) or "." * (p < 0.1)
         shown = "<1e-300" if p < 1e-300 else f"{p:.3g}"
         rows.append([str(name), f"{estimate:.6g}", f"{se:.6g}", f"{df:.2f}", f"{t:.3f}", shown, stars.ljust(3)])
+    if ddf == "sandwich":
+        return TextTable("Fixed effects (t tests by the CR2 sandwich)", rows)
     method = f" (t tests by {DDF[ddf]}'s method)" if ddf != "mlarge" else " (t tests by MLarge)"
     return TextTable("Fixed effects" + method if fit._solution.design.groupings else "Coefficients", rows)
 

@@ -18,10 +18,12 @@ from mixedimg._errors import DataWarning, FormulaError, ModelError, choice, coun
 from mixedimg._linalg import orthonormalise, regress, transposed
 from mixedimg._types import Array
 from mixedimg.formula._design import Design
+from mixedimg.lmm._block_scores import squared_length
 from mixedimg.lmm._estimator import Settings
+from mixedimg.lmm._sandwich import Sandwich, require_clusters, sandwich_load
 from mixedimg.lmm._solution import Chunk, Solution
 
-DDF = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "mlarge": "MLarge"}
+DDF = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "mlarge": "MLarge", "sandwich": "sandwich"}
 _FEW_LEVELS = 150  # see the family-wise errors in docs/validation.md
 
 # Combinations of the coefficients, (1 or voxels, rows, p + 1); the last column is a constant to add.
@@ -94,11 +96,13 @@ def joint_question(solution: Solution, L: Array, d: Array) -> Question:
     return Question(fixed_rows(L), d, independent)
 
 
-def ddf_method(settings: Settings, ddf: str) -> str:
+def ddf_method(design: Design, settings: Settings, ddf: str) -> str:
     """The key of a method of degrees of freedom that applies to this fit."""
     ddf = choice("ddf", ddf, list(DDF))
     if ddf == "kenward-roger" and not settings.reml:
         raise ModelError("Kenward-Roger's method needs a REML fit; fit with reml=True, or use ddf='satterthwaite'.")
+    if ddf == "sandwich":
+        require_clusters(design)
     return ddf
 
 
@@ -194,21 +198,26 @@ class Precision:
         M, estimable = self.whiten(rows[..., :-1])
         blank = np.where(estimable, 0.0, np.nan)
         estimate = (rows[..., :-1] @ estimates.beta[..., None])[..., 0] + rows[..., -1] + blank
-        se = np.sqrt(np.sum(self._inflated(M) * M, axis=2)) * estimates.sigma[:, None] + blank
+        se = self._se(M) + blank
         if question.independent is None:
             return Answer(estimate, se, (estimate - question.d) / se, self._df(M) + blank)
         M = np.where(estimable[..., None], M, 0.0)
-        F, df = self._joint(M, (estimate - question.d) / estimates.sigma[:, None], question.independent)
+        departure = (estimate - question.d) / estimates.sigma[:, None]
+        axes, triangle, kept = orthonormalise(transposed(M[:, question.independent]))
+        u = np.linalg.solve(transposed(triangle), np.nan_to_num(departure[:, question.independent, None]))
+        u[~kept.all(axis=1)] = np.nan
+        F, df = self._joint(M, axes, u)
         blank = blank.sum(axis=1, keepdims=True)
         return Answer(estimate, se, F[:, None] + blank, df[:, None] + blank)
 
-    def _joint(self, M: Array, departure: Array, independent: Array) -> tuple[Array, Array]:
-        axes, triangle, kept = orthonormalise(transposed(M[:, independent]))
+    def _se(self, M: Array) -> Array:
+        return np.asarray(np.sqrt(np.sum(self._inflated(M) * M, axis=2)) * self.chunk.estimates.sigma[:, None])
+
+    def _joint(self, M: Array, axes: Array, u: Array) -> tuple[Array, Array]:
+        """F and its degrees of freedom, from the departures ``u`` along orthonormal ``axes`` that span ``M``."""
         rank = axes.shape[1]
-        u = np.linalg.solve(transposed(triangle), np.nan_to_num(departure[:, independent, None]))
-        u[~kept.all(axis=1)] = np.nan
         if self.inflation is not None:
-            spread = axes @ self.inflation @ transposed(axes) + ~kept[..., None] * np.eye(rank)
+            spread = axes @ self.inflation @ transposed(axes) + ~axes.any(axis=2)[..., None] * np.eye(rank)
             scale, df = self._kenward_roger_f(axes)
             return scale * np.sum(u * np.linalg.solve(spread, u), axis=(1, 2)) / rank, df
         # lmerTest's rule: split the hypothesis into independent t tests, and match the mean of F.
@@ -235,22 +244,59 @@ class Precision:
         return np.where(valid, scale, np.nan), np.where(valid, df, np.nan)
 
 
+class SandwichPrecision(Precision):
+    """The same from the blocks' residuals, as in clubSandwich. It is NaN where they are too few."""
+
+    def __init__(self, chunk: Chunk) -> None:
+        super().__init__(chunk, "sandwich")
+        self.sandwich = Sandwich(chunk, transposed(self.moments.whitener))
+
+    def covariance(self, L: Array) -> Array:
+        """The covariance of combinations: (voxels, rows, rows)."""
+        M, estimable = self.whiten(L)
+        return self.sandwich.covariance(np.where(estimable[..., None], M, np.nan))
+
+    def _se(self, M: Array) -> Array:
+        return np.asarray(np.sqrt(np.einsum("vaa->va", self.sandwich.covariance(M))))
+
+    def _df(self, M: Array) -> Array:
+        units = M / np.linalg.norm(M, axis=2, keepdims=True)
+        return np.column_stack([self.sandwich.df(units[:, [k]]) for k in range(M.shape[1])])
+
+    def _joint(self, M: Array, axes: Array, u: Array) -> tuple[Array, Array]:  # noqa: ARG002
+        """Hotelling's T² with matched degrees of freedom, which clubSandwich calls HTZ."""
+        rank, wishart = axes.shape[1], self.sandwich.df(axes)
+        df = np.where(wishart > rank - 1 + 1e-9, wishart - rank + 1, np.nan)
+        length = squared_length(self.sandwich.covariance(axes), u[..., 0] * self.chunk.estimates.sigma[:, None])
+        return length * df / (wishart * rank), df
+
+
+def precision(chunk: Chunk, ddf: str) -> Precision:
+    """That of a method of degrees of freedom."""
+    return SandwichPrecision(chunk) if ddf == "sandwich" else Precision(chunk, ddf)
+
+
+_UNDEFINED = {
+    "kenward-roger": "the variances are too uncertain for Kenward-Roger's F test, which gives no positive degrees of "
+    "freedom there and is NaN. Use ddf='satterthwaite' or a simpler model.",
+    "sandwich": "the clusters are too few for the sandwich's test, which is NaN there. Test fewer equations at once, "
+    "or use ddf='kenward-roger'.",
+}
+
+
 def ask(solution: Solution, ddf: str, questions: Sequence[Question], *, load: int = 0) -> list[Answer]:
     """Answer several questions in one pass over the voxels."""
 
     def compute(chunk: Chunk) -> list[Array]:
-        precision = Precision(chunk, ddf)
-        return [part for question in questions for part in precision.answer(question)]
+        own = precision(chunk, ddf)
+        return [part for question in questions for part in own.answer(question)]
 
+    load = max(load, sandwich_load(solution.design)) if ddf == "sandwich" else load
     parts = solution.collect(compute, "Testing", load=load)
     answers = [Answer(*parts[k : k + 4]) for k in range(0, len(parts), 4)]
     undefined = np.any([np.isnan(a.df).all(axis=1) & np.isfinite(a.estimate).all(axis=1) for a in answers], axis=0)
-    if ddf == "kenward-roger" and undefined.any() and solution.estimator.p:
-        warn(
-            f"In {counted(int(undefined.sum()), 'fit')} the variances are too uncertain for Kenward-Roger's F test, "
-            "which gives no positive degrees of freedom there and is NaN. Use ddf='satterthwaite' or a simpler model.",
-            DataWarning,
-        )
+    if ddf in _UNDEFINED and undefined.any() and solution.estimator.p:
+        warn(f"In {counted(int(undefined.sum()), 'fit')} {_UNDEFINED[ddf]}", DataWarning)
     return answers
 
 

@@ -18,6 +18,7 @@ _DEGREES = {
     "Satterthwaite": ("Satterthwaite's degrees of freedom", "Kuznetsova"),
     "Kenward-Roger": ("Kenward and Roger's adjusted covariance and degrees of freedom", "Kenward"),
     "MLarge": ("the number of subjects less one as degrees of freedom", None),
+    "sandwich": ("the bias-reduced sandwich CR2 and its degrees of freedom", "Pustejovsky"),
     "least squares": ("the residual degrees of freedom", None),
 }
 
