@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import platform
 import sys
@@ -22,6 +23,9 @@ from threadpoolctl import threadpool_limits
 
 import mixedimg as mi
 
+_KEPT = Path(__file__).parents[1] / "build" / "studies"
+_BATCH = 20
+
 
 def _quietly(trial: Callable[[int], Any], seed: int) -> Any:
     warnings.simplefilter("ignore", mi.MixedimgWarning)
@@ -33,6 +37,26 @@ def repeat(trial: Callable[[int], dict[Any, Any]], count: int) -> pd.DataFrame:
     """A row for each seed, and a column for each key."""
     with ProcessPoolExecutor() as pool:
         return pd.DataFrame(pool.map(partial(_quietly, trial), range(count), chunksize=-(-count // 50)))
+
+
+def _kept_batch(trial: Callable[..., dict[str, Any]], arguments: tuple[Any, ...], first: int) -> list[dict[str, Any]]:
+    file = _KEPT / f"{trial.__name__} {' '.join(map(str, arguments))} {first}.json"
+    if not file.exists():
+        found = [_quietly(partial(trial, *arguments), seed) for seed in range(first, first + _BATCH)]
+        file.parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(json.dumps(found))
+    return json.loads(file.read_text())
+
+
+def repeat_kept(trial: Callable[..., dict[str, Any]], arguments: tuple[Any, ...], count: int) -> pd.DataFrame:
+    """Like `repeat`, with the seed after the ``arguments``.
+
+    Outcomes are kept under ``build/studies``, so that a run can be stopped and continued. Delete that folder after a
+    change to the package.
+    """
+    with ProcessPoolExecutor() as pool:
+        batches = pool.map(partial(_kept_batch, trial, arguments), range(0, count, _BATCH))
+        return pd.DataFrame([outcome for batch in batches for outcome in batch][:count])
 
 
 def rate(p: Any, level: float = 0.05) -> str:

@@ -114,8 +114,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     tests.add_argument(
         "--ddf",
         choices=["satterthwaite", "kenward-roger", "mlarge", "sandwich"],
-        default="satterthwaite",
-        help=_DEFAULT,
+        help="default: satterthwaite for uncorrected tests, and the pooled sandwich for corrections",
     )
     _add_test(tests)
     tests.add_argument("--anova", type=int, choices=[1, 2, 3], help="also test each term, by this type of analysis")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from mixedimg.execution._chunks import run_chunks
 from mixedimg.execution._workers import THREAD_MEMORY
 
 _STRICT_CLUSTER_P = 0.001  # see the real noise in docs/validation.md
+_ROUGHEST_DF = 5.0  # the theory needs more than four; by then Bonferroni's bound is the lower one anyway
 _BATCH = 2**24  # heights that a thread holds at a time
 
 
@@ -64,6 +66,8 @@ def correct(evidence: Evidence, tested: Array, options: Options, neighbourhood: 
     if neighbourhood is None or neighbourhood.shape is None:
         raise ModelError("Random-field theory needs one lattice or one mesh; use 'tfce', 'cluster' or 'max'.")
     field = Field.estimate(neighbourhood.shape, evidence.source.residuals, evidence.num_df, evidence.df, options.tails)
+    if evidence.basis_df is not None:  # fewer degrees of freedom make a rougher field of the same residuals
+        field = replace(field, df=float(np.clip(evidence.basis_df, min(_ROUGHEST_DF, field.df), field.df)))
     if options.method == "rft-peak":
         return Outcome(field.peak_log_p(log_p), heights, heights, field)
     extents = neighbourhood.cluster_sizes(heights, options.threshold, mass=False)

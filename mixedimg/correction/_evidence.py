@@ -70,3 +70,5 @@ class Evidence:
     workers: Workers
     mean_scan: Callable[[], Array | None]  # a background for figures
     caution: str = ""  # why the smallest p-values may be too small
+    basis: str = ""  # where the p-values come from, if not from the test itself
+    basis_df: float | None = None  # and their typical degrees of freedom

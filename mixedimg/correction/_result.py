@@ -29,6 +29,9 @@ class CorrectedTest:
     ----------
     test
         The test before its correction.
+    basis
+        The test whose p-values were corrected: ``basis.p`` is the uncorrected p, and ``basis.method`` says what was
+        used. It is ``test`` itself if a ``ddf`` was named, or under resampling, which corrects scores.
     method, alpha
         As they were given.
     description
@@ -36,9 +39,9 @@ class CorrectedTest:
     """
 
     def __init__(
-        self, test: Any, evidence: Evidence, options: Options, neighbours: Any, atlas: Any, labels: Any
+        self, test: Any, basis: Any, evidence: Evidence, options: Options, neighbours: Any, atlas: Any, labels: Any
     ) -> None:
-        self.test, self.method, self.alpha = test, options.method, options.alpha
+        self.test, self.basis, self.method, self.alpha = test, basis, options.method, options.alpha
         self._evidence, self._options, self._space = evidence, options, evidence.space
         self._tested, placed = ~np.isnan(evidence.log_p), place_atlas(atlas, labels, evidence.space)
         neighbourhood = find_neighbourhood(evidence.space, self._tested, options, neighbours)
@@ -58,6 +61,8 @@ class CorrectedTest:
             unit = "mm" if isinstance(self._space, Volume) or self._space.mesh is not None else "voxels"
             widths = " × ".join(f"{width:.1f}" for width in self.fwhm[np.isfinite(self.fwhm)])
             details.append(f"FWHM {widths} {unit}, {self.resels[self.resels > 0][-1]:,.1f} resels")
+        if evidence.basis:
+            details.append(f"p-values: {evidence.basis}")
         if outcome.resampling:
             details.append(outcome.resampling)
         self._details, self._cautions = "; ".join(details), list(cautions(evidence, options, outcome))
@@ -78,7 +83,8 @@ class CorrectedTest:
 
     def __repr__(self) -> str:
         found = f"{counted(len(self._clusters), 'cluster')} with p <= {self.alpha:g}"
-        return f"<{self._evidence.hypothesis}, corrected by {self.method}: {found}>"
+        basis = f" (p-values: {self.basis.method})" * (self.basis is not self.test)
+        return f"<{self._evidence.hypothesis}, corrected by {self.method}: {found}{basis}>"
 
     def _vector(self, values: Array) -> Array:
         """Values of the tested voxels, over those in the mask."""
@@ -109,7 +115,7 @@ class CorrectedTest:
 
     @property
     def z(self) -> Any:
-        """The test's z where :attr:`p` is at most ``alpha``, and zero elsewhere."""
+        """The z of :attr:`basis` where :attr:`p` is at most ``alpha``, and zero elsewhere."""
         return self._space.wrap(self._field("z"), meaning=Meaning("z score"))
 
     @property

@@ -15,14 +15,24 @@ import numpy as np
 
 from mixedimg._linalg import transposed
 from mixedimg._types import Array
+from mixedimg.lmm.kernel.blocks._loops import add_products
 
 _NO_VARIANCE = 1e-9  # of the estimate's, which is 1
+
+
+def block_products(A: Array, B: Array, codes: Array) -> Array:
+    """Each block's products of (1 or voxels, a, rows) and (voxels, b, rows) columns: (voxels, a, b, blocks)."""
+    out = np.zeros((len(B), A.shape[1], B.shape[1], codes.max() + 1))
+    A, B = (np.require(columns, float, ["C", "W"]) for columns in (A, B))  # any other layout would be compiled again
+    add_products(A, B, codes.astype(np.int64), out)
+    return out
 
 
 class Moments(NamedTuple):
     """Of a sandwich, in the coordinates where its mean is the identity. They are NaN if that mean is singular."""
 
     whitener: Array  # (voxels, r, r) the symmetric matrix that leads there
+    root: Array  # its inverse, which leads a contrast there
     products: Array  # (voxels, r, r, r, r) the sum over i and j of P_ij[a, b] P_ij[c, d]
 
     def wishart_df(self) -> Array:
@@ -33,21 +43,25 @@ class Moments(NamedTuple):
         r = self.whitener.shape[1]
         return np.asarray(r * (r + 1) / (np.einsum("vaabb->v", self.products) + np.einsum("vabba->v", self.products)))
 
-    def along(self, departure: Array) -> tuple[Array, Array]:
-        """How noisy ``V`` is in the direction ``u`` of each voxel's (voxels, r) departure from the hypothesis.
-
-        Returns half the variance of ``u'V u``, and the summed variance of ``u'V w`` over the directions ``w`` across
-        it. For a Wishart matrix they are ``1 / df`` and ``(r - 1) / df``.
-        """
-        u = (self.whitener @ departure[..., None])[..., 0]
-        u = np.where(u.any(axis=1, keepdims=True), u, 1.0)
-        r = u.shape[1]
+    def _along(self, u: Array) -> tuple[Array, Array]:
+        """For (voxels, r) directions ``u``: half the variance of ``u'V u``, and the variance of the vector ``V u``."""
+        u, r = np.where(u.any(axis=1, keepdims=True), u, 1.0), u.shape[1]
         outer = (u[:, :, None] * u[:, None, :]).reshape(-1, r * r) / np.sum(u * u, axis=1, keepdims=True)
         flat = self.products.reshape(-1, r * r, r * r)
         weighted = outer @ flat[0] if len(flat) == 1 else (outer[:, None] @ flat)[:, 0]
-        own = np.sum(weighted * outer, axis=1)
         summed = np.einsum("vabcc->vab", self.products) + np.einsum("vaccb->vab", self.products)
-        return own, np.sum(summed.reshape(-1, r * r) * outer, axis=1) - 2.0 * own
+        return np.einsum("vk,vk->v", weighted, outer), np.einsum("vk,vk->v", summed.reshape(-1, r * r), outer)
+
+    def noise_and_loss(self, contrast: Array, departure: Array) -> Array:
+        """Two rows, which for a Wishart matrix are ``1 / df`` and ``(r - 1) / df``.
+
+        The first is half the relative variance of the variance of a (voxels, r) contrast. The second is the share of
+        the variance along a departure that the other directions explain by chance.
+        """
+        if departure.shape[1] == 1:
+            return np.outer([1.0, 0.0], np.broadcast_to(self.products.ravel(), len(departure)))
+        own, total = self._along(np.einsum("vab,vb->va", self.whitener, departure))
+        return np.array([self._along(np.einsum("vab,vb->va", self.root, contrast))[0], total - 2.0 * own])
 
 
 class ScoreCovariance:
@@ -75,10 +89,11 @@ class ScoreCovariance:
         T = T.transpose(0, 1, 3, 2, 4).reshape(count, r * r, p * p)
         between = (T @ transposed(T)).reshape(count, r, r, r, r).transpose(0, 1, 3, 2, 4)
         products = between + (own @ transposed(own) - absorbed @ transposed(absorbed)).reshape(between.shape)
-        whitener = _inverse_root(own.sum(axis=2).reshape(count, r, r))
+        mean = own.sum(axis=2).reshape(count, r, r)
+        whitener = _inverse_root(mean)
         for _ in range(4):  # each pass whitens the first index, and moves it to the end
             products = transposed(whitener @ products.reshape(count, r, r**3))
-        return Moments(whitener=whitener, products=products.reshape(between.shape))
+        return Moments(whitener=whitener, root=mean @ whitener, products=products.reshape(between.shape))
 
 
 def _inverse_root(A: Array) -> Array:
@@ -88,13 +103,12 @@ def _inverse_root(A: Array) -> Array:
     )
 
 
-def squared_length(V: Array, departure: Array) -> Array:
-    """Wald's ``departure' V^-1 departure`` at each voxel; NaN where ``V`` is singular."""
-    if V.shape[1] == 1:
-        return np.asarray(departure[:, 0] ** 2 / np.where(V[:, 0, 0] > 0, V[:, 0, 0], np.nan))
+def best_contrast(V: Array, departure: Array) -> Array:
+    """``V^-1 departure`` at each voxel: the combination with the largest t. It is NaN where ``V`` is singular."""
     size = np.einsum("vaa->v", V)
-    usable = size > 0
-    unit = np.where(usable[:, None, None], V / np.where(usable, size, 1.0)[:, None, None], 0.0)
-    inverse = np.linalg.inv(unit + 1e-14 * np.eye(V.shape[1]))
-    usable &= np.abs(inverse).max(axis=(1, 2)) < 1e12
-    return np.asarray(np.einsum("va,vab,vb->v", departure, inverse, departure) / np.where(usable, size, np.nan))
+    size = np.where(size > 0, size, np.nan)
+    if V.shape[1] == 1:
+        return np.asarray(departure / size[:, None])
+    inverse = np.linalg.inv(np.nan_to_num(V / size[:, None, None]) + 1e-14 * np.eye(V.shape[1]))
+    size[~(np.abs(inverse).max(axis=(1, 2)) < 1e12)] = np.nan
+    return np.asarray(np.einsum("vab,vb->va", inverse, departure) / size[:, None])

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -83,13 +84,14 @@ class Blocks:
     design: Design  # without the given factors, and with their columns after the fixed ones
     columns: Array  # (rows, any) those columns
     codes: Array  # (rows,)
+    labels: pd.Index  # of each block: its level, or its first row
     name: str  # what the blocks are, such as "levels of subject"
     given: tuple[str, ...]
 
     @property
     def count(self) -> int:
         """The number of blocks."""
-        return int(self.codes.max()) + 1
+        return len(self.labels)
 
     @property
     def unit(self) -> str:
@@ -115,19 +117,20 @@ class Blocks:
         return np.concatenate([L, np.zeros((*L.shape[:-1], self.columns.shape[1]))], axis=-1)
 
 
-def _linked(design: Design) -> tuple[Array, str]:
+def _linked(design: Design) -> tuple[Array, pd.Index, str]:
     n, factors = len(design.rows), {grouping.name: grouping.codes for grouping in design.groupings}
     if design.serial is not None:
         factors.setdefault(design.serial.group_name, design.serial.chain)
     if not factors:
-        return np.arange(n), "observations"
+        return np.arange(n), design.index, "observations"
     first = np.concatenate([np.unique(codes, return_index=True)[1][codes] for codes in factors.values()])
     links = sparse.coo_array((np.ones(len(first)), (np.tile(np.arange(n), len(factors)), first)), (n, n))
     count, blocks = connected_components(links, directed=False)
-    for name, codes in factors.items():
-        if codes.max() + 1 == count:
-            return codes, f"levels of {name}"
-    return blocks, f"separate blocks of {listing(factors)}"
+    levels = {grouping.name: grouping.levels for grouping in design.groupings}
+    whole = next((name for name, codes in factors.items() if codes.max() + 1 == count), None)
+    codes = blocks if whole is None else factors[whole]
+    labels = levels[whole] if whole in levels else design.index[np.unique(codes, return_index=True)[1]]
+    return codes, labels, f"separate blocks of {listing(factors)}" if whole is None else f"levels of {whole}"
 
 
 def _effect_columns(factors: Sequence[Grouping]) -> Array:
@@ -150,8 +153,8 @@ def independent_blocks(design: Design, given: Sequence[Grouping] = ()) -> Blocks
             aliases=np.zeros((len(fixed.names + added), 0)),
         )
         design = replace(design, fixed=wider, groupings=tuple(g for g in design.groupings if g.name not in names))
-    codes, name = _linked(design)
-    return Blocks(design=design, columns=columns, codes=codes, name=name, given=names)
+    codes, labels, name = _linked(design)
+    return Blocks(design=design, columns=columns, codes=codes, labels=labels, name=name, given=names)
 
 
 def _information_left(design: Design, L: Array, given: Sequence[Grouping]) -> float:

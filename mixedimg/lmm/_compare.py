@@ -19,7 +19,7 @@ from mixedimg.io._space import Space
 from mixedimg.lmm._solution import Solution
 from mixedimg.lmm._status import Status
 from mixedimg.lmm._test import HypothesisTest, f_test
-from mixedimg.lmm._wald import Origin, ask, joint_question
+from mixedimg.lmm._wald import Origin, Question, ask, joint_question
 
 
 class Nesting(NamedTuple):
@@ -121,16 +121,23 @@ def likelihood_ratio(
     return HypothesisTest(label, method, "chi2", space, {"stat": stat, "num_df": df, "log_p": log_p} | counted_p)
 
 
-def kenward_roger(smaller: Solution, larger: Solution, label: str, space: Space) -> HypothesisTest:
-    """The F test of the fixed effects that the smaller model lacks."""
+def lacking_effects(smaller: Solution, larger: Solution) -> Question | None:
+    """Whether the fixed effects that the smaller model lacks are zero; None if the models differ in more than those."""
     found = nesting(smaller, larger)
     if found.extra_variances or not found.same_offset:
-        raise ModelError("Kenward-Roger's method compares models with the same random effects and offset.")
+        return None
     R = larger.estimator.common_basis.R[0]
     L = np.linalg.qr(R @ found.embedding, mode="complete")[0][:, found.embedding.shape[1] :].T @ R
-    origin = Origin(larger.refit(reml=True), joint_question(larger, L, np.zeros(len(L))))
-    (answer,) = ask(origin.solution, "kenward-roger", [origin.question])
-    test = f_test(answer, label, len(L), "Kenward-Roger", space, origin)
+    return joint_question(larger, L, np.zeros(len(L)))
+
+
+def kenward_roger(smaller: Solution, larger: Solution, label: str, space: Space) -> HypothesisTest:
+    """The F test of the fixed effects that the smaller model lacks."""
+    if (question := lacking_effects(smaller, larger)) is None:
+        raise ModelError("Kenward-Roger's method compares models with the same random effects and offset.")
+    origin = Origin(larger.refit(reml=True), question)
+    (answer,) = ask(origin.solution, "kenward-roger", [question])
+    test = f_test(answer, label, answer.estimate.shape[1], "Kenward-Roger", space, origin)
     return replace(test, _values={name: test._values[name] for name in ("stat", "num_df", "df")})
 
 

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,9 +18,10 @@ from mixedimg._types import Array
 from mixedimg.formula._values import label
 from mixedimg.io._space import Single, Space
 from mixedimg.lmm._grid import ReferenceGrid
+from mixedimg.lmm._robust import Robust, robust_test
 from mixedimg.lmm._solution import Chunk, Solution
 from mixedimg.lmm._test import T_COLUMNS, t_tests, tabulate
-from mixedimg.lmm._wald import DDF, Answer, Origin, Question, ask
+from mixedimg.lmm._wald import DDF, Answer, Origin, Question, ask, ddf_method
 
 
 def _names(given: str | Sequence[str] | None) -> list[str]:
@@ -29,6 +32,42 @@ def _weighted_rows(grid: ReferenceGrid, weights: Array, chunk: Chunk) -> Array:
     # Weigh first and drop aliased columns after: a difference may be estimable where its parts are not.
     fixed, full = grid.design.fixed, weights @ grid.rows(chunk)
     return np.concatenate([fixed.reduce(full[..., :-1], fixed.names + fixed.aliased), full[..., -1:]], axis=-1)
+
+
+def _adjusted(t: Array, df: Array, n_means: int, adjust: str) -> Array:
+    """The log p of pairs whose family lies along the last axis."""
+    if adjust == "tukey":
+        return log_tukey_tail(t, n_means, df)
+    log_p = log_f_tail(t**2, 1, df)
+    return log_holm(log_p) if adjust == "holm" else log_p
+
+
+def _suffix(adjust: str) -> str:
+    return "" if adjust == "none" else f", {adjust.title()}-adjusted"
+
+
+class _RobustPairs:
+    """What the corrections of pairs rest on: each one's robust test, adjusted for its family as its own p is."""
+
+    def __init__(self, origin: Origin, estimable: Array, n_means: int, adjust: str) -> None:
+        self._origin, self._estimable, self._n_means, self._adjust = origin, estimable, n_means, adjust
+        self._found: dict[int, Robust] = {}
+
+    def _unadjusted(self, k: int) -> Robust:
+        if k not in self._found:
+            self._found[k] = robust_test(self._origin.solution, self._origin.question.row(k), self._estimable[:, k])
+        return self._found[k]
+
+    def test(self, k: int) -> Robust:
+        """Of pair ``k``. Only Holm's method needs the others of its family."""
+        own, size = self._unadjusted(k), math.comb(self._n_means, 2)
+        family = range(k - k % size, k - k % size + size) if self._adjust == "holm" else [k]
+        members = [j for j in family if self._estimable[:, j].any()]
+        t = np.hstack([self._unadjusted(j).answer.stat for j in members])
+        df = np.hstack([self._unadjusted(j).answer.df for j in members])
+        log_p = _adjusted(t, np.nan_to_num(df, nan=1.0), self._n_means, self._adjust)[:, members.index(k)]
+        suffix = _suffix(self._adjust)
+        return own._replace(log_p=log_p, method=own.method + suffix, account=own.account + suffix)
 
 
 class MarginalMeans:
@@ -43,16 +82,18 @@ class MarginalMeans:
 
     def __init__(
         self, solution: Solution, space: Space, specs: str | Sequence[str] | None, by: str | Sequence[str] | None,
-        at: Mapping[str, Any] | None, slope: str | None, ddf: str, level: float,
+        at: Mapping[str, Any] | None, slope: str | None, ddf: str | None, level: float,
     ) -> None:  # fmt: skip
         require_level(level)
-        self._solution, self._space, self._ddf, self._by = solution, space, ddf, _names(by)
+        self._solution, self._space, self._by = solution, space, _names(by)
+        self._ddf, self._named = ddf_method(solution.design, solution.settings, ddf), ddf is not None
         names = self._by + _names(specs)[::-1]  # as in emmeans, the first factor varies fastest
         self._grid = ReferenceGrid(solution.design, names, at or {}, slope)
         self._cells = [(cell[: len(self._by)], cell[len(self._by) :][::-1]) for cell in self._grid.shown]
         labels = [" ".join(map(label, group + cell)) or "overall" for group, cell in self._cells]
         answer, origin = self._ask(np.eye(len(labels)))
-        tests = t_tests(answer, labels, DDF[ddf], space, origin)
+        tests = t_tests(answer, labels, DDF[self._ddf], space, origin)
+        tests = tests if self._named else [test._by_default() for test in tests]
         index = _index([group + cell for group, cell in self._cells], self._by + _names(specs))
         self.table = tabulate(tests, index, T_COLUMNS, space)
         if isinstance(space, Single):
@@ -85,16 +126,22 @@ class MarginalMeans:
         pairs = [pair for f in range(families) for pair in itertools.combinations(range(f * size, (f + 1) * size), 2)]
         identity, names = np.eye(len(self._cells)), [" ".join(map(label, cell)) for _, cell in self._cells]
         answer, origin = self._ask(np.array([identity[a] - identity[b] for a, b in pairs]))
-        if adjust == "tukey":
-            log_p = log_tukey_tail(answer.stat, size, answer.df)
-        else:
-            log_p = log_f_tail(answer.stat**2, 1, answer.df)
-        if adjust == "holm":
-            log_p = log_holm(log_p.reshape(len(log_p), families, -1)).reshape(log_p.shape)
+        family_shape = len(answer.stat), families, -1
+        log_p = _adjusted(answer.stat.reshape(family_shape), answer.df.reshape(family_shape), size, adjust)
         keys = [(*self._cells[a][0], f"{names[a]} - {names[b]}") for a, b in pairs]
-        method = DDF[self._ddf] + ("" if adjust == "none" else f", {adjust.title()}-adjusted")
+        method = DDF[self._ddf] + _suffix(adjust)
         source = origin if adjust == "none" or size == 2 else "Only pairs with adjust='none'"
-        tests = t_tests(answer, [" ".join(map(label, key)) for key in keys], method, self._space, source, log_p)
+        tests = t_tests(
+            answer,
+            [" ".join(map(label, key)) for key in keys],
+            method,
+            self._space,
+            source,
+            log_p.reshape(answer.stat.shape),
+        )
+        if not self._named:
+            robust = _RobustPairs(origin, ~np.isnan(answer.stat), size, adjust)
+            tests = [replace(test, _robust=partial(robust.test, k)) for k, test in enumerate(tests)]
         return tabulate(tests, _index(keys, [*self._by, "contrast"]), T_COLUMNS, self._space)
 
     def __repr__(self) -> str:

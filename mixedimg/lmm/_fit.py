@@ -45,7 +45,7 @@ class Fit(Result):
         """How the fit ended."""
         return Status(int(self._solution.estimates.status[0]))
 
-    def summary(self, ddf: str = "satterthwaite") -> Summary:
+    def summary(self, ddf: str | None = None) -> Summary:
         """The model, its variances and its coefficients, laid out as in lmerTest."""
         return summarise(self, self._method(ddf)[0])
 
@@ -53,7 +53,7 @@ class Fit(Result):
         """The fixed effects."""
         return pd.Series(estimable_coefficients(self._solution)[0], self._solution.design.fixed.names)
 
-    def vcov(self, ddf: str = "satterthwaite") -> pd.DataFrame:
+    def vcov(self, ddf: str | None = None) -> pd.DataFrame:
         """The covariance of the fixed effects; with ``"kenward-roger"`` the adjusted one, with ``"sandwich"`` CR2."""
         names = list(self._solution.design.fixed.names)
         covariance = precision(self._chunk, self._method(ddf)[0]).covariance(np.eye(len(names))[None])
@@ -117,7 +117,7 @@ class Fit(Result):
         level: float = 0.95,
         *,
         method: str = "wald",
-        ddf: str = "satterthwaite",
+        ddf: str | None = None,
         resamples: int = 1000,
         seed: int | None = None,
     ) -> pd.DataFrame:
@@ -138,7 +138,7 @@ class Fit(Result):
         require_level(level)
         method = choice("method", method, ["wald", "profile", "bootstrap"])
         if method == "wald":
-            limits = {test.hypothesis: test.confint(level) for test in self._coefficient_tests(ddf)}
+            limits = {name: test.confint(level) for name, test in self._coefficient_tests(ddf).items()}
         else:
             from mixedimg.lmm._intervals import bootstrap_limits, profile_limits
 

@@ -110,11 +110,11 @@ class Result:
         """How often the search evaluated the likelihood, over all its starts."""
         return self._space.wrap(self._solution.estimates.evaluations)
 
-    def _method(self, ddf: str) -> tuple[str, str]:
+    def _method(self, ddf: str | None) -> tuple[str, str]:
         key = ddf_method(self._solution.design, self._solution.settings, ddf)
         return key, DDF[key] if self._solution.design.groupings or key == "sandwich" else "least squares"
 
-    def test(self, hypothesis: Any, d: Any = None, *, ddf: str = "satterthwaite") -> HypothesisTest:
+    def test(self, hypothesis: Any, d: Any = None, *, ddf: str | None = None) -> HypothesisTest:
         """Test ``L beta = d``: by t if that is one equation, and by F if several.
 
         Parameters
@@ -127,38 +127,50 @@ class Result:
         d
             The right side, zero by default.
         ddf
-            ``"satterthwaite"``, ``"kenward-roger"``, ``"mlarge"``, or ``"sandwich"`` for clubSandwich's CR2.
+            ``"satterthwaite"``, ``"kenward-roger"``, ``"mlarge"``, or ``"sandwich"`` for clubSandwich's CR2. If none
+            is named the test is Satterthwaite's, as in lmerTest, but :meth:`HypothesisTest.correct` rests on
+            p-values that hold their level in small studies and under a wrong covariance.
         """
         return self._tests([(hypothesis, d)], ddf)[0]
 
-    def _tests(self, hypotheses: Sequence[tuple[Any, Any]], ddf: str) -> list[HypothesisTest]:
-        """Several tests, in one pass over the voxels."""
+    def _ask(self, questions: Sequence[tuple[str, Question]], ddf: str | None, load: int = 0) -> list[HypothesisTest]:
+        """Labelled questions of one test each, in one pass over the voxels."""
         solution, (key, method) = self._solution, self._method(ddf)
-        read = [read_hypothesis(hypothesis, d, solution.design.fixed) for hypothesis, d in hypotheses]
-        questions = [Question(fixed_rows(L), d) if len(L) == 1 else joint_question(solution, L, d) for _, L, d in read]
-        return [
-            t_tests(answer, [label], method, self._space, Origin(solution, question))[0]
-            if question.independent is None
-            else f_test(answer, label, question.independent.sum(), method, self._space, Origin(solution, question))
-            for (label, _, _), question, answer in zip(read, questions, ask(solution, key, questions), strict=True)
-        ]
+        answers, tests = ask(solution, key, [question for _, question in questions], load=load), []
+        for (label, question), answer in zip(questions, answers, strict=True):
+            origin = Origin(solution, question)
+            if question.independent is None:
+                tests += t_tests(answer, [label], method, self._space, origin)
+            else:
+                tests.append(f_test(answer, label, question.independent.sum(), method, self._space, origin))
+        return [test._by_default() if ddf is None else test for test in tests]
 
-    def _coefficient_tests(self, ddf: str) -> list[HypothesisTest]:
+    def _tests(self, hypotheses: Sequence[tuple[Any, Any]], ddf: str | None) -> list[HypothesisTest]:
+        """Several tests, in one pass over the voxels."""
+        solution = self._solution
+        read = [read_hypothesis(hypothesis, d, solution.design.fixed) for hypothesis, d in hypotheses]
+        questions = [
+            (label, Question(fixed_rows(L), d) if len(L) == 1 else joint_question(solution, L, d))
+            for label, L, d in read
+        ]
+        return self._ask(questions, ddf)
+
+    def _coefficient_tests(self, ddf: str | None) -> dict[str, HypothesisTest]:
         (key, method), names = self._method(ddf), self._solution.design.fixed.names
         origin = Origin(self._solution, Question(fixed_rows(np.eye(len(names)))))
-        return t_tests(ask(self._solution, key, [origin.question])[0], list(names), method, self._space, origin)
+        tests = t_tests(ask(self._solution, key, [origin.question])[0], list(names), method, self._space, origin)
+        return {name: test._by_default() if ddf is None else test for name, test in zip(names, tests, strict=True)}
 
-    def coef_table(self, ddf: str = "satterthwaite") -> Any:
+    def coef_table(self, ddf: str | None = None) -> Any:
         """The t test of each coefficient.
 
         For one response, a DataFrame with estimate, se, df, t and p. For maps, a dictionary of
         :class:`HypothesisTest`.
         """
-        return tabulate(
-            self._coefficient_tests(ddf), pd.Index(self._solution.design.fixed.names), T_COLUMNS, self._space
-        )
+        tests = self._coefficient_tests(ddf)
+        return tabulate(list(tests.values()), pd.Index(list(tests)), T_COLUMNS, self._space)
 
-    def anova(self, type: int | str = 3, ddf: str = "satterthwaite") -> Any:
+    def anova(self, type: int | str = 3, ddf: str | None = None) -> Any:
         """The F test of each term, as in lmerTest.
 
         Type 1 adds the terms in order, type 2 tests each after all that do not contain it, and type 3 tests
@@ -167,14 +179,10 @@ class Result:
         For one response, a DataFrame with num_df, den_df, F and p. For maps, a dictionary of
         :class:`HypothesisTest`.
         """
-        solution, (key, method) = self._solution, self._method(ddf)
-        terms = term_hypotheses(solution.design, type)
-        questions = [Question(rows, 0.0, np.ones(count, bool)) for rows, count in terms.values()]
-        answers = ask(solution, key, questions, load=solution.design.fixed.X.size)
-        tests = [
-            f_test(answer, term, terms[term][1], method, self._space, Origin(solution, question))
-            for term, question, answer in zip(terms, questions, answers, strict=True)
-        ]
+        design = self._solution.design
+        terms = term_hypotheses(design, type)
+        questions = [(term, Question(rows, 0.0, np.ones(count, bool))) for term, (rows, count) in terms.items()]
+        tests = self._ask(questions, ddf, load=design.fixed.X.size)
         return tabulate(tests, pd.Index(list(terms)), F_COLUMNS, self._space)
 
     def ranova(self) -> Any:
@@ -196,7 +204,7 @@ class Result:
         *,
         by: str | Sequence[str] | None = None,
         at: Mapping[str, Any] | None = None,
-        ddf: str = "satterthwaite",
+        ddf: str | None = None,
         level: float = 0.95,
     ) -> MarginalMeans:
         """The model's mean at each level of some columns, averaged equally over the other factors.
@@ -215,7 +223,7 @@ class Result:
         level
             The confidence level of the table's limits.
         """
-        return MarginalMeans(self._solution, self._space, specs, by, at, None, self._method(ddf)[0], level)
+        return MarginalMeans(self._solution, self._space, specs, by, at, None, ddf, level)
 
     def emtrends(
         self,
@@ -224,11 +232,11 @@ class Result:
         *,
         by: str | Sequence[str] | None = None,
         at: Mapping[str, Any] | None = None,
-        ddf: str = "satterthwaite",
+        ddf: str | None = None,
         level: float = 0.95,
     ) -> MarginalMeans:
         """Like :meth:`emmeans`, for the slope in the column ``var``: ``emtrends("GRP", "Age").pairs()``."""
-        return MarginalMeans(self._solution, self._space, specs, by, at, var, self._method(ddf)[0], level)
+        return MarginalMeans(self._solution, self._space, specs, by, at, var, ddf, level)
 
     def icc(self, group: str | None = None) -> Any:
         """The share of the variance left by the fixed effects that lies between levels of one factor, or of all."""
@@ -326,7 +334,7 @@ class Result:
 
 
 def anova(
-    smaller: Result, larger: Result, *, method: str = "likelihood-ratio", resamples: int = 1000, seed: int | None = None
+    smaller: Result, larger: Result, *, method: str | None = None, resamples: int = 1000, seed: int | None = None
 ) -> HypothesisTest:
     """Test a model against one that contains it, for one response or at every voxel.
 
@@ -338,11 +346,12 @@ def anova(
         ``"likelihood-ratio"`` refits by ML unless both are REML fits with the same fixed effects. If the
         smaller model sets a variance to zero, its p-value comes from the equal mixture of two chi-squares.
         ``"kenward-roger"`` is the F test of fixed effects. ``"bootstrap"``, for one response, simulates the
-        likelihood ratio under the smaller model.
+        likelihood ratio under the smaller model. If none is named it is the likelihood ratio, but where the models
+        differ in their fixed effects alone, :meth:`HypothesisTest.correct` rests on the pooled sandwich's F test.
     resamples, seed
         The size and the seed of the bootstrap.
     """
-    method = choice("method", method, ["likelihood-ratio", "kenward-roger", "bootstrap"])
+    method = None if method is None else choice("method", method, ["likelihood-ratio", "kenward-roger", "bootstrap"])
     if not (isinstance(smaller, Result) and isinstance(larger, Result)):
         raise ModelError("anova compares two fitted results. For the terms of one, call its own anova().")
     small, large = sorted((smaller._solution, larger._solution), key=lambda s: s.estimator.p + s.covariance.size)
@@ -355,8 +364,10 @@ def anova(
     label = " against ".join(solution.design.formula or "matrices" for solution in (small, large))
     if method == "kenward-roger":
         return _compare.kenward_roger(small, large, label, larger._space)
-    if method == "likelihood-ratio":
-        return _compare.likelihood_ratio(small, large, label, larger._space)
+    if method != "bootstrap":
+        test = _compare.likelihood_ratio(small, large, label, larger._space)
+        question = _compare.lacking_effects(small, large) if method is None else None
+        return test if question is None else test._by_default(Origin(large, question))
     if not isinstance(larger._space, Single):
         raise ModelError("The bootstrap is for one response. Use it on maps.at(voxel), or use 'kenward-roger'.")
     require_count("resamples", resamples)

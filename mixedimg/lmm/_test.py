@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from mixedimg._errors import ModelError, counted, require_level
 from mixedimg._types import Array
 from mixedimg.execution._workers import Workers
 from mixedimg.io._space import Grid, Meaning, Single, Space
+from mixedimg.lmm._robust import Robust, robust_test
 from mixedimg.lmm._wald import Answer, Origin, tail_caution
 
 if TYPE_CHECKING:
@@ -48,6 +50,7 @@ class HypothesisTest:
     _space: Space
     _values: dict[str, Array] = field(repr=False)  # voxels first: estimate, se, stat, num_df, df, perhaps p, log_p
     _origin: Origin | Supplied | str = "Only t and F tests of fixed effects"  # or which tests have one
+    _robust: Callable[[], Robust] | None = None  # makes the p-values that corrections rest on instead
 
     @cached_property
     def _log_p(self) -> Array:
@@ -161,6 +164,36 @@ class HypothesisTest:
             *common, source, solution.workers, solution.mean_scan, tail_caution(solution.design, self.method)
         )
 
+    def _by_default(self, origin: Origin | None = None) -> HypothesisTest:
+        """The same test for a user who named no method, whose corrections then rest on the safest p-values."""
+        solution, question = origin or cast(Origin, self._origin)
+        return replace(self, _robust=partial(robust_test, solution, question, np.isfinite(self._values["stat"])))
+
+    @cached_property
+    def _basis(self) -> tuple[HypothesisTest, Evidence]:
+        """The test whose p-values are corrected, and what a correction needs of it."""
+        evidence = self._evidence
+        if self._robust is None:
+            return self, evidence
+        robust = self._robust()
+        estimate, se, stat, df = robust.answer
+        values = {"stat": stat[:, 0], "df": df[:, 0], "num_df": self._values["num_df"], "log_p": robust.log_p}
+        if self.kind == "t":
+            values |= {"estimate": estimate[:, 0], "se": se[:, 0]}
+        else:
+            values |= {"estimate": estimate, "se": se}
+        kind = "t" if self.kind == "t" else "F"
+        basis = replace(self, method=robust.method, kind=kind, _values=values, _robust=None)
+        known = df[np.isfinite(df)]
+        return basis, replace(
+            evidence,
+            log_p=robust.log_p,
+            z=basis._vector("z"),
+            basis=robust.account,
+            basis_df=float(np.median(known)) if len(known) else None,
+            caution=robust.caution,
+        )
+
     def _forget_scores(self) -> None:
         """Free what resampling kept, which is as large as the scans."""
         vars(self._evidence.source).pop("resampler", None)
@@ -183,6 +216,10 @@ class HypothesisTest:
         labels: Any = None,
     ) -> CorrectedTest:
         """Correct a map of tests for the number of voxels that were tested.
+
+        If the test of a mixed model or of least squares was made without naming a ``ddf``, the methods that adjust
+        p-values take those of the pooled sandwich, which hold far into the tail and under a wrong covariance. The
+        result has them as :attr:`CorrectedTest.basis`.
 
         Parameters
         ----------
@@ -218,7 +255,8 @@ class HypothesisTest:
             method, alternative=alternative, alpha=alpha, resamples=resamples, seed=seed, cluster_p=cluster_p,
             measure=measure, connectivity=connectivity, extent_power=extent_power, height_power=height_power,
         )  # fmt: skip
-        return CorrectedTest(self, self._evidence, options, neighbours, atlas, labels)
+        basis, evidence = (self, self._evidence) if options.kind.resamples else self._basis
+        return CorrectedTest(self, basis, evidence, options, neighbours, atlas, labels)
 
     def __repr__(self) -> str:
         title = f"{self.kind} test of {self.hypothesis} ({self.method})"

@@ -18,13 +18,13 @@ from mixedimg._errors import DataWarning, FormulaError, ModelError, choice, coun
 from mixedimg._linalg import orthonormalise, regress, transposed
 from mixedimg._types import Array
 from mixedimg.formula._design import Design
-from mixedimg.lmm._block_scores import squared_length
+from mixedimg.lmm._block_scores import best_contrast
 from mixedimg.lmm._estimator import Settings
 from mixedimg.lmm._sandwich import Sandwich, require_clusters, sandwich_load
 from mixedimg.lmm._solution import Chunk, Solution
 
 DDF = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "mlarge": "MLarge", "sandwich": "sandwich"}
-_FEW_LEVELS = 150  # see the family-wise errors in docs/validation.md
+_FEW_LEVELS = 150  # see the hard studies in docs/validation.md
 
 # Combinations of the coefficients, (1 or voxels, rows, p + 1); the last column is a constant to add.
 Rows: TypeAlias = Callable[[Chunk], Array]
@@ -96,9 +96,9 @@ def joint_question(solution: Solution, L: Array, d: Array) -> Question:
     return Question(fixed_rows(L), d, independent)
 
 
-def ddf_method(design: Design, settings: Settings, ddf: str) -> str:
-    """The key of a method of degrees of freedom that applies to this fit."""
-    ddf = choice("ddf", ddf, list(DDF))
+def ddf_method(design: Design, settings: Settings, ddf: str | None) -> str:
+    """The key of a method of degrees of freedom that applies to this fit. If none is named, it is lmerTest's."""
+    ddf = "satterthwaite" if ddf is None else choice("ddf", ddf, list(DDF))
     if ddf == "kenward-roger" and not settings.reml:
         raise ModelError("Kenward-Roger's method needs a REML fit; fit with reml=True, or use ddf='satterthwaite'.")
     if ddf == "sandwich":
@@ -107,14 +107,15 @@ def ddf_method(design: Design, settings: Settings, ddf: str) -> str:
 
 
 def tail_caution(design: Design, method: str) -> str:
-    """Why a method's smallest p-values are not to be trusted with this design, if that is so."""
+    """Why a named method's smallest p-values are not to be trusted with this design, if that is so."""
     few = [g for g in design.groupings if len(g.names) > 1 and len(g.levels) < _FEW_LEVELS]
-    if not few or method.startswith(DDF["kenward-roger"]):
+    name = method.split(",")[0]
+    if not few or name not in (DDF["satterthwaite"], DDF["mlarge"], DDF["sandwich"]):
         return ""
     return (
-        f"With a random slope and only {len(few[0].levels)} levels of {few[0].name}, the smallest p-values of "
-        f"{method.split(',')[0]}'s method can be far too small, and a correction of them may find too much. Use "
-        "'tfce', 'cluster' or 'max', or test with ddf='kenward-roger'."
+        f"With a random slope and only {len(few[0].levels)} levels of {few[0].name}, the smallest p-values of the "
+        f"{name} method can be far too small, and a correction of them may find too much. Name no ddf, and the "
+        "correction rests on p-values that hold."
     )
 
 
@@ -267,7 +268,8 @@ class SandwichPrecision(Precision):
         """Hotelling's T² with matched degrees of freedom, which clubSandwich calls HTZ."""
         rank, wishart = axes.shape[1], self.sandwich.df(axes)
         df = np.where(wishart > rank - 1 + 1e-9, wishart - rank + 1, np.nan)
-        length = squared_length(self.sandwich.covariance(axes), u[..., 0] * self.chunk.estimates.sigma[:, None])
+        departure = u[..., 0] * self.chunk.estimates.sigma[:, None]
+        length = np.sum(best_contrast(self.sandwich.covariance(axes), departure) * departure, axis=1)
         return length * df / (wishart * rank), df
 
 
@@ -284,7 +286,7 @@ _UNDEFINED = {
 }
 
 
-def ask(solution: Solution, ddf: str, questions: Sequence[Question], *, load: int = 0) -> list[Answer]:
+def answers(solution: Solution, ddf: str, questions: Sequence[Question], *, load: int = 0) -> list[Answer]:
     """Answer several questions in one pass over the voxels."""
 
     def compute(chunk: Chunk) -> list[Array]:
@@ -293,11 +295,16 @@ def ask(solution: Solution, ddf: str, questions: Sequence[Question], *, load: in
 
     load = max(load, sandwich_load(solution.design)) if ddf == "sandwich" else load
     parts = solution.collect(compute, "Testing", load=load)
-    answers = [Answer(*parts[k : k + 4]) for k in range(0, len(parts), 4)]
-    undefined = np.any([np.isnan(a.df).all(axis=1) & np.isfinite(a.estimate).all(axis=1) for a in answers], axis=0)
+    return [Answer(*parts[k : k + 4]) for k in range(0, len(parts), 4)]
+
+
+def ask(solution: Solution, ddf: str, questions: Sequence[Question], *, load: int = 0) -> list[Answer]:
+    """The `answers`, with a warning if the method has none for some voxels."""
+    found = answers(solution, ddf, questions, load=load)
+    undefined = np.any([np.isnan(a.df).all(axis=1) & np.isfinite(a.estimate).all(axis=1) for a in found], axis=0)
     if ddf in _UNDEFINED and undefined.any() and solution.estimator.p:
         warn(f"In {counted(int(undefined.sum()), 'fit')} {_UNDEFINED[ddf]}", DataWarning)
-    return answers
+    return found
 
 
 def estimable_coefficients(solution: Solution) -> Array:

@@ -12,7 +12,9 @@ from mixedimg._version import __version__
 from mixedimg.analysis._describe import places
 from mixedimg.correction._result import CorrectedTest
 from mixedimg.io._space import Grid
+from mixedimg.lmm._robust import POOLED
 from mixedimg.lmm._solution import Solution
+from mixedimg.lmm._test import HypothesisTest
 
 _DEGREES = {
     "Satterthwaite": ("Satterthwaite's degrees of freedom", "Kuznetsova"),
@@ -20,7 +22,24 @@ _DEGREES = {
     "MLarge": ("the number of subjects less one as degrees of freedom", None),
     "sandwich": ("the bias-reduced sandwich CR2 and its degrees of freedom", "Pustejovsky"),
     "least squares": ("the residual degrees of freedom", None),
+    POOLED: (
+        "generalised least squares under the map's median covariance, bias-reduced sandwich standard errors, and "
+        "degrees of freedom that allow for the design and for unequal variances",
+        "Pustejovsky",
+    ),
 }
+
+
+def _tested_by(test: HypothesisTest, cite: Citations) -> str:
+    method, _, adjustment = test.method.partition(", ")
+    parts = method.split(" or ")
+    if not all(part in _DEGREES for part in parts):
+        return f"the {test.method}"
+    wordings = [
+        degrees + (f" {cite(source)}" if source else "") for degrees, source in map(_DEGREES.__getitem__, parts)
+    ]
+    adjusted = f", adjusted for the pairs by {adjustment.removesuffix('-adjusted')}" if adjustment else ""
+    return f"Wald tests with {', and with '.join(wordings)}{adjusted}"
 
 
 def methods_paragraph(solution: Solution, space: Grid, corrected: Sequence[CorrectedTest]) -> tuple[str, list[str]]:
@@ -53,18 +72,8 @@ def methods_paragraph(solution: Solution, space: Grid, corrected: Sequence[Corre
         sentences.append(f"Singular fits ({singular:.1%}) were kept.")
     by_method: dict[tuple[str, str], list[str]] = {}
     for one in corrected:
-        method = one.test.method.split(",")[0]
-        if method in _DEGREES:
-            degrees, source = _DEGREES[method]
-            adjusted = (
-                ", adjusted for the pairs by " + one.test.method.split(", ")[1].split("-")[0]
-                if "," in one.test.method
-                else ""
-            )
-            tested = f"Wald tests with {degrees}{' ' + cite(source) if source else ''}{adjusted}"
-        else:
-            tested = f"the {one.test.method}"
-        by_method.setdefault((tested, one._sentence(cite)), []).append(one.test.hypothesis)
+        key = _tested_by(one.basis, cite), one._sentence(cite)
+        by_method.setdefault(key, []).append(one.test.hypothesis)
     for (tested, correction), names in by_method.items():
         sentences.append(f"We tested {'; '.join(names)} by {tested}. {correction}")
     return " ".join(sentences), cite.references()

@@ -32,7 +32,7 @@ def main_hypotheses(design: Design) -> list[str]:
     return [hypothesis for hypotheses in each for hypothesis in hypotheses] or list(names)
 
 
-def as_tests(maps: Maps, asked: Any, ddf: str) -> list[HypothesisTest | CorrectedTest]:
+def as_tests(maps: Maps, asked: Any, ddf: str | None) -> list[HypothesisTest | CorrectedTest]:
     """Test those that are hypotheses, in one pass, and keep those that are tests already."""
     items: list[Any] = [asked] if isinstance(asked, str | dict | HypothesisTest | CorrectedTest) else list(asked)
     made = [isinstance(item, HypothesisTest | CorrectedTest) for item in items]
@@ -66,6 +66,9 @@ def test_entries(tests: Sequence[HypothesisTest | CorrectedTest]) -> Iterator[En
     for one in (test for test in tests if isinstance(test, CorrectedTest)):
         label, about = f"{one.test.hypothesis} {one.method.replace('-', ' ')}", {"hypothesis": one.test.hypothesis}
         about |= {"method": one.test.method, "correction": one.description, "alpha": one.alpha}
+        if one.basis is not one.test:
+            details = about | {"method": one.basis.method, "field": "uncorrected p"}
+            yield Entry(f"{label} uncorrected p", details, partial(one.basis._vector, "p"), Meaning("p value"))
         for field, intent in {"p": "p value", "z": "z score", "clusters": "label"}.items():
             yield Entry(
                 f"{label} {field}", about | {"field": f"corrected {field}"}, partial(one._field, field), Meaning(intent)

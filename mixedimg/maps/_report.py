@@ -88,7 +88,7 @@ def describe_correction(page: Page, corrected: CorrectedTest, background: Any) -
     """A section with a test's maps and clusters."""
     test, clusters = corrected.test, corrected.clusters
     page.section(test.hypothesis)
-    page.text(f"{test.kind} test ({test.method}), corrected by {corrected.description}.")
+    page.text(f"{corrected.basis.kind} test ({corrected.basis.method}), corrected by {corrected.description}.")
     for caution in corrected._cautions:
         page.caution(caution)
     signs = "Warm is positive and cold negative. " * (test.kind == "t")

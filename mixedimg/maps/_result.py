@@ -91,9 +91,9 @@ class Maps(Result):
         """Maps of the SDs and correlations, named like ``"sd_Age|subject"``, and of ``"sigma"``."""
         return {name: self._space.wrap(values) for name, values in self._variance_parameters().items()}
 
-    def confint(self, level: float = 0.95, *, ddf: str = "satterthwaite") -> dict[str, tuple[Any, Any]]:
+    def confint(self, level: float = 0.95, *, ddf: str | None = None) -> dict[str, tuple[Any, Any]]:
         """For each fixed effect, maps of its lower and upper Wald limits."""
-        return {test.hypothesis: test.confint(level) for test in self._coefficient_tests(ddf)}
+        return {name: test.confint(level) for name, test in self._coefficient_tests(ddf).items()}
 
     def _per_level(self, values: list[Array]) -> dict[str, dict[str, Any]]:
         return {
@@ -132,7 +132,7 @@ class Maps(Result):
         return LeastSquaresComparison(self, hypothesis, threshold, direction)
 
     def plot(
-        self, hypothesis: Any = None, *, ddf: str = "satterthwaite", background: Any = None, cuts: Any = None
+        self, hypothesis: Any = None, *, ddf: str | None = None, background: Any = None, cuts: Any = None
     ) -> Figure:
         """The uncorrected z of a hypothesis, or of the first four that :meth:`report` shows.
 
@@ -152,7 +152,7 @@ class Maps(Result):
         tests: Sequence[Any] = (),
         *,
         anova: int | None = None,
-        ddf: str = "satterthwaite",
+        ddf: str | None = None,
         overwrite: bool = False,
     ) -> list[Path]:
         """Write maps for other programs: files in the scans' format, or for arrays and regions one CSV table.
@@ -183,7 +183,7 @@ class Maps(Result):
         entries = [*test_entries(results), *fit_entries(self)]
         return export_maps(folder, self._space, entries, {"formula": design.formula}, overwrite, self._solution.workers)
 
-    def _term_tests(self, kind: int, ddf: str) -> list[HypothesisTest]:
+    def _term_tests(self, kind: int, ddf: str | None) -> list[HypothesisTest]:
         return [replace(test, hypothesis=f"{term} type {kind}") for term, test in self.anova(kind, ddf).items()]
 
     def report(
@@ -191,7 +191,7 @@ class Maps(Result):
         path: PathLike = "report.html",
         tests: Any = None,
         *,
-        ddf: str = "satterthwaite",
+        ddf: str | None = None,
         correction: str = "fdr",
         background: Any = None,
         time: str | None = None,

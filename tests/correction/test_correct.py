@@ -18,7 +18,7 @@ def inside(image):
 
 
 def test_adjusted_p_values(time):
-    p = inside(time.p)
+    p = inside(time.correct("fdr").basis.p)
     for method, theirs in (("fdr", "bh"), ("fdr-by", "by")):
         np.testing.assert_allclose(inside(time.correct(method).p), stats.false_discovery_control(p, method=theirs))
     np.testing.assert_allclose(inside(time.correct("bonferroni").p), np.minimum(p * len(p), 1))
@@ -33,7 +33,9 @@ def test_only_tested_voxels_count():
     Y[:, 4] = 1
     with pytest.warns(mi.DataWarning, match="no fit"):
         maps = mi.lm_maps("y ~ 1", {"id": range(20)}, images=Y, mask=np.arange(100) < 5)
-    np.testing.assert_allclose(maps.test("(Intercept)").correct("fdr").p, [0.04] * 4 + [np.nan] * 96)
+    np.testing.assert_allclose(
+        maps.test("(Intercept)", ddf="satterthwaite").correct("fdr").p, [0.04] * 4 + [np.nan] * 96
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -69,7 +71,7 @@ def test_a_one_sided_p_is_half(time):
 
 
 def test_the_cluster_table(planted, time, tmp_path):
-    z, affine = time.z.get_fdata(), time.z.affine
+    z, affine = time.correct("holm").basis.z.get_fdata(), time.z.affine
     fine = np.zeros((60, 60, 60), np.int16)  # on another grid: right of x = 5 mm is region 7
     fine[35:], fine[:35] = 7, 2
     atlas = nib.Nifti1Image(fine, np.array([[1.0, 0, 0, -30], [0, 1, 0, -40], [0, 0, 1, 0], [0, 0, 0, 1]]))
@@ -180,13 +182,14 @@ def test_hypotheses_without_enough_blocks(sites, responses):
         test = mi.lmer_maps(f"y ~ GRP + (1 | Subject) + {random}", sites, images=responses).test("(Intercept)")
         with pytest.raises(mi.ModelError, match=message):
             test.correct("max")
-        assert np.isfinite(test.correct("rft-peak", neighbours="chain").p).all()
+        with pytest.warns(mi.InferenceWarning, match=message):
+            assert np.isfinite(test.correct("rft-peak", neighbours="chain").p).all()
 
 
 def test_cautions(sleep, responses, time):
     maps = mi.lmer_maps("y ~ Days + (Days | Subject)", sleep, images=responses)
     with pytest.warns(mi.InferenceWarning, match="only 18 levels of Subject"):
-        maps.test("Days").correct("holm")
+        maps.test("Days", ddf="satterthwaite").correct("holm")
     assert maps.test("Days", ddf="kenward-roger").correct("holm").p.max() < 0.05
     with pytest.warns(mi.InferenceWarning, match="no p-value can reach"):
         maps.test("Days").correct("max", resamples=10)

@@ -30,7 +30,9 @@ def test_workers_give_the_same_bits_and_the_client_sees_no_scan(fit, same, clien
         maps = fit(client=client, work_dir=tmp_path, mask=None)
         maps.ranef()
         maps.test("Age").correct("max", resamples=19)
+        remote = maps.test("Age").correct("fdr").basis.p.get_fdata()
     same(maps)
+    np.testing.assert_array_equal(remote, fit(mask=None, n_jobs=1).test("Age").correct("fdr").basis.p.get_fdata())
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")

@@ -1,0 +1,1 @@
+"""Compiled loops over independent blocks of rows, for the sandwich of many voxels."""
