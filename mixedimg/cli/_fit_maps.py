@@ -17,9 +17,20 @@ from mixedimg.io._space import Grid
 from mixedimg.io._tables import Table
 from mixedimg.lmm._blocks import blocks_for, few_level_factors, independent_blocks, require_enough
 from mixedimg.lmm._estimator import Settings
+from mixedimg.lmm._test import HypothesisTest
 from mixedimg.lmm._wald import ddf_method
 from mixedimg.maps._fit import prepare, run
-from mixedimg.maps._outputs import as_tests, main_hypotheses, uncorrected
+from mixedimg.maps._outputs import main_hypotheses
+from mixedimg.maps._result import Maps
+
+
+def _tested(maps: Maps, hypotheses: list[str], args: argparse.Namespace) -> dict[str, HypothesisTest]:
+    """The test of each hypothesis. Only those of ``--test`` may warn."""
+    tests = {}
+    for asked in (False, True):
+        if some := [hypothesis for hypothesis in hypotheses if (hypothesis in args.test) == asked]:
+            tests |= dict(zip(some, maps._tests([(one, None) for one in some], args.ddf, warns=asked), strict=True))
+    return {hypothesis: tests[hypothesis] for hypothesis in hypotheses}
 
 
 def fit_maps(args: argparse.Namespace, table: Table, mixed: bool, options: dict[str, Any]) -> str:
@@ -48,7 +59,7 @@ def fit_maps(args: argparse.Namespace, table: Table, mixed: bool, options: dict[
     hypotheses, output = list(dict.fromkeys([*design.fixed.names, *chosen])), Output(args, "maps")
     with output.at_scale() as scale:
         maps = run(study, settings, selection, Workers.choose(args.jobs, not args.quiet, *scale.values()))
-        tests = dict(zip(hypotheses, map(uncorrected, as_tests(maps, hypotheses, args.ddf)), strict=True))
+        tests = _tested(maps, hypotheses, args)
         terms = maps._term_tests(args.anova, args.ddf) if args.anova else []
         corrected = correct_all([*map(tests.__getitem__, chosen), *terms], args)
     written = output.write(

@@ -15,6 +15,8 @@ from mixedimg._linalg import orthonormalise, regress
 from mixedimg._types import Array
 from mixedimg.formula._design import Fixed
 
+MATRIX_LABEL = "L beta = d"
+
 
 class Hypothesis(NamedTuple):
     """``L beta = d``, and how to name it."""
@@ -33,7 +35,7 @@ def read_hypothesis(hypothesis: Any, d: Any, fixed: Fixed) -> Hypothesis:
         if d is not None and any("=" in re.sub(r"\([^()]*\)", "", text) for text in texts):
             raise FormulaError("Give the right side either in the equation or as d, not both.")
     else:
-        label, L = "L beta = d", _from_numbers(hypothesis, fixed)
+        label, L = MATRIX_LABEL, _from_numbers(hypothesis, fixed)
         stated = np.zeros(len(L))
     try:
         stated = stated + np.broadcast_to(np.asarray(0.0 if d is None else d, dtype=float), len(L))

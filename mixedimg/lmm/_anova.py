@@ -20,9 +20,14 @@ _TYPES = {"1": 1, "2": 2, "3": 3, "i": 1, "ii": 2, "iii": 3}
 _MATRIX_FUNCTIONS = {"scale", "poly", "bs", "ns", "splines::bs", "splines::ns"}
 
 
+def anova_type(kind: int | str) -> int:
+    """1, 2 or 3."""
+    return _TYPES[choice("type", kind, list(_TYPES))]
+
+
 def term_hypotheses(design: Design, kind: int | str) -> dict[str, tuple[Rows, int]]:
     """Each term's rows, and how many there are."""
-    number, terms, p = _TYPES[choice("type", kind, list(_TYPES))], design.fixed.terms(), len(design.fixed.names)
+    number, terms, p = anova_type(kind), design.fixed.terms(), len(design.fixed.names)
     if number == 1 or len(terms) < 2:
         return {term: (_adjusted_for_earlier(list(range(p)), columns), len(columns)) for term, columns in terms.items()}
     containing = _containing(design)

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import ModelError, choice, require_count
+from mixedimg._errors import FormulaWarning, ModelError, choice, require_count, warn
 from mixedimg._types import Array, PathLike
-from mixedimg.formula._hypothesis import read_hypothesis
+from mixedimg.formula._conditions import conditions
+from mixedimg.formula._hypothesis import MATRIX_LABEL, read_hypothesis
 from mixedimg.io._saved_space import encode_space
 from mixedimg.io._space import Single, Space
 from mixedimg.lmm import _compare
-from mixedimg.lmm._anova import term_hypotheses
+from mixedimg.lmm._anova import anova_type, term_hypotheses
 from mixedimg.lmm._effects import variances
 from mixedimg.lmm._emmeans import MarginalMeans
 from mixedimg.lmm._saving import save_solution
@@ -123,7 +124,8 @@ class Result:
             A coefficient (``"GRPAD"``), a term (``"GRP"``: all its coefficients), equations
             (``"GRPAD - GRPMCI = 0, Age = 0"``), a list of those, weights by coefficient
             (``{"GRPAD": 1, "GRPMCI": -1}``), or a matrix ``L`` with a column for each coefficient.
-            Where a term also enters an interaction, :meth:`anova` is usually the test you want.
+            A term that also enters an interaction is tested at the reference level, or the zero, of the other
+            variable. The test's label says so, and so does a warning; :meth:`anova` averages over factors instead.
         d
             The right side, zero by default.
         ddf
@@ -145,20 +147,38 @@ class Result:
                 tests.append(f_test(answer, label, question.independent.sum(), method, self._space, origin))
         return [test._by_default() if ddf is None else test for test in tests]
 
-    def _tests(self, hypotheses: Sequence[tuple[Any, Any]], ddf: str | None) -> list[HypothesisTest]:
-        """Several tests, in one pass over the voxels."""
-        solution = self._solution
-        read = [read_hypothesis(hypothesis, d, solution.design.fixed) for hypothesis, d in hypotheses]
-        questions = [
-            (label, Question(fixed_rows(L), d) if len(L) == 1 else joint_question(solution, L, d))
-            for label, L, d in read
-        ]
-        return self._ask(questions, ddf)
+    def _tests(
+        self, hypotheses: Sequence[tuple[Any, Any]], ddf: str | None, *, warns: bool = True
+    ) -> list[HypothesisTest]:
+        """Several tests, in one pass over the voxels. Only those that the user chose should warn."""
+        solution, design = self._solution, self._solution.design
+        questions, held = [], []
+        for hypothesis, d in hypotheses:
+            label, L, right = read_hypothesis(hypothesis, d, design.fixed)
+            question = Question(fixed_rows(L), right) if len(L) == 1 else joint_question(solution, L, right)
+            questions.append((label, question))
+            tested = {term for term, used in zip(design.fixed.sources, L.any(axis=0), strict=True) if used}
+            held.append([] if label == MATRIX_LABEL else conditions(design, tested))
+        tests = [test._holding_at(at) for test, at in zip(self._ask(questions, ddf), held, strict=True)]
+        for test, at in zip(tests, held, strict=True):
+            if warns and any(condition.arbitrary for condition in at):
+                warn(
+                    f"The test of {test._name} holds only{test._at}, because the model lets that effect vary. For the "
+                    "average over a factor use anova(), emmeans() or sum contrasts; centre a number where you want the "
+                    "effect.",
+                    FormulaWarning,
+                )
+        return tests
 
     def _coefficient_tests(self, ddf: str | None) -> dict[str, HypothesisTest]:
-        (key, method), names = self._method(ddf), self._solution.design.fixed.names
-        origin = Origin(self._solution, Question(fixed_rows(np.eye(len(names)))))
+        (key, method), design = self._method(ddf), self._solution.design
+        names, origin = (
+            design.fixed.names,
+            Origin(self._solution, Question(fixed_rows(np.eye(len(design.fixed.names))))),
+        )
         tests = t_tests(ask(self._solution, key, [origin.question])[0], list(names), method, self._space, origin)
+        held = {term: conditions(design, {term}) for term in design.fixed.sources}
+        tests = [test._holding_at(held[term]) for test, term in zip(tests, design.fixed.sources, strict=True)]
         return {name: test._by_default() if ddf is None else test for name, test in zip(names, tests, strict=True)}
 
     def coef_table(self, ddf: str | None = None) -> Any:
@@ -183,6 +203,8 @@ class Result:
         terms = term_hypotheses(design, type)
         questions = [(term, Question(rows, 0.0, np.ones(count, bool))) for term, (rows, count) in terms.items()]
         tests = self._ask(questions, ddf, load=design.fixed.X.size)
+        if anova_type(type) > 1:
+            tests = [test._holding_at(conditions(design, {test.hypothesis}, averaging_factors=True)) for test in tests]
         return tabulate(tests, pd.Index(list(terms)), F_COLUMNS, self._space)
 
     def ranova(self) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
@@ -14,6 +14,7 @@ from mixedimg._distributions import log_f_tail, normal_score, t_quantile
 from mixedimg._errors import ModelError, counted, require_level
 from mixedimg._types import Array
 from mixedimg.execution._workers import Workers
+from mixedimg.formula._conditions import Condition
 from mixedimg.io._space import Grid, Meaning, Single, Space
 from mixedimg.lmm._robust import Robust, robust_test
 from mixedimg.lmm._wald import Answer, Origin, tail_caution
@@ -37,7 +38,7 @@ class HypothesisTest:
     Attributes
     ----------
     hypothesis
-        What was tested.
+        What was tested. If the model lets that effect depend on other variables, it says at which values of them.
     method
         How the p-value was found.
     kind
@@ -51,6 +52,16 @@ class HypothesisTest:
     _values: dict[str, Array] = field(repr=False)  # voxels first: estimate, se, stat, num_df, df, perhaps p, log_p
     _origin: Origin | Supplied | str = "Only t and F tests of fixed effects"  # or which tests have one
     _robust: Callable[[], Robust] | None = None  # makes the p-values that corrections rest on instead
+    _at: str = ""  # how the hypothesis ends, if it holds only at some values of other variables
+
+    @property
+    def _name(self) -> str:
+        """The hypothesis as it was asked for, which names its files."""
+        return self.hypothesis.removesuffix(self._at)
+
+    def _holding_at(self, conditions: Sequence[Condition]) -> HypothesisTest:
+        at = " at " + ", ".join(condition.text for condition in conditions) if conditions else ""
+        return replace(self, hypothesis=self.hypothesis + at, _at=at)
 
     @cached_property
     def _log_p(self) -> Array:

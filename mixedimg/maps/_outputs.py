@@ -32,7 +32,7 @@ def main_hypotheses(design: Design) -> list[str]:
     return [hypothesis for hypotheses in each for hypothesis in hypotheses] or list(names)
 
 
-def as_tests(maps: Maps, asked: Any, ddf: str | None) -> list[HypothesisTest | CorrectedTest]:
+def as_tests(maps: Maps, asked: Any, ddf: str | None, *, warns: bool = True) -> list[HypothesisTest | CorrectedTest]:
     """Test those that are hypotheses, in one pass, and keep those that are tests already."""
     items: list[Any] = [asked] if isinstance(asked, str | dict | HypothesisTest | CorrectedTest) else list(asked)
     made = [isinstance(item, HypothesisTest | CorrectedTest) for item in items]
@@ -40,7 +40,7 @@ def as_tests(maps: Maps, asked: Any, ddf: str | None) -> list[HypothesisTest | C
         if not np.array_equal(getattr(item._space, "mask", ()), maps._space.mask):
             raise ModelError(f"{item!r} covers other voxels than this result.")
     hypotheses = [(item, None) for item, ready in zip(items, made, strict=True) if not ready]
-    tests = iter(maps._tests(hypotheses, ddf) if hypotheses else [])
+    tests = iter(maps._tests(hypotheses, ddf, warns=warns) if hypotheses else [])
     return [item if ready else next(tests) for item, ready in zip(items, made, strict=True)]
 
 
@@ -50,21 +50,25 @@ def uncorrected(test: HypothesisTest | CorrectedTest) -> HypothesisTest:
     return plain
 
 
+def _subject(test: HypothesisTest) -> dict[str, Any]:
+    return {"hypothesis": test._name} | ({"at": test._at.removeprefix(" at ")} if test._at else {})
+
+
 def test_entries(tests: Sequence[HypothesisTest | CorrectedTest]) -> Iterator[Entry]:
     """The maps of some tests, and of their corrections."""
     for test in dict.fromkeys(map(uncorrected, tests)):
         about = {
-            "hypothesis": test.hypothesis,
+            **_subject(test),
             "method": test.method,
             "num_df": np.nanmax(test._vector("num_df"), initial=0.0),
         }
         for name in _FIELDS.get(test.kind, ("stat", "p", "z")):
             field = test.kind if name == "stat" else name
             yield Entry(
-                f"{test.hypothesis} {field}", about | {"field": field}, partial(test._vector, name), test._meaning(name)
+                f"{test._name} {field}", about | {"field": field}, partial(test._vector, name), test._meaning(name)
             )
     for one in (test for test in tests if isinstance(test, CorrectedTest)):
-        label, about = f"{one.test.hypothesis} {one.method.replace('-', ' ')}", {"hypothesis": one.test.hypothesis}
+        label, about = f"{one.test._name} {one.method.replace('-', ' ')}", _subject(one.test)
         about |= {"method": one.test.method, "correction": one.description, "alpha": one.alpha}
         if one.basis is not one.test:
             details = about | {"method": one.basis.method, "field": "uncorrected p"}

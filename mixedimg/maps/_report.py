@@ -89,6 +89,11 @@ def describe_correction(page: Page, corrected: CorrectedTest, background: Any) -
     test, clusters = corrected.test, corrected.clusters
     page.section(test.hypothesis)
     page.text(f"{corrected.basis.kind} test ({corrected.basis.method}), corrected by {corrected.description}.")
+    if test._at:
+        page.caution(
+            f"The model lets this effect vary with other variables, so this test holds only{test._at}. It is not the "
+            "effect on average."
+        )
     for caution in corrected._cautions:
         page.caution(caution)
     signs = "Warm is positive and cold negative. " * (test.kind == "t")
@@ -105,7 +110,7 @@ def describe_correction(page: Page, corrected: CorrectedTest, background: Any) -
 
 def _describe_peaks(page: Page, maps: Maps, corrected: CorrectedTest, time: str | None) -> None:
     clusters, space = corrected.clusters, maps._space
-    time, color = _axes(maps._solution.design, corrected.test.hypothesis, time)
+    time, color = _axes(maps._solution.design, corrected.test._name, time)
     if maps._solution.responses is None or time is None or not len(clusters):
         return
     peaks = {}

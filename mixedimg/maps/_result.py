@@ -142,8 +142,9 @@ class Maps(Result):
         from mixedimg.plotting._maps import Shown, draw_maps, z_scale
 
         asked = main_hypotheses(self._solution.design)[:4] if hypothesis is None else [hypothesis]
-        z = {test.hypothesis: test._vector("z") for test in self._tests([(one, None) for one in asked], ddf)}
-        maps = [Shown(name[:30], values, "z", z_scale(values)) for name, values in z.items()]
+        tests = self._tests([(one, None) for one in asked], ddf, warns=hypothesis is not None)
+        z = {"\n".join(filter(None, [test._name[:30], test._at.strip()[:30]])): test._vector("z") for test in tests}
+        maps = [Shown(name, values, "z", z_scale(values)) for name, values in z.items()]
         return draw_maps(self._space, maps, [], "Uncorrected z", self._solution.mean_scan, background, cuts)
 
     def export(
@@ -177,14 +178,16 @@ class Maps(Result):
         from mixedimg.maps._outputs import as_tests, fit_entries, test_entries, uncorrected
 
         design, asked = self._solution.design, as_tests(self, tests, ddf)
-        covered = {(test.hypothesis, test.method) for test in map(uncorrected, asked)}
+        covered = {(test._name, test.method) for test in map(uncorrected, asked)}
         lacking = [name for name in design.fixed.names if (name, self._method(ddf)[1]) not in covered]
-        results = [*as_tests(self, lacking, ddf), *asked, *(self._term_tests(anova, ddf) if anova else [])]
+        results = [*as_tests(self, lacking, ddf, warns=False), *asked, *(self._term_tests(anova, ddf) if anova else [])]
         entries = [*test_entries(results), *fit_entries(self)]
         return export_maps(folder, self._space, entries, {"formula": design.formula}, overwrite, self._solution.workers)
 
     def _term_tests(self, kind: int, ddf: str | None) -> list[HypothesisTest]:
-        return [replace(test, hypothesis=f"{term} type {kind}") for term, test in self.anova(kind, ddf).items()]
+        return [
+            replace(test, hypothesis=f"{term} type {kind}{test._at}") for term, test in self.anova(kind, ddf).items()
+        ]
 
     def report(
         self,
@@ -228,7 +231,7 @@ class Maps(Result):
         if time is not None:
             get_column(design.table, time)
         anatomy = None if background is None else read_background(background)
-        asked = as_tests(self, main_hypotheses(design) if tests is None else tests, ddf)
+        asked = as_tests(self, main_hypotheses(design) if tests is None else tests, ddf, warns=tests is not None)
         corrected = []
         for test in asked:
             corrected.append(test.correct(correction, **options) if isinstance(test, HypothesisTest) else test)
