@@ -63,7 +63,7 @@ class Evidence:
     space: Grid
     log_p: Array  # two-sided
     z: Array
-    estimate: Array | None  # a t test has one, and its sign
+    estimate: Array | None  # a test of one equation has one, and its z has a sign
     num_df: float  # of the typical voxel
     df: float
     source: Source

@@ -94,8 +94,9 @@ class CorrectedTest:
 
     def _field(self, name: str) -> Array:
         """One of the maps that are written to files."""
-        if name == "z":
-            return np.where((self._numbers > 0) | ~self._tested, self._evidence.z, 0.0)
+        if name in ("z", "signed z"):
+            z = np.where((self._numbers > 0) | ~self._tested, self._evidence.z, 0.0)
+            return np.abs(z) if name == "z" and self.test.kind != "t" else z
         if name == "clusters":
             return self._numbers
         return self._vector(self._outcome.p)
@@ -130,7 +131,8 @@ class CorrectedTest:
         It gives the size in ``voxels`` and in ``mm3`` (``mm2`` on a mesh), and the smallest corrected ``p``. The
         peak, where the test's z is farthest from zero, has its ``peak_z``, ``estimate``, the world coordinates
         ``x``, ``y`` and ``z``, and as ``peak`` the index that :meth:`Maps.at` takes. With an atlas, ``label``
-        names the peak's region and ``regions`` the three that hold most of the cluster.
+        names the peak's region and ``regions`` the three that hold most of the cluster. An F test of one equation
+        keeps the sign and the estimate of its effect here, as in :meth:`plot`.
         """
         return self._clusters.copy()
 

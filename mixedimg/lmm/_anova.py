@@ -42,6 +42,18 @@ def term_hypotheses(design: Design, kind: int | str) -> dict[str, tuple[Rows, in
     return hypotheses
 
 
+def direction(design: Design, kind: int | str, term: str) -> str:
+    """The coefficient whose sign the estimate of a term with one column has. Type 3 takes treatment contrasts."""
+    fixed = design.fixed
+    if anova_type(kind) < 3 or design.formula is None or len(fixed.terms()) < 2:
+        return fixed.names[fixed.sources.index(term)]
+    treatment = design.encoder.with_treatment_contrasts().matrix(design.encoder.formula.fixed, design.rows)
+    kept = orthonormalise(np.nan_to_num(treatment.values))[2]
+    return next(
+        name for name, source, own in zip(treatment.names, treatment.terms, kept, strict=True) if own and source == term
+    )
+
+
 def _adjusted_for_earlier(order: list[int], columns: list[int]) -> Rows:
     """The effect of some columns after those before them in ``order``, on each voxel's own rows."""
     return partial(_adjusted_rows, order, columns)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from mixedimg.formula._hypothesis import MATRIX_LABEL, read_hypothesis
 from mixedimg.io._saved_space import encode_space
 from mixedimg.io._space import Single, Space
 from mixedimg.lmm import _compare
-from mixedimg.lmm._anova import anova_type, term_hypotheses
+from mixedimg.lmm._anova import anova_type, direction, term_hypotheses
 from mixedimg.lmm._effects import variances
 from mixedimg.lmm._emmeans import MarginalMeans
 from mixedimg.lmm._saving import save_solution
@@ -203,6 +204,11 @@ class Result:
         terms = term_hypotheses(design, type)
         questions = [(term, Question(rows, 0.0, np.ones(count, bool))) for term, (rows, count) in terms.items()]
         tests = self._ask(questions, ddf, load=design.fixed.X.size)
+        if not isinstance(self._space, Single):
+            tests = [
+                replace(test, _direction=direction(design, type, term)) if terms[term][1] == 1 else test
+                for term, test in zip(terms, tests, strict=True)
+            ]
         if anova_type(type) > 1:
             tests = [test._holding_at(conditions(design, {test.hypothesis}, averaging_factors=True)) for test in tests]
         return tabulate(tests, pd.Index(list(terms)), F_COLUMNS, self._space)

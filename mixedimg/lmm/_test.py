@@ -53,6 +53,18 @@ class HypothesisTest:
     _origin: Origin | Supplied | str = "Only t and F tests of fixed effects"  # or which tests have one
     _robust: Callable[[], Robust] | None = None  # makes the p-values that corrections rest on instead
     _at: str = ""  # how the hypothesis ends, if it holds only at some values of other variables
+    _direction: str = ""  # for an F test of one equation, the coefficient whose sign its estimate has
+
+    @property
+    def _signed(self) -> HypothesisTest | None:
+        """The t test that this is, or that it is the square of."""
+        if self.kind == "t":
+            return self
+        if self.kind != "F" or self._values.get("estimate", np.empty((0, 0))).shape[1:] != (1,):
+            return None
+        estimate, se = self._values["estimate"][:, 0], self._values["se"][:, 0]
+        t = np.copysign(np.sqrt(self._values["stat"]), estimate)
+        return replace(self, kind="t", _values=self._values | {"estimate": estimate, "se": se, "stat": t})
 
     @property
     def _name(self) -> str:
@@ -165,8 +177,9 @@ class HypothesisTest:
         if not tested.any():
             raise ModelError(f"No voxel has a test of {self.hypothesis}, so there is nothing to correct.")
         rank, df = (float(np.median(self._vector(name)[tested])) for name in ("num_df", "df"))
-        estimate = self._vector("estimate") if self.kind == "t" else None
-        common = self.hypothesis, self._space, self._log_p, self._vector("z"), estimate, rank, df
+        signed = self._signed
+        estimate = None if signed is None else signed._vector("estimate")
+        common = self.hypothesis, self._space, self._log_p, (signed or self)._vector("z"), estimate, rank, df
         if not isinstance(origin, Origin):
             supplied = Supplied(Unavailable(origin), Workers()) if isinstance(origin, str) else origin
             return Evidence(*common, *supplied, type(None))
@@ -199,7 +212,7 @@ class HypothesisTest:
         return basis, replace(
             evidence,
             log_p=robust.log_p,
-            z=basis._vector("z"),
+            z=(basis if evidence.estimate is None else basis._signed or basis)._vector("z"),
             basis=robust.account,
             basis_df=float(np.median(known)) if len(known) else None,
             caution=robust.caution,

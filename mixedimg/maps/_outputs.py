@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mixedimg.maps._result import Maps
 
 _FIELDS = {"t": ("estimate", "se", "stat", "df", "p", "z"), "F": ("stat", "df", "p", "z")}
+_SIGNED_FIELDS = {"estimate": "estimate", "se": "se", "stat": "t", "z": "signed z"}  # of an F test of one equation
 _MOST_SINGLY = 3  # coefficients of one term
 
 
@@ -54,6 +55,10 @@ def _subject(test: HypothesisTest) -> dict[str, Any]:
     return {"hypothesis": test._name} | ({"at": test._at.removeprefix(" at ")} if test._at else {})
 
 
+def _test_entry(test: HypothesisTest, name: str, field: str, about: dict[str, Any]) -> Entry:
+    return Entry(f"{test._name} {field}", about | {"field": field}, partial(test._vector, name), test._meaning(name))
+
+
 def test_entries(tests: Sequence[HypothesisTest | CorrectedTest]) -> Iterator[Entry]:
     """The maps of some tests, and of their corrections."""
     for test in dict.fromkeys(map(uncorrected, tests)):
@@ -63,17 +68,20 @@ def test_entries(tests: Sequence[HypothesisTest | CorrectedTest]) -> Iterator[En
             "num_df": np.nanmax(test._vector("num_df"), initial=0.0),
         }
         for name in _FIELDS.get(test.kind, ("stat", "p", "z")):
-            field = test.kind if name == "stat" else name
-            yield Entry(
-                f"{test._name} {field}", about | {"field": field}, partial(test._vector, name), test._meaning(name)
-            )
+            yield _test_entry(test, name, test.kind if name == "stat" else name, about)
+        if test.kind == "F" and (signed := test._signed) is not None:
+            about |= {"sign_of": test._direction} if test._direction else {}
+            yield from (_test_entry(signed, name, field, about) for name, field in _SIGNED_FIELDS.items())
     for one in (test for test in tests if isinstance(test, CorrectedTest)):
         label, about = f"{one.test._name} {one.method.replace('-', ' ')}", _subject(one.test)
         about |= {"method": one.test.method, "correction": one.description, "alpha": one.alpha}
         if one.basis is not one.test:
             details = about | {"method": one.basis.method, "field": "uncorrected p"}
             yield Entry(f"{label} uncorrected p", details, partial(one.basis._vector, "p"), Meaning("p value"))
-        for field, intent in {"p": "p value", "z": "z score", "clusters": "label"}.items():
+        intents = {"p": "p value", "z": "z score", "clusters": "label"}
+        if one.test.kind == "F" and one.test._signed is not None:
+            intents["signed z"] = "z score"
+        for field, intent in intents.items():
             yield Entry(
                 f"{label} {field}", about | {"field": f"corrected {field}"}, partial(one._field, field), Meaning(intent)
             )

@@ -233,3 +233,22 @@ def test_memory_does_not_grow_with_the_resamples(time):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.5 * peaks[1]
+
+
+@pytest.mark.parametrize("method", ["fdr", "tfce"])
+def test_a_term_with_one_degree_of_freedom_keeps_its_sign(planted, time, method, tmp_path):
+    term, coefficient = (test.correct(method, resamples=99) for test in (planted.anova()["time"], time))
+    pd.testing.assert_frame_equal(term.clusters, coefficient.clusters)
+    assert term.clusters["peak_z"].min() < 0 <= np.nanmin(term.z.get_fdata())
+    drawn = [axes.images[1].get_array() for axes in term.plot().axes if len(axes.images) > 1]
+    assert min(np.ma.filled(plane, 0).min() for plane in drawn) < -3
+    planted.export(tmp_path, [term])
+    for name, expected in (("signed_z", time.z), ("estimate", time.estimate), (f"{method}_signed_z", coefficient.z)):
+        np.testing.assert_allclose(inside(nib.load(tmp_path / f"time_{name}.nii.gz")), inside(expected), rtol=1e-5)
+
+
+@pytest.mark.parametrize(("kind", "name", "sign"), [(3, "phlate", 1), (2, "ph1", -1)])
+def test_the_direction_of_a_term_is_named(sleep, responses, kind, name, sign):
+    term = mi.lmer_maps("y ~ ph * GRP + (1 | Subject)", sleep, images=responses, contrasts="sum").anova(kind)["ph"]
+    assert term._direction == name
+    assert (np.sign(term.correct("holm").clusters["estimate"]) == sign).sum() == 6
