@@ -10,6 +10,7 @@ from mixedimg.cli._correct import chosen_corrections, correct_all, findings
 from mixedimg.cli._output import Output
 from mixedimg.correction._geometry import require_neighbours
 from mixedimg.execution._workers import Workers
+from mixedimg.formula._design import Design
 from mixedimg.formula._hypothesis import read_hypothesis
 from mixedimg.io._atlas import place_atlas
 from mixedimg.io._images import Selection
@@ -20,8 +21,17 @@ from mixedimg.lmm._estimator import Settings
 from mixedimg.lmm._test import HypothesisTest
 from mixedimg.lmm._wald import ddf_method
 from mixedimg.maps._fit import prepare, run
-from mixedimg.maps._outputs import main_hypotheses
+from mixedimg.maps._outputs import main_hypotheses, separate_hypotheses
 from mixedimg.maps._result import Maps
+
+
+def _chosen(design: Design, args: argparse.Namespace) -> tuple[list[str], list[str]]:
+    """The hypotheses to correct, and those of them that get their files but no place in the report."""
+    if args.test or args.anova:
+        return list(dict.fromkeys(args.test)), []
+    reported = main_hypotheses(design)
+    unreported = [name for name in separate_hypotheses(design) or design.fixed.names if name not in reported]
+    return reported + unreported, unreported
 
 
 def _tested(maps: Maps, hypotheses: list[str], args: argparse.Namespace) -> dict[str, HypothesisTest]:
@@ -39,7 +49,7 @@ def fit_maps(args: argparse.Namespace, table: Table, mixed: bool, options: dict[
     design = study.estimator.design
     settings = Settings.choose(design, not args.ml, args.method)
     ddf_method(design, settings, args.ddf)
-    chosen = list(dict.fromkeys(args.test)) or ([] if args.anova else main_hypotheses(design))
+    chosen, unreported = _chosen(design, args)
     matrices = [read_hypothesis(hypothesis, None, design.fixed).L for hypothesis in chosen]
     methods = chosen_corrections(args)
     if any(method.kind.resamples for method in methods):
@@ -62,9 +72,10 @@ def fit_maps(args: argparse.Namespace, table: Table, mixed: bool, options: dict[
         tests = _tested(maps, hypotheses, args)
         terms = maps._term_tests(args.anova, args.ddf) if args.anova else []
         corrected = correct_all([*map(tests.__getitem__, chosen), *terms], args)
+    reported = [one for one in corrected if one.test._name not in unreported]
     written = output.write(
         partial(maps.export, tests=[*tests.values(), *terms, *corrected], ddf=args.ddf),
-        partial(maps.report, tests=corrected, background=args.background),
+        partial(maps.report, tests=reported, background=args.background),
         partial(maps.save, responses=not args.no_responses),
     )
-    return f"{maps.summary()}\n\n{findings(corrected)}\n\n{written}"
+    return f"{maps.summary()}\n\n{findings(reported)}\n\n{written}"

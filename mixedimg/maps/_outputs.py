@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from mixedimg._errors import ModelError
 from mixedimg.correction._result import CorrectedTest
 from mixedimg.formula._design import Design
+from mixedimg.formula._terms import parse_formula
 from mixedimg.io._export import Entry
 from mixedimg.io._space import Meaning
 from mixedimg.lmm._test import HypothesisTest
@@ -20,17 +21,29 @@ if TYPE_CHECKING:
 
 _FIELDS = {"t": ("estimate", "se", "stat", "df", "p", "z"), "F": ("stat", "df", "p", "z")}
 _SIGNED_FIELDS = {"estimate": "estimate", "se": "se", "stat": "t", "z": "signed z"}  # of an F test of one equation
+_CURVES = ("poly", "bs", "ns")
 _MOST_SINGLY = 3  # coefficients of one term
 
 
-def main_hypotheses(design: Design) -> list[str]:
-    """Each coefficient but the intercept, or a whole term if it has many."""
+def separate_hypotheses(design: Design, whole: Collection[str] = ()) -> list[str]:
+    """Each coefficient but the intercept, or the term if it has many or must stay ``whole``."""
     names = design.fixed.names
     each = (
-        [term] if len(columns) > _MOST_SINGLY else [names[k] for k in columns]
+        [term] if len(columns) > _MOST_SINGLY or (term in whole and len(columns) > 1) else [names[k] for k in columns]
         for term, columns in design.fixed.terms().items()
     )
-    return [hypothesis for hypotheses in each for hypothesis in hypotheses] or list(names)
+    return [hypothesis for hypotheses in each for hypothesis in hypotheses]
+
+
+def main_hypotheses(design: Design) -> list[str]:
+    """What a report tests by default. A curve is tested whole, since its coefficients mean nothing singly."""
+    formula = parse_formula(str(design.formula))
+    curves = {
+        name
+        for name, variable in formula.variables.items()
+        if any(node.kind == "call" and node.value.removeprefix("splines::") in _CURVES for node in variable.walk())
+    }
+    return separate_hypotheses(design, {":".join(term) for term in formula.fixed.terms if curves.intersection(term)})
 
 
 def as_tests(maps: Maps, asked: Any, ddf: str | None, *, warns: bool = True) -> list[HypothesisTest | CorrectedTest]:

@@ -131,6 +131,8 @@ def maps_page(
     opening = [places(maps._space, len(solution.has_fit)), f"Coefficients: {', '.join(solution.design.fixed.names)}"]
     describe_design(page, solution.design, [*heading(solution).split("\n"), *opening])
     _describe_fit(page, maps)
+    if not corrected and not solution.design.fixed.terms():
+        page.text("The model has no effect to test. To test its mean against zero, ask for the test of (Intercept).")
     for one in corrected:
         describe_correction(page, one, background)
         _describe_peaks(page, maps, one, time)

@@ -141,7 +141,8 @@ class Maps(Result):
         from mixedimg.maps._outputs import main_hypotheses
         from mixedimg.plotting._maps import Shown, draw_maps, z_scale
 
-        asked = main_hypotheses(self._solution.design)[:4] if hypothesis is None else [hypothesis]
+        design = self._solution.design
+        asked = (main_hypotheses(design)[:4] or design.fixed.names) if hypothesis is None else [hypothesis]
         tests = self._tests([(one, None) for one in asked], ddf, warns=hypothesis is not None)
         z = {"\n".join(filter(None, [test._name[:30], test._at.strip()[:30]])): test._vector("z") for test in tests}
         maps = [Shown(name, values, "z", z_scale(values)) for name, values in z.items()]
@@ -209,7 +210,7 @@ class Maps(Result):
             The file. An earlier report there is replaced, but any other file only with ``overwrite``.
         tests
             Hypotheses as for :meth:`test`, finished tests, or corrected ones. By default each coefficient but the
-            intercept, or the whole term if it has more than three.
+            intercept, or the whole term if it has more than three or is a curve such as ``ns(Age, 3)``.
         ddf
             The method of degrees of freedom for hypotheses.
         correction, **options

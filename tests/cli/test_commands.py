@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -129,3 +130,15 @@ def test_the_demo_finds_what_it_planted(tmp_path, capsys):
     )
     assert np.median(z[truth < 0.5 * truth.min()]) < -4
     assert main(command) == 2
+
+
+@pytest.mark.parametrize(
+    ("right", "sections", "file"),
+    [("ns(Days, 3) + GRP", ["ns(Days, 3)", "GRPB", "GRPC"], "ns_Days_3_2_fdr_p"), ("1", [], "Intercept_fdr_p")],
+)
+def test_the_report_tests_a_curve_whole_and_no_intercept(study, right, sections, file):
+    assert main(["fit", f"scan ~ {right} + (1 | Subject)", str(study / "study.csv"), "--out", str(study / "out")]) == 0
+    headings = re.findall(r"<h2 [^>]*>(.*?)</h2>", (study / "out/report.html").read_text(encoding="utf-8"))
+    assert headings[-len(sections) - 1 : -1] == sections
+    assert not any("Intercept" in heading or heading.endswith(")1") for heading in headings)
+    assert (study / f"out/maps/{file}.nii.gz").exists()
