@@ -21,7 +21,7 @@ from mixedimg.lmm._solution import Chunk, Solution
 from mixedimg.lmm._wald import Answer, Question
 from mixedimg.lmm._working import WorkingModel
 
-_SAMPLE = 100, 1000  # the fewest and the most evenly spread voxels from which the blocks' variances are judged
+_SAMPLE = 100, 1000  # the fewest and the most voxels from which the blocks' variances are judged
 _SAMPLED_SCORES = 2**22
 _PRIOR_VOXELS = 5  # a map that is worth so many independent voxels keeps half of its slopes' variance
 _WHOLE = 0.999  # a leverage that counts as 1
@@ -106,7 +106,7 @@ class PooledSandwich:
         """
         typical = solution.typical_chunk(voxels)
         size = np.clip(_SAMPLED_SCORES // (question.constraints(typical)[1].shape[1] * blocks.count), *_SAMPLE)
-        sample = voxels[:: -(-len(voxels) // size)]
+        sample = solution.sample(voxels, int(size))
 
         def pooled(shrinkage: float) -> PooledSandwich:
             splitter = _Splitter(WorkingModel.pooled(solution, blocks, shrinkage), blocks, question, typical)

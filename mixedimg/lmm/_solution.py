@@ -101,6 +101,10 @@ class Solution:
         """Unpack some voxels."""
         return self._unpack(*self._own(voxels))
 
+    def sample(self, voxels: Array, most: int) -> Array:
+        """Some of the voxels, evenly spread over the sizes of their noise, so that their order does not matter."""
+        return np.sort(voxels[np.argsort(self.estimates.sigma[voxels], kind="stable")][:: -(-len(voxels) // most)])
+
     def typical_chunk(self, voxels: Array) -> Chunk:
         """A stand-in for the design of some voxels: one that has every row, or with image covariates the fullest."""
         chunk = self.chunk(voxels[[np.argmax(self.estimates.nobs[voxels])]])

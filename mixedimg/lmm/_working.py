@@ -13,16 +13,14 @@ from mixedimg.lmm._blocks import Blocks, rows_by_size
 from mixedimg.lmm._solution import Solution
 from mixedimg.lmm.kernel.blocks._loops import remove_gaps
 
-_SAMPLE = 20_000  # evenly spread voxels
-
 
 def pooled_theta(solution: Solution, given: tuple[str, ...], shrinkage: float) -> Array:
     """The median covariance parameters over the map, made a valid covariance, with none for the ``given`` factors.
 
     That share of each factor's random slopes is moved to its intercept, where it cannot single out any subject.
     """
-    covariance, voxels = solution.covariance, np.flatnonzero(solution.has_fit)
-    theta = np.median(solution.estimates.theta[voxels[:: -(-len(voxels) // _SAMPLE)]], axis=0)
+    covariance, fitted = solution.covariance, solution.has_fit
+    theta = np.array([np.median(parameter[fitted]) for parameter in solution.estimates.theta.T])
     Psi, first = covariance.matrix(theta), 0
     for grouping in solution.design.groupings:
         columns = slice(first, first + len(grouping.names))
