@@ -37,6 +37,11 @@ def contrast_matrix(variable: str, levels: tuple[str, ...], coding: Any) -> tupl
     return matrix, levels[1:] if kind == "treatment" else tuple(map(str, numbers))
 
 
+def contrast_kind(levels: tuple[str, ...], matrix: Array) -> str:
+    """The name of the coding that has this matrix, or else "given"."""
+    return next((kind for kind in _KINDS if np.allclose(contrast_matrix("", levels, kind)[0], matrix)), "given")
+
+
 def _given(variable: str, levels: tuple[str, ...], coding: Any) -> tuple[Array, tuple[str, ...]]:
     problem = FormulaError(
         f"The contrast matrix of {variable} needs a row of numbers for each of the levels {listing(levels)}, and "

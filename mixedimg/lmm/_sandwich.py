@@ -62,8 +62,7 @@ class Sandwich:
 
     def __init__(self, chunk: Chunk, whitener: Array) -> None:
         solution, present, estimates = chunk.solution, chunk.present, chunk.estimates
-        departure = chunk.responses() - solution.design.offset - (chunk.X @ estimates.beta[..., None])[..., 0]
-        columns = np.concatenate([chunk.X @ chunk.basis.inverse @ whitener, departure[..., None]], axis=2)
+        columns = np.concatenate([chunk.X @ chunk.basis.inverse @ whitener, chunk.departures()[..., None]], axis=2)
         columns[~present] = 0.0
         self._stacks = []
         for rows in rows_by_size(independent_blocks(solution.design).codes):

@@ -91,8 +91,7 @@ class _Splitter:
             fit = self.reduced.fit(_plain_basis(basis.Qt[:, :k]), Y, present, Settings.choose(design))
             residual = Y - (X @ rotation[..., :k] @ fit.beta[..., None])[..., 0]
         else:
-            fit = chunk.estimates
-            residual = Y - (chunk.X @ fit.beta[..., None])[..., 0]
+            fit, residual = chunk.estimates, chunk.departures()
         theta, residual = np.nan_to_num(fit.theta), np.nan_to_num(residual / fit.sigma[:, None], posinf=0, neginf=0)
         columns = self.full.moments(basis, present, theta).whitener @ transposed(X @ rotation)
         others = np.concatenate([residual[:, None], columns[:, : k * self.null]], axis=1)

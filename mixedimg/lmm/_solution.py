@@ -39,6 +39,16 @@ class Chunk:
         """The (voxels, rows) responses."""
         return np.asarray(self.solution.require_responses()[self.voxels])
 
+    def departures(self) -> Array:
+        """The responses less the fixed part; zero where a row is missing."""
+        fixed = self.solution.design.offset + (self.X @ self.estimates.beta[..., None])[..., 0]
+        return np.where(self.present, self.responses() - fixed, 0.0)
+
+    def residuals(self) -> Array:
+        """What the BLUPs leave of the departures."""
+        estimator, theta = self.solution.estimator, self.estimates.theta
+        return estimator.less_effects(self.basis, self.responses(), self.departures(), self.present, theta)
+
     def subset(self, which: Array) -> Chunk:
         """Some of the voxels, by a mask or by their places."""
         own = bool(self.covariates)

@@ -18,6 +18,7 @@ from mixedimg.lmm._status import Status
 from mixedimg.lmm._summarise import heading
 from mixedimg.lmm._trajectories import trajectories
 from mixedimg.maps._methods import methods_paragraph
+from mixedimg.maps._report_checks import describe_checks
 from mixedimg.plotting._page import Page
 from mixedimg.plotting._report_figures import peaks_figure, scans_figure
 
@@ -131,6 +132,7 @@ def maps_page(
     opening = [places(maps._space, len(solution.has_fit)), f"Coefficients: {', '.join(solution.design.fixed.names)}"]
     describe_design(page, solution.design, [*heading(solution).split("\n"), *opening])
     _describe_fit(page, maps)
+    describe_checks(page, solution)
     if not corrected and not solution.design.fixed.terms():
         page.text("The model has no effect to test. To test its mean against zero, ask for the test of (Intercept).")
     for one in corrected:

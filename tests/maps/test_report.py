@@ -78,7 +78,10 @@ def test_only_a_report_is_replaced(maps, tmp_path):
 def test_a_small_saved_result_still_reports(maps, tmp_path):
     maps.save(tmp_path, responses=False)
     loaded = mi.load(tmp_path)
-    assert "without the scans' values" in Parsed(loaded.report(tmp_path / "r.html", "GRP")).text
+    with pytest.warns(mi.InferenceWarning, match="Kenward-Roger"):
+        text = Parsed(loaded.report(tmp_path / "r.html", "GRP")).text
+    assert "without the scans' values" in text
+    assert "by Wald tests with Kenward and Roger's" in text
     with pytest.raises(mi.ModelError, match="saved without"):
         loaded.test("time").correct("max")
 
