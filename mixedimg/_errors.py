@@ -6,7 +6,9 @@ import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -66,8 +68,29 @@ class InferenceWarning(MixedimgWarning):
     """A method is used where it may not hold its level, or cannot find anything."""
 
 
+_records: ContextVar[tuple[list[str], ...]] = ContextVar("records", default=())
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """Collect the package's warnings for a report. They are still given, and kept even if a filter hides them."""
+    said: list[str] = []
+    token = _records.set((*_records.get(), said))
+    try:
+        yield said
+    finally:
+        _records.reset(token)
+
+
+def recorded() -> tuple[str, ...]:
+    """The warnings since the outermost `recording` began, each once."""
+    return tuple(dict.fromkeys(message for said in _records.get() for message in said))
+
+
 def warn(message: str, category: type[MixedimgWarning]) -> None:
     """Warn, pointing at the first line outside this package."""
+    for said in _records.get():
+        said.append(message)
     package = os.path.dirname(__file__) + os.sep  # noqa: PTH120  # compared with unnormalised code paths
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

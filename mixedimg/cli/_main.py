@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
-from mixedimg._errors import MixedimgError, MixedimgWarning
+from mixedimg._errors import MixedimgError, MixedimgWarning, recording
 from mixedimg.cli._options import build_parser
 
 
@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = build_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a level's name must not crash an ASCII terminal
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), recording():
         warnings.simplefilter("default", MixedimgWarning)
         warnings.showwarning = partial(_show_once, set())
         try:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import FormulaWarning, ModelError, choice, require_count, warn
+from mixedimg._errors import FormulaWarning, ModelError, choice, recording, require_count, warn
 from mixedimg._types import Array, PathLike
 from mixedimg.formula._conditions import conditions
 from mixedimg.formula._hypothesis import MATRIX_LABEL, read_hypothesis
@@ -139,14 +139,16 @@ class Result:
     def _ask(self, questions: Sequence[tuple[str, Question]], ddf: str | None, load: int = 0) -> list[HypothesisTest]:
         """Labelled questions of one test each, in one pass over the voxels."""
         solution, (key, method) = self._solution, self._method(ddf)
-        answers, tests = ask(solution, key, [question for _, question in questions], load=load), []
+        with recording() as said:
+            answers = ask(solution, key, [question for _, question in questions], load=load)
+        tests = []
         for (label, question), answer in zip(questions, answers, strict=True):
             origin = Origin(solution, question)
             if question.independent is None:
                 tests += t_tests(answer, [label], method, self._space, origin)
             else:
                 tests.append(f_test(answer, label, question.independent.sum(), method, self._space, origin))
-        return [test._by_default() if ddf is None else test for test in tests]
+        return [replace(test._by_default() if ddf is None else test, _warnings=tuple(said)) for test in tests]
 
     def _tests(
         self, hypotheses: Sequence[tuple[Any, Any]], ddf: str | None, *, warns: bool = True

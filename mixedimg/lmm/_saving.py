@@ -27,6 +27,7 @@ def save_solution(solution: Solution, space: Space, folder: PathLike, *, overwri
     arrays |= {f"covariate_{k}": solution.covariates[name] for k, name in enumerate(solution.design.image_columns)}
     if responses and solution.responses is not None:
         arrays["responses"] = solution.responses
+    content |= {} if solution.warnings is None else {"warnings": list(solution.warnings)}
     write_result(
         folder, {"kind": KIND, "settings": asdict(solution.settings), "space": where} | content, arrays, overwrite
     )
@@ -46,4 +47,13 @@ def restore_solution(
     require_shapes(arrays, {"theta": (count, s), "beta": (count, p), "present": (count, -(-n // 8))} | values)
     covariates = {name: arrays[f"covariate_{k}"] for k, name in enumerate(design.image_columns)}
     estimator, settings = Estimator(design, arrays["scaling"]), Settings(**content["settings"])
-    return Solution(estimator, settings, estimates, arrays["present"], arrays.get("responses"), covariates, workers)
+    return Solution(
+        estimator=estimator,
+        settings=settings,
+        estimates=estimates,
+        packed_present=arrays["present"],
+        responses=arrays.get("responses"),
+        covariates=covariates,
+        workers=workers,
+        warnings=tuple(map(str, content["warnings"])) if "warnings" in content else None,
+    )

@@ -80,6 +80,7 @@ class Solution:
     responses: Matrix | None  # (voxels, rows)
     covariates: Mapping[str, Matrix]  # each (voxels, rows)
     workers: Workers
+    warnings: tuple[str, ...] | None = None  # given while it was read and fitted, if they were recorded
 
     @property
     def design(self) -> Design:

@@ -53,6 +53,7 @@ class HypothesisTest:
     _origin: Origin | Supplied | str = "Only t and F tests of fixed effects"  # or which tests have one
     _robust: Callable[[], Robust] | None = None  # makes the p-values that corrections rest on instead
     _at: str = ""  # how the hypothesis ends, if it holds only at some values of other variables
+    _warnings: tuple[str, ...] = ()  # given while it was made
     _direction: str = ""  # for an F test of one equation, the coefficient whose sign its estimate has
 
     @property

@@ -16,6 +16,8 @@ from mixedimg._errors import (
     RankWarning,
     counted,
     listing,
+    recorded,
+    recording,
     warn,
 )
 from mixedimg._types import PathLike
@@ -90,13 +92,13 @@ def _report(solution: Solution) -> None:
 
 
 def run(study: Study, settings: Settings, selection: Selection, workers: Workers) -> Maps:
-    """Read the scans and fit them."""
+    """Read the scans and fit them. The result keeps the warnings that the caller is recording."""
     design, settings = study.estimator.design, replace(settings, missing=selection.missing, fwhm=selection.fwhm)
     (responses, *others), space, digests = read_values(design, study.sources, study.transform, selection, workers)
     covariates = dict(zip(design.image_columns, others, strict=True))
     solution = solve(study.estimator, settings, responses, covariates, workers, digests=digests)
     _report(solution)
-    return Maps(solution, space)
+    return Maps(replace(solution, warnings=recorded()), space)
 
 
 def lmer_maps(
@@ -170,10 +172,13 @@ def lmer_maps(
         None of the last five arguments changes any result.
     """
     options = {"weights": weights, "contrasts": contrasts, "correlation": correlation}
-    study = prepare(formula, table, images, covariates, functions, mixed=True, **options)
-    settings = Settings.choose(study.estimator.design, reml, method, tol, max_iter)
-    selection = Selection.choose(mask=mask, mesh=mesh, missing=missing, smooth=smooth, regions=regions, labels=labels)
-    return run(study, settings, selection, Workers.choose(n_jobs, progress, memory, work_dir, client))
+    with recording():
+        study = prepare(formula, table, images, covariates, functions, mixed=True, **options)
+        settings = Settings.choose(study.estimator.design, reml, method, tol, max_iter)
+        selection = Selection.choose(
+            mask=mask, mesh=mesh, missing=missing, smooth=smooth, regions=regions, labels=labels
+        )
+        return run(study, settings, selection, Workers.choose(n_jobs, progress, memory, work_dir, client))
 
 
 def lm_maps(
@@ -198,7 +203,12 @@ def lm_maps(
     client: Any = None,
 ) -> Maps:
     """Fit by least squares at every voxel. The arguments are those of :func:`lmer_maps`."""
-    study = prepare(formula, table, images, covariates, functions, mixed=False, weights=weights, contrasts=contrasts)
-    selection = Selection.choose(mask=mask, mesh=mesh, missing=missing, smooth=smooth, regions=regions, labels=labels)
-    workers = Workers.choose(n_jobs, progress, memory, work_dir, client)
-    return run(study, Settings.choose(study.estimator.design), selection, workers)
+    with recording():
+        study = prepare(
+            formula, table, images, covariates, functions, mixed=False, weights=weights, contrasts=contrasts
+        )
+        selection = Selection.choose(
+            mask=mask, mesh=mesh, missing=missing, smooth=smooth, regions=regions, labels=labels
+        )
+        workers = Workers.choose(n_jobs, progress, memory, work_dir, client)
+        return run(study, Settings.choose(study.estimator.design), selection, workers)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import counted
+from mixedimg._errors import counted, recorded
 from mixedimg.analysis._describe import describe_design, is_categorical, places, variables_of, who
 from mixedimg.correction._result import CorrectedTest
 from mixedimg.formula._design import Design
@@ -67,6 +67,19 @@ def _describe_fit(page: Page, maps: Maps) -> None:
     )
     sizes = scans.iloc[flagged, :3].set_axis(["RMS", "Mean", "Coverage"], axis=1).reset_index(drop=True)
     page.table("Scans that stand out", pd.concat([who(design, design.rows[flagged]), sizes], axis=1))
+
+
+def _describe_warnings(page: Page, maps: Maps, corrected: Sequence[CorrectedTest]) -> None:
+    of_fit = maps._solution.warnings
+    of_tests = (message for one in corrected for message in (*one.test._warnings, *one._cautions))
+    messages = dict.fromkeys([*(of_fit or ()), *of_tests, *recorded()])
+    page.section("Warnings")
+    if messages:
+        page.items(messages)
+    if of_fit is None:
+        page.text("This result does not hold the warnings of its fit.")
+    elif not messages:
+        page.text("There were none.")
 
 
 def _axes(design: Design, hypothesis: str, time: str | None) -> tuple[str | None, str | None]:
@@ -131,6 +144,7 @@ def maps_page(
     solution = maps._solution
     opening = [places(maps._space, len(solution.has_fit)), f"Coefficients: {', '.join(solution.design.fixed.names)}"]
     describe_design(page, solution.design, [*heading(solution).split("\n"), *opening])
+    _describe_warnings(page, maps, corrected)
     _describe_fit(page, maps)
     describe_checks(page, solution)
     if not corrected and not solution.design.fixed.terms():

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import ModelError, counted
+from mixedimg._errors import ModelError, counted, recording
 from mixedimg._summary import Summary
 from mixedimg._types import Array, PathLike
 from mixedimg.analysis._describe import design_notes
@@ -231,11 +231,12 @@ class Maps(Result):
         file, design = report_path(path, overwrite), self._solution.design
         if time is not None:
             get_column(design.table, time)
-        anatomy = None if background is None else read_background(background)
-        asked = as_tests(self, main_hypotheses(design) if tests is None else tests, ddf, warns=tests is not None)
-        corrected = []
-        for test in asked:
-            corrected.append(test.correct(correction, **options) if isinstance(test, HypothesisTest) else test)
-            corrected[-1].test._forget_scores()
-        maps_page(self, corrected, anatomy, time).write(file)
+        with recording():
+            anatomy = None if background is None else read_background(background)
+            asked = as_tests(self, main_hypotheses(design) if tests is None else tests, ddf, warns=tests is not None)
+            corrected = []
+            for test in asked:
+                corrected.append(test.correct(correction, **options) if isinstance(test, HypothesisTest) else test)
+                corrected[-1].test._forget_scores()
+            maps_page(self, corrected, anatomy, time).write(file)
         return file

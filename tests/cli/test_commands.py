@@ -1,3 +1,4 @@
+import html
 import re
 import subprocess
 import sys
@@ -142,3 +143,14 @@ def test_the_report_tests_a_curve_whole_and_no_intercept(study, right, sections,
     assert headings[-len(sections) - 1 : -1] == sections
     assert not any("Intercept" in heading or heading.endswith(")1") for heading in headings)
     assert (study / f"out/maps/{file}.nii.gz").exists()
+
+
+def test_the_report_has_the_warnings_of_the_whole_command(study, sleep, capsys):
+    sleep.assign(GRP=sleep["GRP"].replace("B", "é")).to_csv(study / "study.csv", index=False, encoding="cp1252")
+    command = ["fit", "scan ~ Days * GRP + (1 | Subject)", str(study / "study.csv"), "--out", str(study / "out")]
+    assert main([*command, "--test", "Days"]) == 0
+    captured, report = capsys.readouterr(), html.unescape((study / "out/report.html").read_text(encoding="utf-8"))
+    said = [line.removeprefix("mixedimg: warning: ") for line in captured.err.splitlines() if ": warning: " in line]
+    assert [message in report for message in said] == [True, True]
+    assert "Days at GRP = A, corrected by fdr: 1 cluster with p <= 0.05 (p-values: pooled sandwich)" in captured.out
+    assert (study / "out/maps/Days_fdr_uncorrected_p.nii.gz").exists()

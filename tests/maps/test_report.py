@@ -1,3 +1,4 @@
+import warnings
 from html.parser import HTMLParser
 
 import nibabel as nib
@@ -115,3 +116,18 @@ def test_slices_are_upright_warm_and_cold_whatever_the_order_of_axes():
     (warm_red, _, warm_blue, _), (cold_red, _, cold_blue, _) = overlay.to_rgba(np.array([4.0, -4.0]))
     assert warm_red > warm_blue
     assert cold_red < cold_blue
+
+
+def test_the_report_lists_the_warnings_of_the_fit_and_of_its_tests(sleep, responses, tmp_path):
+    responses[3, 1] = np.inf
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        mi.lmer_maps("y ~ Days^2 + (Days | Subject)", sleep, images=responses).save(tmp_path)
+        maps = mi.load(tmp_path)
+        named = maps.test("Days", ddf="satterthwaite").correct("holm")
+        text = Parsed(maps.report(tmp_path / "r.html", [named, "Days"], correction="max", resamples=9)).text
+    section = text[text.rindex("Warnings") : text.index("How the fits ended")]
+    for message in ("adds nothing to Days", "1 infinite value", "only 18 levels of Subject", "With 9 resamples"):
+        assert section.count(message) == 1
+    quiet = mi.lmer_maps("y ~ Days + (Days | Subject)", sleep, images=responses[:, 2:])
+    assert "There were none." in Parsed(quiet.report(tmp_path / "r.html", [])).text
