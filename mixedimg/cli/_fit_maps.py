@@ -36,7 +36,7 @@ def _chosen(design: Design, args: argparse.Namespace) -> tuple[list[str], list[s
 
 def _tested(maps: Maps, hypotheses: list[str], args: argparse.Namespace) -> dict[str, HypothesisTest]:
     """The test of each hypothesis. Only those of ``--test`` may warn."""
-    tests = {}
+    tests: dict[str, HypothesisTest] = {}
     for asked in (False, True):
         if some := [hypothesis for hypothesis in hypotheses if (hypothesis in args.test) == asked]:
             tests |= dict(zip(some, maps._tests([(one, None) for one in some], args.ddf, warns=asked), strict=True))

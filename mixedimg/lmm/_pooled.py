@@ -55,7 +55,7 @@ class _Splitter:
         """The voxels that share the typical contrast, and then the others."""
         working, Y, offset = self.working, chunk.responses(), chunk.solution.design.offset
         Y = Y - offset if offset.any() else Y.astype(float, copy=False)
-        shared = chunk.present.all(axis=1) & (not chunk.covariates)
+        shared = np.asarray(chunk.present.all(axis=1) & (not chunk.covariates))
         if shared.any():
             whole = Y if shared.all() else Y[shared]
             sums = block_products(self.plain_loadings, whole[:, None], self.blocks.codes)[:, :, 0]

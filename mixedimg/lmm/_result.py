@@ -160,7 +160,7 @@ class Result:
             label, L, right = read_hypothesis(hypothesis, d, design.fixed)
             question = Question(fixed_rows(L), right) if len(L) == 1 else joint_question(solution, L, right)
             questions.append((label, question))
-            tested = {term for term, used in zip(design.fixed.sources, L.any(axis=0), strict=True) if used}
+            tested = {design.fixed.sources[k] for k in np.flatnonzero(L.any(axis=0))}
             held.append([] if label == MATRIX_LABEL else conditions(design, tested))
         tests = [test._holding_at(at) for test, at in zip(self._ask(questions, ddf), held, strict=True)]
         for test, at in zip(tests, held, strict=True):

@@ -218,7 +218,7 @@ class Precision:
         """F and its degrees of freedom, from the departures ``u`` along orthonormal ``axes`` that span ``M``."""
         rank = axes.shape[1]
         if self.inflation is not None:
-            spread = axes @ self.inflation @ transposed(axes) + ~axes.any(axis=2)[..., None] * np.eye(rank)
+            spread = axes @ self.inflation @ transposed(axes) + ~np.any(axes, axis=2, keepdims=True) * np.eye(rank)
             scale, df = self._kenward_roger_f(axes)
             return scale * np.sum(u * np.linalg.solve(spread, u), axis=(1, 2)) / rank, df
         # lmerTest's rule: split the hypothesis into independent t tests, and match the mean of F.

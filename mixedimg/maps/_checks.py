@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Callable
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from mixedimg._distributions import log_f_tail
+from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array
 from mixedimg.analysis._describe import is_categorical, variables_of
-from mixedimg.correction._adjust import adjust
 from mixedimg.formula._design import Design, Grouping
 from mixedimg.formula._values import as_factor, from_column
 from mixedimg.lmm._blocks import few_level_factors, names_sites, subject_factor
@@ -21,7 +21,8 @@ from mixedimg.lmm._solution import Chunk, Solution
 _MOST_VOXELS = 500
 _MOST_SLOPES = 12  # columns of one term
 _MOST_LEVELS = 60
-_OFTEN = 0.1  # twice the share of voxels in which chance finds a slope
+_FEWEST_SUBJECTS = 5
+_PRIOR_ROOM = 10.0  # degrees of freedom at the common variance, which steady each subject's own
 _NOTABLE_RATIO, _NOTABLE_P = 1.25, 0.01
 
 
@@ -29,8 +30,13 @@ class MissingSlope(NamedTuple):
     """Whether subjects differ in the effect of a term, beyond the model's random effects."""
 
     term: str
-    share: float  # of the voxels where they do at p < 0.05; NaN if the subjects have too few scans to tell
-    notable: bool
+    excess: float  # how much more of their residual variance their own slopes take than chance would, as a share
+    p: float  # NaN if the subjects have too few scans to tell
+
+    @property
+    def notable(self) -> bool:
+        """Whether that is beyond chance."""
+        return self.p < _NOTABLE_P
 
 
 class Variances(NamedTuple):
@@ -46,8 +52,10 @@ class Variances(NamedTuple):
         return [kind for kind, p in self.p.items() if p < _NOTABLE_P and ratios[kind] > _NOTABLE_RATIO]
 
 
-def _sample(solution: Solution) -> Array:
-    return solution.sample(np.flatnonzero(solution.has_fit), _MOST_VOXELS)
+def _summed(solution: Solution, compute: Callable[[Chunk], Array], label: str, load: int) -> Array:
+    """Over a sample of the voxels."""
+    sample = solution.sample(np.flatnonzero(solution.has_fit), _MOST_VOXELS)
+    return reduce(np.add, (part for _, part in solution.sweep(compute, sample, label, load)))
 
 
 def _adding(codes: Array) -> sparse.csr_array:
@@ -67,37 +75,63 @@ class _OwnLines:
     def _sums(self, values: Array) -> Array:
         return np.asarray(values @ self._adding)[:, self._codes]
 
+    def _new_part(self, column: Array) -> Array:
+        """What each subject's fit leaves of a column."""
+        left = column * self._weights
+        size = self._sums(left**2)
+        for earlier in self._basis * 2:  # the second pass removes what rounding left of the first
+            left = left - earlier * self._sums(earlier * left)
+        return np.where(self._sums(left**2) > 1e-14 * size, left, 0.0)
+
     def add(self, columns: Array) -> None:
         """Fit (rows, any) columns too. ``room`` is one less each row's leverage."""
         for column in columns.T:
-            left = column * self._weights
-            size = self._sums(left**2)
-            for earlier in self._basis * 2:  # the second pass removes what rounding left of the first
-                left = left - earlier * self._sums(earlier * left)
-            length = self._sums(left**2)
-            unit = left / np.sqrt(np.where(length > 1e-14 * size, length, np.inf))
+            left = self._new_part(column)
+            unit = left / np.sqrt(np.maximum(self._sums(left**2), 1e-300))
             self._basis.append(unit)
             self.residuals, self.room = self.residuals - unit * self._sums(unit * self.residuals), self.room - unit**2
 
-    def left(self) -> Array:
-        """Each voxel's sum of squared residuals, and its degrees of freedom."""
-        return np.array([np.sum(self.residuals**2, axis=1), np.round(self.room.sum(axis=1))])
+    def remove_common(self, columns: Array) -> None:
+        """Take out of the residuals an effect of these columns that all subjects share.
+
+        Noisy subjects count less in its estimate, or their noise would show as a slope in all the others.
+        """
+        parts, weights = np.stack([self._new_part(column) for column in columns.T], axis=2), np.ones(len(self._codes))
+        for _ in range(2):
+            axes = orthonormalise(parts * weights[:, None])[0]
+            common = transposed(axes) @ (axes @ (self.residuals * weights)[..., None])
+            self.residuals = self.residuals - common[..., 0] / weights
+            squares, room = _relative(self.residuals, self.room) @ self._adding + _PRIOR_ROOM
+            weights = np.sqrt(room / squares)[self._codes]
+
+    def left(self) -> tuple[Array, Array]:
+        """The (voxels, subjects) sums of squared residuals, and their degrees of freedom."""
+        return self.residuals**2 @ self._adding, np.round(self.room @ self._adding)
 
 
-def _slope_test(subjects: Grouping, columns: Array, chunk: Chunk) -> list[Array]:
-    """The F test of subjects' own coefficients for these columns: its log p, and whether the model lacks any."""
+def _slope_shares(subjects: Grouping, columns: Array, chunk: Chunk) -> Array:
+    """For each subject, three sums over the voxels.
+
+    They are of the share of its squared residuals that its own coefficients of these columns take, of the share that
+    they take by chance, whatever the subject's variance, and of how many such coefficients the model lacks.
+    """
     lines = _OwnLines(chunk, subjects)
-    before = lines.left()
+    lines.remove_common(columns)
+    before, room = lines.left()
     lines.add(columns)
-    squares, df = lines.left()
-    added = before[1] - df - columns.shape[1]  # the population's coefficients are in the model
-    known = (added > 0) & (df > 0)
-    F = np.where(known, (before[0] - squares) / added / (squares / df), np.nan)
-    return [log_f_tail(F, added, df), added > 0]
+    after, left = lines.left()
+    known = (left > 0) & (room > left) & (before > 0)
+    taken, chance = (np.sum(1.0 - part, axis=0, where=known) for part in (after / before, left / room))
+    return np.array([taken, chance, np.sum(room - left, axis=0)])
 
 
 def missing_slopes(solution: Solution) -> list[MissingSlope]:
-    """For each main effect that varies within subjects, and that their random effects do not cover."""
+    """For each main effect that varies within subjects, and that their random effects do not cover.
+
+    The test is a t test over subjects, so it does not matter how the voxels correlate.
+    """
+    from scipy.stats import ttest_1samp
+
     design, found = solution.design, []
     if (subjects := subject_factor(design)) is None:
         return []
@@ -109,14 +143,13 @@ def missing_slopes(solution: Solution) -> list[MissingSlope]:
         if term not in plain or len(positions) > _MOST_SLOPES or np.array_equal(columns, columns[first]):
             continue
         load = len(design.rows) * (len(subjects.names) + len(positions) + 4)
-        compute = partial(_slope_test, subjects, columns)
-        log_p, lacking = solution.gather(compute, _sample(solution), "Checking slopes", load)
-        log_p = log_p[~np.isnan(log_p)]
-        if len(log_p):
-            share = float(np.mean(log_p < np.log(0.05)))
-            found.append(MissingSlope(term, share, share > _OFTEN and adjust(log_p, "fdr").min() < np.log(0.05)))
+        compute = partial(_slope_shares, subjects, columns)
+        taken, chance, lacking = _summed(solution, compute, "Checking slopes", load)
+        if np.count_nonzero(chance) >= _FEWEST_SUBJECTS:
+            p = ttest_1samp((taken - chance)[chance > 0], 0.0, alternative="greater").pvalue
+            found.append(MissingSlope(term=term, excess=taken.sum() / chance.sum() - 1.0, p=float(p)))
         elif lacking.any():
-            found.append(MissingSlope(term, np.nan, False))
+            found.append(MissingSlope(term=term, excess=np.nan, p=np.nan))
     return found
 
 
@@ -165,9 +198,9 @@ def unequal_variances(solution: Solution) -> list[Variances]:
     load = len(units) * (6 + (0 if subjects is None else len(subjects.names)))
     for name, factor in _factors(design).items():
         compute = partial(_residual_sizes, pd.factorize(factor, use_na_sentinel=False)[0])
-        sizes = sum(part for _, part in solution.sweep(compute, _sample(solution), "Checking variances", load))
+        sizes = _summed(solution, compute, "Checking variances", load)
         table, p = pd.DataFrame({"Subjects": pd.Series(units).groupby(factor, observed=True).nunique()}), {}
-        for kind, (squares, room) in zip(("overall", "within subjects"), np.asarray(sizes), strict=False):
+        for kind, (squares, room) in zip(("overall", "within subjects"), sizes, strict=False):
             sums = pd.DataFrame({"squares": squares, "room": room}).groupby([factor, units], observed=True).sum()
             sums = sums[sums["room"] > 1e-6]
             by_level = sums.groupby(level=0, observed=True)

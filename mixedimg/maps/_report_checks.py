@@ -39,18 +39,19 @@ def _describe_slopes(page: Page, solution: Solution) -> None:
     slopes = missing_slopes(solution)
     if not slopes:
         page.text(f"No random slope is missing: no other main effect varies within {subjects.name}.")
-    for term, share, notable in slopes:
-        evidence = f"subjects' own effects of {term} differ at p < 0.05 in {share:.0%} of a sample of the fits"
-        if np.isnan(share):
+    for slope in slopes:
+        term, size = slope.term, f"{abs(slope.excess):.1%} {'more' if slope.excess > 0 else 'less'}"
+        evidence = f"subjects' own slopes explain {size} of their residuals than chance would (p = {slope.p:.2g})"
+        if np.isnan(slope.p):
             page.text(f"The subjects have too few scans to tell a random slope of {term} from noise.")
-        elif notable:
-            serial = " The serial correlation may account for some of that." * (solution.design.serial is not None)
+        elif slope.notable:
+            serial = " The serial correlation may account for that." * (solution.design.serial is not None)
             page.caution(
-                f"A random slope of {term} seems to be missing: {evidence}, where chance gives 5%.{serial} "
-                f"{_CONSEQUENCE} Consider adding {term} to the random effects of {subjects.name}."
+                f"A random slope of {term} seems to be missing: {evidence}.{serial} {_CONSEQUENCE} Consider adding "
+                f"{term} to the random effects of {subjects.name}."
             )
         else:
-            page.text(f"Nothing calls for a random slope of {term}: {evidence}, where chance gives 5%.")
+            page.text(f"Nothing calls for a random slope of {term}: {evidence}.")
 
 
 def _describe_variances(page: Page, solution: Solution) -> None:

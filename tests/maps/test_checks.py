@@ -4,7 +4,8 @@ import pytest
 from scipy import stats
 
 import mixedimg as mi
-from mixedimg.maps._checks import _slope_test, missing_slopes, unequal_variances
+from mixedimg.maps import _checks
+from mixedimg.maps._checks import missing_slopes, unequal_variances
 from validation.defaults import noise
 from validation.studies import cohort
 
@@ -19,33 +20,46 @@ def study(formula, slope_sd=0.0, fault="right model", site_sd=1.0):
     return mi.lmer_maps(formula, table, images=Y)
 
 
+def flagged(maps):
+    return [one.term for one in missing_slopes(maps._solution) if one.notable]
+
+
 def test_a_missing_slope_is_found_and_no_other(tmp_path):
-    lacking, right = (study(f"y ~ Age + GRP + PLV + ({r} | subject)", slope_sd=0.008) for r in ("1", "Age"))
-    assert "Age" in [one.term for one in missing_slopes(lacking._solution) if one.notable]
-    ((term, share, notable),) = missing_slopes(right._solution)
-    assert (term, notable, share) == ("PLV", False, pytest.approx(0.05, abs=0.04))
+    lacking, right = (study(f"y ~ Age + GRP + PLV + ({r} | subject)", slope_sd=0.002) for r in ("1", "Age"))
+    assert (flagged(lacking), [one.term for one in missing_slopes(right._solution)], flagged(right)) == (
+        ["Age"],
+        ["PLV"],
+        [],
+    )
     assert "slope of Age seems to be missing" in lacking.report(tmp_path / "r.html", []).read_text(encoding="utf-8")
 
 
-def test_the_test_of_slopes_is_that_of_a_line_for_each_subject(uneven):
-    Y = uneven[["Reaction"]].to_numpy(copy=True)
-    Y[[0, 1, 20]] = np.nan
-    solution = mi.lmer_maps("y ~ Days + (1 | Subject)", uneven, images=Y)._solution
-    log_p = _slope_test(solution.design.groupings[0], uneven[["Days"]].to_numpy(float), solution.chunk(np.arange(1)))[0]
-    rows = uneven.assign(y=Y[:, 0] - solution.estimates.beta[0, 1] * uneven["Days"]).dropna(subset="y")
-    groups = [own for _, own in rows.groupby("Subject") if len(own) > 1]
-    flat, sloped = (
-        sum(np.sum((own["y"] - np.polyval(np.polyfit(own["Days"], own["y"], k), own["Days"])) ** 2) for own in groups)
-        for k in (0, 1)
+def test_unequal_variances_heavy_tails_and_a_cohort_effect_do_not_pass_for_a_slope():
+    table, rng = cohort(80), np.random.default_rng(0)
+    subject = pd.factorize(table["subject"])[0]
+    Y = (
+        rng.standard_t(3, (len(table), 300)) * (1 + 3 * (subject[:, None] % 4 == 0))
+        + rng.normal(size=(80, 300))[subject]
     )
-    df = len(groups) - 1, sum(len(own) - 2 for own in groups)
-    assert log_p[0] == pytest.approx(stats.f.logsf((flat - sloped) / df[0] / (sloped / df[1]), *df))
+    Y += table.groupby(subject)[["Age"]].transform("mean").to_numpy()
+    Y[rng.random(Y.shape) < 0.1] = np.nan
+    (found,) = missing_slopes(mi.lmer_maps("y ~ Age + (1 | subject)", table, images=Y)._solution)
+    assert (found.notable, found.excess) == (False, pytest.approx(0, abs=0.03))
+
+
+def test_the_share_of_a_slope_is_the_subjects_own_r_squared(sleep, monkeypatch):
+    monkeypatch.setattr(_checks, "_PRIOR_ROOM", 1e12)
+    (found,) = missing_slopes(mi.lmer_maps("y ~ Days + (1 | Subject)", sleep, images=sleep[["Reaction"]])._solution)
+    left = sleep["Reaction"] - np.polyfit(sleep["Days"], sleep["Reaction"], 1)[0] * sleep["Days"]
+    r2 = np.array([np.corrcoef(own, np.arange(10))[0, 1] ** 2 for _, own in left.groupby(sleep["Subject"])])
+    assert found.excess == pytest.approx(9 * r2.mean() - 1)
+    assert found.p == pytest.approx(stats.ttest_1samp(r2, 1 / 9, alternative="greater").pvalue)
 
 
 def test_two_scans_cannot_show_a_slope(sleep, responses):
     rows = (sleep["Days"] < 2).to_numpy()
     (found,) = missing_slopes(mi.lmer_maps("y ~ Days + (1 | Subject)", sleep[rows], images=responses[rows])._solution)
-    assert (np.isnan(found.share), found.notable) == (True, False)
+    assert (np.isnan(found.p), found.notable) == (True, False)
 
 
 def test_groups_and_scanners_that_differ_in_variance(tmp_path):
