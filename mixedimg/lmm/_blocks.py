@@ -28,7 +28,8 @@ _NO_INFORMATION = 1e-8
 
 # Subjects within sites and sessions within subjects have the very same structure, so only names tell them apart.
 _SITE = re.compile(r"(site|scanner|center|centre|batch|institut|dataset).*")
-_PERSON = re.compile(r"(subj|participant|patient|person|individual|child|famil|twin).*|sub|(p|pt|r|e|fs)?id")
+_PERSON = re.compile(r"(subj|participant|patient|person|individual|child|famil|twin).*|sub")
+_IDENTIFIER = re.compile(r"(p|pt|r|e|fs)?id")
 
 
 def _has_word(pattern: re.Pattern[str], name: str) -> bool:
@@ -37,12 +38,12 @@ def _has_word(pattern: re.Pattern[str], name: str) -> bool:
 
 def names_sites(name: str) -> bool:
     """Whether a column or factor is called a site, a scanner or the like."""
-    return all(_has_word(_SITE, part) for part in name.split(":"))
+    return all(_has_word(_SITE, part) and not _has_word(_PERSON, part) for part in name.split(":"))
 
 
 def _names_people(name: str) -> bool:
     parts = [part for part in name.split(":") if not names_sites(part)]
-    return bool(parts) and all(_has_word(_PERSON, part) for part in parts)
+    return bool(parts) and all(_has_word(_PERSON, part) or _has_word(_IDENTIFIER, part) for part in parts)
 
 
 def subject_factor(design: Design) -> Grouping | None:
