@@ -1,0 +1,1 @@
+"""Hard but ordinary studies, which every test and interval of every model faces."""
