@@ -15,6 +15,7 @@ from validation.running import machine, one_core, peak_megabytes, rate, repeat, 
 
 FORMULA = "cbind(FA, MD) ~ sex + Age"
 RESAMPLES, NODES = 499, 30
+NULL_STUDIES, POWER_STUDIES, EFFECTS = 1000, 1000, (0.25, 0.5, 0.75, 1)
 _QUIET: dict[str, Any] = {"n_jobs": 1, "progress": False}
 
 
@@ -41,12 +42,10 @@ def _trial(n: int, c: float, seed: int) -> dict[Any, float]:
     scans, Y = _study(n_subjects=n, effect=c, seed=seed)
     fr = mi.frats(FORMULA, scans, images=Y, seed=seed, **_QUIET)
     found: dict[Any, float] = _p_values(fr.test("sex", resamples=RESAMPLES))
+    found["pooled"] = fr.test("sex", resamples=RESAMPLES, se="model").p
     if c == 0:
         printed = _as_printed(fr, np.column_stack([np.ones(n), scans["sex"] == "M", scans["Age"]]), seed)
         found |= {f"printed {name}": p for name, p in printed.items()}
-        band = fr.bands(resamples=199)["FA", "sexM"]
-        found["missed"] = float(not ((band["lower_simultaneous"] < 0) & (band["upper_simultaneous"] > 0)).all())
-        found["pointwise"] = np.mean((band["lower"] < 0) & (band["upper"] > 0))
     return found
 
 
@@ -80,52 +79,48 @@ def _shuffled(subject: str | None, seed: int) -> dict[str, float]:
 
 def error_rates() -> None:
     """Section II.F, and the cases that the paper does not cover."""
-    levels, power, bands = {}, [], []
+    levels, power = {}, []
     for n in (64, 128):
-        runs = [repeat(partial(_trial, n, c), 1000) for c in (0, 0.25, 0.5, 0.75, 1)]
+        runs = [repeat(partial(_trial, n, c), POWER_STUDIES if c else NULL_STUDIES) for c in (0, *EFFECTS)]
         levels[f"{n} subjects"] = runs[0]
         levels[f"{n} subjects, resampled as printed"] = (
             runs[0].filter(like="printed ").rename(columns=lambda name: name[8:])
         )
-        power += [
-            [n, level, *(f"{100 * np.mean(run['global'] <= level):.1f}" for run in runs)] for level in (0.05, 0.01)
-        ]
-        bands.append(
-            f"{100 * runs[0]['pointwise'].mean():.1f}% and {100 - 100 * runs[0]['missed'].mean():.1f}% with {n} "
-            "subjects"
-        )
+        for name, column in (("Sandwich", "global"), ("Pooled", "pooled")):
+            for level in (0.05, 0.01):
+                power.append([n, name, level, *(f"{100 * np.mean(run[column] <= level):.1f}" for run in runs)])
     others = {
         "30 subjects with 1 to 4 scans": partial(_repeated, 30),
         "Three tracts of 40 subjects, any": _three_tracts,
         "`ms-tracts`, first visits, shuffled groups": partial(_shuffled, None),
         "`ms-tracts`, all visits, shuffled groups": partial(_shuffled, "ID"),
     }
-    levels |= {name: repeat(trial, 1000) for name, trial in others.items()}
+    levels |= {name: repeat(trial, NULL_STUDIES) for name, trial in others.items()}
     rows = [
         [name, *(rate(run[kind], level) for kind in ("global", "local") for level in (0.05, 0.01))]
         for name, run in levels.items()
     ]
-    note = f"Per cent of 1,000 null studies. Pointwise and simultaneous 95% bands cover {', and '.join(bands)}."
+    note = f"Per cent of {NULL_STUDIES:,} null studies."
     write_table("tracts-levels", ["Study", "Global, 0.05", "0.01", "Any node, 0.05", "0.01"], rows, note)
     write_table(
         "tracts-power",
-        ["Subjects", "Level", "c = 0", "0.25", "0.5", "0.75", "1"],
+        ["Subjects", "Covariance", "Level", "c = 0", *map(str, EFFECTS)],
         power,
-        "Per cent of 1,000 studies each.",
+        f"Per cent of {POWER_STUDIES:,} studies each, or of {NULL_STUDIES:,} at c = 0.",
     )
 
 
 def _refitting(X: np.ndarray, F: np.ndarray, resamples: int) -> list[float]:
     """A loop over resamples in which NumPy does all nodes at once."""
-    (n, p), flat, rng = X.shape, F.reshape(len(F), -1), np.random.default_rng(0)
+    n, flat, rng = len(X), F.reshape(len(F), -1), np.random.default_rng(0)
     hat, others = np.linalg.pinv(X), np.delete(X, 1, axis=1)
     null, found = others @ np.linalg.pinv(others) @ flat, []
-    left, variance = flat - null, hat[1] @ hat[1]
+    left, weights = flat - null, hat[1] ** 2 / (1.0 - np.diag(X @ hat))
     for _ in range(resamples):
         Y = null + rng.choice([-1.0, 1.0], (n, 1)) * left
         B = hat @ Y
         residuals, d = (Y - X @ B).reshape(F.shape).transpose(1, 0, 2), B[1].reshape(-1, F.shape[2], 1)
-        covariance = residuals.transpose(0, 2, 1) @ residuals * variance / (n - p)
+        covariance = residuals.transpose(0, 2, 1) * weights @ residuals
         found.append(np.trapezoid(np.sum(d * np.linalg.solve(covariance, d), axis=(1, 2))))
     return found
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import linalg
 
 
 def local_fit(s: np.ndarray, y: np.ndarray, h: float, noise: np.ndarray) -> tuple[np.ndarray, float]:
@@ -43,7 +44,7 @@ def smooth(s: np.ndarray, Y: np.ndarray, grid: np.ndarray) -> tuple[list[float],
 
 
 def node_fit(X: np.ndarray, f: np.ndarray, subject: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """Eq. 16 and 17 at one node: ``vec(B)`` and its covariance, which for subjects is the sandwich."""
+    """Eq. 16 and 17 at one node: ``vec(B)`` and its covariance, which for subjects is the sandwich CR2."""
     known = np.isfinite(f[:, 0])
     (n, p), X, f = X[known].shape, X[known], f[known]
     inverse = np.linalg.inv(X.T @ X)
@@ -51,8 +52,10 @@ def node_fit(X: np.ndarray, f: np.ndarray, subject: np.ndarray | None) -> tuple[
     if subject is None:
         return B.T.ravel(), np.kron(residuals.T @ residuals / (n - p), inverse)
     each = [subject[known] == k for k in np.unique(subject[known])]
-    scores = np.array([(inverse @ X[own].T @ residuals[own]).T.ravel() for own in each])
-    return B.T.ravel(), scores.T @ scores * len(each) / (len(each) - 1) * (n - 1) / (n - p)
+    left = np.eye(n) - X @ inverse @ X.T
+    roots = [linalg.inv(linalg.sqrtm(left[own][:, own])) for own in each]
+    scores = np.array([(inverse @ X[own].T @ A @ residuals[own]).T.ravel() for own, A in zip(each, roots, strict=True)])
+    return B.T.ravel(), scores.T @ scores
 
 
 def local_statistics(

@@ -30,7 +30,8 @@ from mixedimg._types import Array, PathLike
 from mixedimg.analysis._result import Analysis
 from mixedimg.formula._hypothesis import independent_rows, read_stacked
 from mixedimg.io._export import Entry
-from mixedimg.tracts._regression import Contrast, Regression
+from mixedimg.tracts._contrast import Contrast, PooledContrast, choose_contrast
+from mixedimg.tracts._regression import Regression
 from mixedimg.tracts._test import TractTest, arc_weights, right_side, wild_bootstrap
 
 if TYPE_CHECKING:
@@ -63,6 +64,29 @@ class State(NamedTuple):
     seed: int
 
 
+def _shortfall(name: str, tract: str, contrast: Contrast) -> tuple[str, str]:
+    """A contrast's label, and what a lack of subjects does to it, if anything."""
+    label = f"{name} in {tract}" if tract else name
+    if type(contrast) is PooledContrast:
+        return label, "All scans are taken to vary alike, and p is too small if those few vary more."
+    return label, "The nodes where that is so have no test and no limits." if np.isnan(contrast.df).any() else ""
+
+
+def _warn_of_few_subjects(shortfalls: list[tuple[str, str]]) -> None:
+    for outcome in dict.fromkeys(outcome for _, outcome in shortfalls if outcome):
+        labels = dict.fromkeys(label for label, own in shortfalls if own == outcome)
+        warn(f"Too few subjects bear on {listing(labels)} to show their own variance. {outcome}", InferenceWarning)
+
+
+def _covariances(tests: list[TractTest], cite: Citations) -> str:
+    """What the tests rest on, for the report's paragraph of methods."""
+    pooled = [test.hypothesis for test in tests if test._pooled]
+    if len(pooled) == len(tests):
+        return "a covariance pooled over the scans"
+    sandwich = f"a bias-reduced sandwich covariance with small-sample degrees of freedom {cite('Pustejovsky')}"
+    return f"{sandwich}, or for {listing(pooled)} a pooled one" if pooled else sandwich
+
+
 class Frats(Analysis):
     """The result of :func:`frats`. Tables run over the nodes, after a level for the tract if there are several."""
 
@@ -71,7 +95,7 @@ class Frats(Analysis):
 
     @staticmethod
     def _record(fields: dict[str, Any]) -> State:
-        return State(**fields | {"tracts": [Tract(**tract) for tract in fields["tracts"]]})
+        return State(**fields)._replace(tracts=[Tract(**tract) for tract in fields["tracts"]])
 
     @cached_property
     def _regressions(self) -> list[Regression]:
@@ -193,38 +217,49 @@ class Frats(Analysis):
         design = self._study.design
         if (units := len(design.groupings[0].levels) if design.groupings else len(design.rows)) < _FEW_UNITS:
             warn(
-                f"With only {units} subjects the wild bootstrap is coarse and may not hold its level, and the "
-                "pointwise p is far too small.",
-                InferenceWarning,
+                f"With only {units} subjects the wild bootstrap is coarse and may not hold its level.", InferenceWarning
             )
         return self._state.seed if seed is None else fixed_seed(seed)
 
-    def bands(self, level: float = 0.95, *, resamples: int = 2000, seed: int | None = None) -> pd.DataFrame:
+    def bands(
+        self, level: float = 0.95, *, resamples: int = 2000, seed: int | None = None, se: str = "sandwich"
+    ) -> pd.DataFrame:
         """Confidence bands of the coefficient functions, as ``bands()["FA", "Age"]``.
 
         Each has its ``estimate`` and ``se``, the pointwise ``lower`` and ``upper``, and ``lower_simultaneous`` and
         ``upper_simultaneous``, which hold for a whole tract at once. They are bands for the smoothed function.
+        ``se`` is as for :meth:`test`.
         """
         require_level(level)
-        seed, parts = self._seed(resamples, seed), []
-        for regression in self._regressions:
+        seed, parts, shortfalls = self._seed(resamples, seed), [], []
+        for tract, regression in zip(self._state.tracts, self._regressions, strict=True):
             count, m, p = regression.coefficients.shape
             estimate = regression.coefficients.reshape(count, m * p)
-            contrasts = [
-                Contrast(regression, C.reshape(1, m, p), estimate[:, [k]]) for k, C in enumerate(np.eye(m * p))
+            contrasts = [choose_contrast(regression, C.reshape(1, m, p), None, se) for C in np.eye(m * p)]
+            shortfalls += [
+                _shortfall(name, tract.name, one) for (_, name), one in zip(self._columns, contrasts, strict=True)
             ]
             maxima = wild_bootstrap(contrasts, [np.zeros(count)] * (m * p), resamples, seed, self._study.workers)[1]
-            se, pointwise = np.hstack([one.errors for one in contrasts]), t_quantile(level, regression.df)[:, None]
+            errors = np.column_stack([one.errors for one in contrasts])
+            pointwise = t_quantile(level, np.column_stack([one.df for one in contrasts]))
             wide = np.maximum(np.sqrt(np.quantile(maxima, level, axis=1, method="higher")), pointwise)
-            limits = (estimate + sign * width * se for width in (pointwise, wide) for sign in (-1, 1))
-            parts.append(regression.everywhere(np.stack([estimate, se, *limits], axis=2)))
+            limits = (estimate + sign * width * errors for width in (pointwise, wide) for sign in (-1, 1))
+            parts.append(regression.everywhere(np.stack([estimate, errors, *limits], axis=2)))
+        _warn_of_few_subjects(shortfalls)
         fields = ["estimate", "se", "lower", "upper", "lower_simultaneous", "upper_simultaneous"]
         levels = [self.measures, list(self._study.design.fixed.names), fields]
         # With codes in order, pandas selects by two of the three levels without a warning.
         return self._by_node(parts, pd.MultiIndex(levels, list(np.indices(list(map(len, levels))).reshape(3, -1))))
 
     def test(
-        self, hypothesis: Any, d: Any = None, *, measures: Any = None, resamples: int = 10_000, seed: int | None = None
+        self,
+        hypothesis: Any,
+        d: Any = None,
+        *,
+        measures: Any = None,
+        resamples: int = 10_000,
+        seed: int | None = None,
+        se: str = "sandwich",
     ) -> TractTest:
         """Test ``C vec(B(s)) = b0(s)`` along the whole tract, and at each node.
 
@@ -239,29 +274,39 @@ class Frats(Analysis):
             Those to which the hypothesis applies, if not all.
         resamples, seed
             The size of the wild bootstrap, and its seed if not the fit's.
+        se
+            ``"sandwich"`` lets subjects differ in their variances. ``"model"`` gives the paper's pooled covariance and
+            its chi-square pointwise p, which hold only for many subjects of equal variance.
         """
         label, C, stated = read_stacked(hypothesis, self._study.design.fixed, self.measures, measures)
         seed, contrasts, weights = self._seed(resamples, seed), [], []
         for tract, regression in zip(self._state.tracts, self._regressions, strict=True):
             rows, b0 = independent_rows(C, right_side(d, stated, tract.positions))
-            if self._study.design.groupings and len(rows) >= regression.df.min():
-                raise ModelError(f"{counted(len(rows), 'constraint')} need more subjects than some nodes have.")
-            contrasts.append(Contrast(regression, rows, b0[regression.fitted]))
+            contrasts.append(choose_contrast(regression, rows, b0[regression.fitted], se))
             weights.append(arc_weights(tract.positions, regression.fitted))
+        if all(np.isnan(one.df).all() for one in contrasts):
+            raise ModelError(
+                f"Too few subjects bear on {label} for a test of {counted(contrasts[0].r, 'constraint')}. Test fewer "
+                "measures, or merge a level that has only a subject or two."
+            )
+        _warn_of_few_subjects(
+            [_shortfall(label, tract, one) for tract, one in zip(self.tracts, contrasts, strict=True)]
+        )
         tracts = pd.Index(self.tracts, name="tract")
         return TractTest(label, contrasts, weights, tracts, self._nodes, resamples, seed, self._study.workers)
 
     def _tests(self, tests: Any, resamples: int) -> list[TractTest]:
-        """By default, those of each term."""
-        fixed = self._study.design.fixed
-        asked = (
-            list(fixed.terms() or fixed.names)
-            if tests is None
-            else [tests]
-            if isinstance(tests, str | TractTest)
-            else tests
-        )
-        return [test if isinstance(test, TractTest) else self.test(test, resamples=resamples) for test in asked]
+        """By default, those of each term that has one."""
+        if tests is not None:
+            asked = [tests] if isinstance(tests, str | TractTest) else tests
+            return [test if isinstance(test, TractTest) else self.test(test, resamples=resamples) for test in asked]
+        fixed, found = self._study.design.fixed, []
+        for term in fixed.terms() or fixed.names:
+            try:
+                found.append(self.test(term, resamples=resamples))
+            except ModelError as error:
+                warn(f"There is no test of {term}. {error}", InferenceWarning)
+        return found
 
     def _tract_table(self) -> pd.DataFrame:
         rows = [(r.fitted.sum(), r.scans[r.fitted].min(), r.scans.max()) for r in self._regressions]
@@ -378,10 +423,11 @@ class Frats(Analysis):
             return (
                 f"Profiles of {listing(self.measures)} from {len(self._study.design.rows):,} scans were smoothed by "
                 f"local linear regression and fitted by the functional linear model {self.formula} {cite('Zhu')}. "
-                "Global tests integrate the local Wald statistic along the tract. Their p-values, and those of the "
+                f"Local Wald statistics used {_covariances(found, cite)}. "
+                "Global tests integrate them along the tract. Their p-values, and those of the "
                 "local tests corrected by the maximum statistic, come from a wild bootstrap with one random sign for "
                 f"each {'subject' if repeated else 'scan'} ({max((test.resamples for test in found), default=0):,} "
-                f"resamples), in which the {'subject-clustered sandwich ' * repeated}covariance was estimated anew."
+                "resamples), in which the covariance was estimated anew."
                 + f" Global p-values were corrected across the {len(self.tracts)} tracts by the smallest p."
                 * several
             )

@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._distributions import log_chi2_tail
 from mixedimg._errors import DataError
 from mixedimg._types import Array
 from mixedimg.correction._signs import random_signs
 from mixedimg.execution._workers import Workers
-from mixedimg.tracts._regression import Contrast
+from mixedimg.tracts._contrast import Contrast, PooledContrast
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,7 +51,7 @@ def wild_bootstrap(
 
     All contrasts get the same signs, which keeps the dependence between tracts.
     """
-    units, size = contrasts[0].scores.shape[-1], int(np.clip(_HELD // max(one.load for one in contrasts), 16, 256))
+    units, size = contrasts[0].units, int(np.clip(_HELD // max(one.load for one in contrasts), 16, 256))
 
     def work(part: slice) -> Array:
         signs = np.ascontiguousarray(random_signs(seed, part, units).T)
@@ -77,7 +76,7 @@ class TractTest:
     table
         For each tract: ``stat``, ``p_uncorrected``, and ``p``, which is corrected across the tracts.
     local
-        For each node, and tract if there are several: ``stat``, its chi-square ``p``, and ``p_corrected`` for all
+        For each node, and tract if there are several: ``stat``, its pointwise ``p``, and ``p_corrected`` for all
         nodes of all tracts. A test of one constraint also has the ``estimate`` of its departure.
     num_df
         The number of constraints.
@@ -90,19 +89,22 @@ class TractTest:
         nodes: pd.Index, resamples: int, seed: int, workers: Workers,
     ) -> None:  # fmt: skip
         self.hypothesis, self.num_df, self.resamples = hypothesis, contrasts[0].r, resamples
+        self._pooled = any(isinstance(one, PooledContrast) for one in contrasts)
         integrals, maxima = wild_bootstrap(contrasts, weights, resamples, seed, workers)
         observed = [one.observed for one in contrasts]
-        stat = np.array([w @ values for w, values in zip(weights, observed, strict=True)])
+        stat = np.array([w @ np.nan_to_num(values) for w, values in zip(weights, observed, strict=True)])
         # Tracts differ in length and smoothness, so they are compared by their own p: Westfall and Young's min-p.
         ranks = np.array([_exceeding(every, every) for every in np.column_stack([stat, integrals])])
         corrected = np.sum(ranks.min(axis=0) <= ranks[:, :1], axis=1)
         self.table = pd.DataFrame(
             {"stat": stat, "p_uncorrected": ranks[:, 0] / (resamples + 1), "p": corrected / (resamples + 1)}, tracts
         )
+        self.table.loc[[np.isnan(values).all() for values in observed]] = np.nan
         local = np.concatenate(
             [one.regression.everywhere(values) for one, values in zip(contrasts, observed, strict=True)]
         )
-        columns = {"stat": local, "p": np.exp(log_chi2_tail(local, np.full(len(local), float(self.num_df))))}
+        log_p = np.concatenate([one.regression.everywhere(one.log_p()) for one in contrasts])
+        columns = {"stat": local, "p": np.exp(log_p)}
         columns["p_corrected"] = (1 + _exceeding(maxima.max(axis=0), local)) / (resamples + 1) + 0.0 * local
         if self.num_df == 1:
             columns["estimate"] = np.concatenate([one.regression.everywhere(one.departure[:, 0]) for one in contrasts])

@@ -6,6 +6,7 @@ from scipy import stats
 import mixedimg as mi
 from mixedimg.correction._signs import random_signs
 from mixedimg.tracts._smooth import candidates
+from mixedimg.tracts._test import _TIES
 from validation import tracts_direct as direct
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some subject has several scans")
@@ -51,33 +52,37 @@ def test_the_smoother_is_that_of_the_equations(table, fitted):
     assert [np.isnan(expected[k, node, 0]) for k, node in ((0, 7), (1, 4), (2, 0))] == [False, True, True]
 
 
-@pytest.mark.parametrize("subject", [None, "subject"])
+@pytest.mark.parametrize(("subject", "se"), [(None, "model"), (None, "sandwich"), ("subject", "sandwich")])
 @pytest.mark.parametrize(
     ("hypothesis", "options", "C", "b0"),
     [
         ("sex", {}, np.eye(6)[[1, 4]], lambda _: [0, 0]),
+        ("sexM = 0, Age = 0", {}, np.eye(6)[[1, 2, 4, 5]], lambda _: [0] * 4),
         ("Age = -0.001", {"measures": "FA"}, np.eye(6)[[2]], lambda _: [-0.001]),
         ("FA:Age + MD:Age = 0, MD:sexM = 0", {}, np.array([[0, 0, 1, 0, 0, 1], [0, 0, 0, 0, 1, 0]]), lambda _: [0, 0]),
         ([[0, 1, 0, 0, -2, 0]], {"d": lambda s: 0.005 * s}, np.array([[0, 1, 0, 0, -2, 0]]), lambda s: [0.005 * s]),
     ],
 )
-def test_statistics_and_resamples_are_those_of_refitting(table, subject, hypothesis, options, C, b0):
+def test_statistics_and_resamples_are_those_of_refitting(table, subject, se, hypothesis, options, C, b0):
     fr = mi.frats(FORMULA, table, subject=subject, **LONG)
-    (scans, s, _, X), F, test = as_arrays(table), curves(fr), fr.test(hypothesis, resamples=39, seed=4, **options)
-    codes, b0 = scans["subject"].factorize()[0] if subject else None, np.array(list(map(b0, s)))
+    (scans, s, _, X), F = as_arrays(table), curves(fr)
+    test, b0 = fr.test(hypothesis, resamples=39, seed=4, se=se, **options), np.array(list(map(b0, s)))
+    codes = None if se == "model" else scans[subject or "scan"].factorize()[0]
     local, null = direct.local_statistics(X, F, C, b0, codes), direct.null_curves(X, F, C, b0)
     signs = random_signs(4, slice(0, 39), 14)[:, codes] if subject else random_signs(4, slice(0, 39), len(X))
     again = np.array(
         [direct.local_statistics(X, null + tau[:, None, None] * (F - null), C, b0, codes) for tau in signs]
     )
-    np.testing.assert_allclose(test.local[["stat", "p"]].T, [local, stats.chi2.sf(local, len(C))], rtol=1e-7)
+    np.testing.assert_allclose(test.local["stat"], local, rtol=1e-7)
+    if se == "model":
+        np.testing.assert_allclose(test.local["p"], stats.chi2.sf(local, len(C)), rtol=1e-7)
     assert test.stat == pytest.approx(np.trapezoid(local, s))
     assert test.p == (1 + np.sum(np.trapezoid(again, s) >= test.stat)) / 40
     np.testing.assert_allclose(
-        test.local["p_corrected"], (1 + np.sum(again.max(axis=1)[:, None] >= local, axis=0)) / 40
+        test.local["p_corrected"], (1 + np.sum(again.max(axis=1)[:, None] >= local * _TIES, axis=0)) / 40
     )
     B, V = direct.node_fit(X, F[:, 5], codes)
-    bands = fr.bands(resamples=99).iloc[5].unstack(sort=False).loc[fr.coef().columns]
+    bands = fr.bands(resamples=99, se=se).iloc[5].unstack(sort=False).loc[fr.coef().columns]
     np.testing.assert_allclose([fr.coef().iloc[5], bands["estimate"], bands["se"] ** 2], [B, B, np.diag(V)], rtol=1e-7)
     assert (bands["lower_simultaneous"] < bands["lower"]).all()
 
