@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -10,8 +11,10 @@ import numpy as np
 import mixedimg as mi
 from mixedimg.io._tensors import as_matrices
 from validation import riemannian_numpy
+from validation.battery.riemannian import ANATOMY, tensors
+from validation.battery.studies import draw_study
 from validation.results import write_table
-from validation.running import machine, one_core, rate, repeat, run_steps, timed
+from validation.running import machine, one_core, run_steps, timed
 
 FORMULA = "CDT ~ Age | subject"
 _QUIET: dict[str, Any] = {"n_jobs": 1, "progress": False}
@@ -38,33 +41,59 @@ def recovery() -> None:
     write_table("riemannian-recovery", header, rows, "Correlations with the truth; medians over 200 voxels.")
 
 
-def _trial(n_subjects: int, effect: float, seed: int) -> dict[Any, float]:
-    """One voxel's p, and the smallest corrected p of the eight where carriers may differ."""
-    study = mi.simulate_tensors(n_subjects=n_subjects, shape=(2, 4, 2), noise=0.005, effect=effect, seed=seed)
+def _shift_tests(fit: mi.RiemannianFit) -> list[np.ndarray]:
+    return [fit.hotelling("group", method=method).p for method in ("robust", "paper")]
+
+
+def _sheared(seed: int) -> dict[tuple[str, str], list[np.ndarray]]:
+    """The paper's effect, from the package's simulator."""
+    study = mi.simulate_tensors(shape=(1, 4, 2), noise=0.005, seed=seed)
     table, Y = study.table, as_array(study)[:, study.truth["region"].get_fdata().ravel() > 0]
-    fit = mi.riemannian_lmer(FORMULA, table, images=Y, **_QUIET)
     cramer = partial(mi.cramer_test, "CDT ~ group | subject", table, images=Y, resamples=99, seed=seed, **_QUIET)
-    tests = {
-        "Hotelling's, of spatial shifts": fit.hotelling("group"),
-        "Least squares, of accelerations": fit.regress("group").test("group"),
-        "Least squares, of time shifts": fit.regress("group", "time_shift").test("group"),
-        "Cramér's, of tensors": cramer(),
-        "Cramér's, of determinants": cramer(on="determinants"),
+    planted = "The shear of `simulate_tensors`"
+    return {
+        (planted, "Shifts"): _shift_tests(mi.riemannian_lmer(FORMULA, table, images=Y, **_QUIET)),
+        (planted, "Cramér's, of tensors"): [cramer().p],
+        (planted, "Cramér's, of determinants"): [cramer(on="determinants").p],
     }
-    found = {(name, "voxel"): test.p[0] for name, test in tests.items()}
-    return found | {(name, "any"): test.correct("max", resamples=99, seed=seed).p.min() for name, test in tests.items()}
 
 
-def error_rates() -> None:
-    """Null studies, and studies in which carriers are sheared at constant volume."""
-    nulls, sheared = [repeat(partial(_trial, n, 0.0), 1000) for n in (20, 100)], repeat(partial(_trial, 60, 1.0), 200)
-    rows = [
-        [name, *(rate(run[name, kind]) for run in nulls for kind in ("voxel", "any")), rate(sheared[name, "voxel"])]
-        for name, kind in sheared
-        if kind == "voxel"
-    ]
-    header = ["Test", "20 subjects: a voxel", "Any, by `max`", "100: a voxel", "Any, by `max`", "60, sheared: a voxel"]
-    write_table("riemannian-levels", header, rows, "Per cent of 1,000 null studies, and of 200 sheared ones, at 0.05.")
+def _planted(seed: int) -> dict[tuple[str, str], list[np.ndarray]]:
+    """Smaller effects, in the battery's ordinary study."""
+    study = draw_study("ordinary", seed)
+
+    def fit(formula: str = "CDT ~ age | subject", mixing: float | None = None, **effects: float) -> mi.RiemannianFit:
+        return mi.riemannian_lmer(formula, study.table, images=tensors(study, **effects), mixing=mixing, **_QUIET)
+
+    def regressed(found: mi.RiemannianFit, effect: str) -> list[np.ndarray]:
+        return [found.regress("group", effect, method=method).test("group").p for method in ("robust", "paper")]
+
+    faster = "Faster by 30%"
+    return {
+        ("A shear of one SD", "Shifts"): _shift_tests(fit(shear=ANATOMY)),
+        ("The same, where nothing changes", "Shifts"): _shift_tests(fit(shear=ANATOMY, speed=0.0)),
+        ("A shear of two SDs, where nothing changes", "Shifts"): _shift_tests(fit(shear=2 * ANATOMY, speed=0.0)),
+        (faster, "Accelerations"): regressed(fit(pace=0.3), "acceleration"),
+        (faster, "Slope of age by group"): [fit("CDT ~ age * group | subject", 0.8, pace=0.3).test("age:groupb").p],
+        ("Three years later", "Time shifts"): regressed(fit(onset=3.0), "time_shift"),
+        ("A change of 0.001 a year", "Slope of age"): [fit(mixing=0.8, speed=0.001).test("age").p],
+    }
+
+
+def power() -> None:
+    """How often each planted effect is found at a voxel, by the default test and by the paper's."""
+    warnings.simplefilter("ignore", mi.MissingDataWarning)
+    rows = []
+    for trial, count in ((_sheared, 200), (_planted, 20)):
+        studies = [trial(seed) for seed in range(count)]
+        for key in studies[0]:
+            shares = np.mean(np.array([study[key] for study in studies]) <= 0.05, axis=(0, 2))
+            rows.append([*key, *(f"{100 * share:.0f}" for share in shares), *[""] * (2 - len(shares))])
+    note = (
+        "Per cent of voxels with p at most 0.05, in simulated studies of 30 against 30: 200 of four voxels for "
+        "`simulate_tensors`, and otherwise 20 of 120."
+    )
+    write_table("riemannian-power", ["Planted", "Test", "Default", '`method="paper"`'], rows, note)
 
 
 @one_core()
@@ -89,4 +118,4 @@ def benchmark() -> None:
 
 
 if __name__ == "__main__":
-    run_steps(recovery, error_rates, benchmark)
+    run_steps(recovery, power, benchmark)

@@ -228,6 +228,9 @@ class Result:
         index = pd.Index([test.hypothesis for test in tests])
         return tabulate(tests, index, {"df": "num_df", "chi2": "stat", "p": "p"}, self._space)
 
+    def _means(self, specs: Any, by: Any, at: Any, slope: str | None, ddf: str | None, level: float) -> MarginalMeans:
+        return MarginalMeans(self._solution, self._space, specs, by, at, slope, ddf, level)
+
     def emmeans(
         self,
         specs: str | Sequence[str] | None = None,
@@ -253,7 +256,7 @@ class Result:
         level
             The confidence level of the table's limits.
         """
-        return MarginalMeans(self._solution, self._space, specs, by, at, None, ddf, level)
+        return self._means(specs, by, at, None, ddf, level)
 
     def emtrends(
         self,
@@ -266,7 +269,7 @@ class Result:
         level: float = 0.95,
     ) -> MarginalMeans:
         """Like :meth:`emmeans`, for the slope in the column ``var``: ``emtrends("GRP", "Age").pairs()``."""
-        return MarginalMeans(self._solution, self._space, specs, by, at, var, ddf, level)
+        return self._means(specs, by, at, var, ddf, level)
 
     def icc(self, group: str | None = None) -> Any:
         """The share of the variance left by the fixed effects that lies between levels of one factor, or of all."""

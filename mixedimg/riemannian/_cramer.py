@@ -7,8 +7,19 @@ from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
+import pandas as pd
 
-from mixedimg._errors import DataError, DataWarning, ModelError, choice, counted, fixed_seed, require_count, warn
+from mixedimg._errors import (
+    DataError,
+    DataWarning,
+    MissingDataWarning,
+    ModelError,
+    choice,
+    counted,
+    fixed_seed,
+    require_count,
+    warn,
+)
 from mixedimg._types import Array, Matrix, PathLike
 from mixedimg.analysis._study import by_subject, read_study, with_subject
 from mixedimg.analysis._subjects import warn_of_repeats
@@ -38,6 +49,30 @@ def _subjects(design: Design) -> tuple[Array, Array]:
     return codes, second
 
 
+def _matched_scans(codes: Array, second: Array) -> Array:
+    """Which scans to use. If one group has more scans a subject, its later ones go until the groups are alike.
+
+    The mean of more scans is less noisy, and the test would take that for a difference between the groups.
+    """
+    from scipy import stats
+
+    counts = np.bincount(codes)
+    first_group, second_group = (np.flatnonzero(second == value) for value in (0, 1))
+    if np.ptp(counts) == 0 or stats.mannwhitneyu(counts[first_group], counts[second_group]).pvalue > 0.05:
+        return np.ones(len(codes), bool)
+    allowed = counts.copy()
+    for own, other in ((first_group, second_group), (second_group, first_group)):
+        ranks = (stats.rankdata(counts[own], "ordinal") - 0.5) / len(own)
+        allowed[own] = np.quantile(counts[other], ranks, method="inverted_cdf")
+    kept = np.asarray(pd.Series(codes).groupby(codes).cumcount().to_numpy() < allowed[codes])
+    warn(
+        f"The groups differ in their scans a subject, and so in the noise of their means. To make them alike the test "
+        f"leaves out {counted(int(np.sum(~kept)), 'scan')}, those of each subject that come last in the table.",
+        MissingDataWarning,
+    )
+    return kept
+
+
 def _statistics(D: Array, groups: Array, present: Array) -> Array:
     """For each column of (subjects, labellings) ones and zeros. ``D`` is zero for subjects that are not present."""
     sums, n2 = D.sum(axis=1), present @ groups
@@ -61,10 +96,12 @@ def _heights(T: Array) -> Array:
     return np.asarray(-special.ndtri_exp(special.log_ndtr(-z) - np.log(2.0)))
 
 
-def _test_part(matrix: Matrix, codes: Array, groups: Array, determinants: bool, part: slice) -> list[Array]:
+def _test_part(
+    matrix: Matrix, codes: Array, kept: Array, groups: Array, determinants: bool, part: slice
+) -> list[Array]:
     from mixedimg.riemannian.kernel._arrays import distances
 
-    (order, starts), Y = by_subject_order(codes), np.swapaxes(tensors_at(matrix, part), 1, 2)
+    (order, starts), Y = by_subject_order(codes[kept]), np.swapaxes(tensors_at(matrix, part), 1, 2)[:, kept]
     refused = np.sum(np.isnan(function_of(Y, logarithm=True)[..., 0]) & np.isfinite(Y).all(axis=2), axis=1)
     found, heights = np.full((len(Y), 2), np.nan), np.zeros((len(Y), groups.shape[1]), np.float32)
     for v, means in enumerate(group_means(Y[:, order], starts)):
@@ -147,7 +184,8 @@ def cramer_test(
     Parameters
     ----------
     formula
-        Such as ``"CDT ~ group"``, or ``"CDT ~ group | subject"`` to compare the subjects' Fréchet means.
+        Such as ``"CDT ~ group"``, or ``"CDT ~ group | subject"`` to compare the subjects' Fréchet means. If the groups
+        differ in their scans a subject, some are left out to make them alike.
     on
         ``"tensors"`` uses the geodesic distance, and ``"determinants"`` the difference of log-determinants.
     resamples, seed
@@ -167,9 +205,10 @@ def cramer_test(
     study, matrix, digests = read_study(formula, parsed, table, images, selection, workers, check=_subjects)
     warn_of_repeats(study.design, "End the formula with '| {}'.")
     codes, second = _subjects(study.design)
+    kept = _matched_scans(codes, second)
     groups = np.vstack([second, np.random.default_rng(seed).permuted(np.tile(second, (resamples, 1)), axis=1)]).T.copy()
     found, heights, refused = run_chunks(
-        workers, partial(_test_part, matrix, codes, groups, on == "determinants"), len(matrix) // 6,
+        workers, partial(_test_part, matrix, codes, kept, groups, on == "determinants"), len(matrix) // 6,
         int(np.clip(_CHUNK // (len(codes) * max(len(second), resamples // 8)), 1, 512)), "Permuting", "voxels",
         inputs=lambda: [codes, groups, on, *digests], portable=not isinstance(matrix, np.ndarray),
     )  # fmt: skip

@@ -1,40 +1,45 @@
-"""Hotelling's test of the subjects' spatial shifts, and its scores for resampling."""
+"""Tests of the subjects' spatial shifts: Hotelling's as in the paper, and one that holds for unlike groups."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NoReturn
 
 import numpy as np
 
-from mixedimg._errors import ModelError
+from mixedimg._errors import InferenceWarning, ModelError, warn
 from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array
-from mixedimg.correction._signs import SignFlips, gather_flips
-from mixedimg.execution._chunks import run_chunks
-from mixedimg.execution._workers import Workers
+from mixedimg.analysis._study import Study
+from mixedimg.analysis._subjects import subject_design
+from mixedimg.formula._terms import parse_formula
 from mixedimg.io._tensors import AS_VECTOR
+from mixedimg.lmm._test import HypothesisTest
+from mixedimg.riemannian._model import Model
+from mixedimg.riemannian._source import RobustTest, TensorTest
+from mixedimg.riemannian._subjects import Subjects, across
+from mixedimg.riemannian._welch import Leak, Outcome, Regression
 from mixedimg.riemannian.kernel._voxel import Estimates
 
-_CHUNK = 2**16  # voxels times subjects
+_RESPONSE = "fitted_shift"
 
 
 @dataclass(frozen=True)
-class Hotelling:
+class _ShiftTest(TensorTest):
     """The shifts of the subjects ``rows`` regressed on ``X``, whose last ``rank`` columns are tested."""
 
-    estimates: Estimates
     rows: Array
     X: Array
-    rank: int
-    workers: Workers
 
     @property
     def dimension(self) -> int:
         """Five where the direction of change was taken out of the shifts."""
-        return 6 - bool(self.estimates.acceleration.shape[1])
+        return 5 if self.model.mixing is None else 6
+
+
+@dataclass(frozen=True)
+class PooledShifts(_ShiftTest):
+    """The paper's test: of the fitted shifts, with one covariance for all subjects."""
 
     def _bases(self, voxels: Array) -> tuple[Array, Array, Array, Array]:
         """Orthonormal rows over the subjects: of the design, and of the shifts less the null model. Then the
@@ -43,52 +48,122 @@ class Hotelling:
         U, k = self.estimates.shift[voxels][:, self.rows] * AS_VECTOR, self.X.shape[1] - self.rank
         present = np.isfinite(U[..., :1])
         if self.dimension == 5:
-            # The reflection that sends the direction to the first axis; the other five span what the shifts lie in.
-            v = np.nan_to_num(self.estimates.slopes[voxels, 0] * AS_VECTOR, nan=1.0)
-            v[:, 0] += np.copysign(np.linalg.norm(v, axis=1), v[:, 0])
-            U = (U - 2.0 * (U @ v[..., None]) * (v / np.sum(v * v, axis=1, keepdims=True))[:, None])[..., 1:]
+            U = across(self.estimates.slopes[voxels, 0] * AS_VECTOR, U)
         design, _, estimable = orthonormalise(present * self.X)
         shifts, _, spread = orthonormalise(np.concatenate([transposed(design[:, :k]), np.nan_to_num(U)], axis=2))
         df = present.sum(axis=(1, 2)) - estimable[:, :k].sum(axis=1)
         testable = estimable[:, k:].all(axis=1) & spread[:, k:].all(axis=1) & (df >= self.rank + self.dimension)
         return design, shifts[:, k:], df, testable
 
-    def _statistics(self, voxels: Array) -> list[Array]:
+    def _statistics(self, voxels: Array) -> Outcome:
         """Rao's F of Wilks' lambda. For one tested column it is Hotelling's T² on the scale of F, and exact for two."""
         (design, shifts, df, testable), d, r = self._bases(voxels), self.dimension, self.rank
         cosines = design[:, -r:] @ transposed(shifts)
         power = np.sqrt((d * d * r * r - 4.0) / (d * d + r * r - 5.0))
         den_df = np.where(testable, (df - 0.5 * (d + r + 1)) * power - 0.5 * (d * r - 2), np.nan)
         wilks = np.clip(np.linalg.det(np.eye(r) - cosines @ transposed(cosines)), 1e-16, 1.0)
-        return [(wilks ** (-1.0 / power) - 1.0) * den_df / (d * r), den_df]
-
-    def _gather(self, compute: Callable[[Array], list[Array]], voxels: Array, label: str) -> list[Array]:
-        size = max(_CHUNK // (len(self.X) * self.X.shape[1]), 1)
-        return run_chunks(self.workers, lambda part: compute(voxels[part]), len(voxels), size, label, "voxels")
-
-    @cached_property
-    def values(self) -> dict[str, Array]:
-        """The fields of the test."""
-        stat, df = self._gather(self._statistics, np.arange(len(self.estimates.status)), "Testing")
-        return {"stat": stat, "df": df, "num_df": np.where(np.isnan(stat), np.nan, self.dimension * self.rank)}
+        return Outcome(stat=(wilks ** (-1.0 / power) - 1.0) * den_df / (d * r), df=den_df)
 
     def _scores(self, voxels: Array) -> Array:
-        """(voxels, 1 + overlaps, constraints, subjects), as `SignFlips` takes them."""
         (design, shifts, df, _), d, r = self._bases(voxels), self.dimension, self.rank
         tested, count, m = design[:, -r:], len(voxels), len(self.X)
         scores = (tested[:, :, None] * shifts[:, None] * np.sqrt(df)[:, None, None, None]).reshape(count, 1, r * d, m)
         overlaps = np.einsum("vki,vji,ab->vkajbi", design[:, :-r], tested, np.eye(d)).reshape(count, -1, r * d, m)
         return np.concatenate([scores, overlaps], axis=1)
 
-    @cached_property
-    def resampler(self) -> SignFlips:
-        """The score test of the same hypothesis."""
-        voxels = np.flatnonzero(np.isfinite(self.values["stat"]))
-        return gather_flips(self._scores, self._gather, voxels, float(np.median(self.values["df"][voxels])), "subjects")
 
-    @property
-    def residuals(self) -> NoReturn:
-        """Refuse."""
+@dataclass(frozen=True)
+class RobustShifts(_ShiftTest, RobustTest):
+    """Of the subjects' own means, each with its own covariance.
+
+    Under Algorithm 3 it allows for the error of the direction of change. Algorithm 1 leaves the effects of its
+    covariates in the subjects' base points, so the test adjusts for those named by ``adjusted``.
+    """
+
+    adjusted: list[int]
+
+    @cached_property
+    def _every_row(self) -> Array:
+        """``X`` for all subjects, with zeros for those who lack a value of it."""
+        X = np.zeros((self.model.subject.max() + 1, self.X.shape[1]))
+        X[self.rows] = self.X
+        return X
+
+    def _regression(self, voxels: Array) -> Regression:
+        subjects = Subjects(model=self.model, estimates=self.estimates, voxels=voxels)
+        present = (subjects.counts > 0) & np.isin(np.arange(len(self._every_row)), self.rows)
+        X = np.broadcast_to(self._every_row, (len(voxels), *self._every_row.shape))
+        columns = [X[..., : -self.rank], subjects.covariates[..., self.adjusted], X[..., -self.rank :]]
+        Qt = orthonormalise(np.concatenate(columns, axis=2) * present[..., None])[0]
+        if self.model.mixing is not None:
+            return Regression.of_rows(Qt, subjects.means, self.rank)
+        leak = _direction_leak(subjects, Qt[:, -self.rank :], present)
+        return Regression.of_rows(Qt, across(subjects.change, subjects.means), self.rank, leak)
+
+
+def _direction_leak(subjects: Subjects, tested: Array, present: Array) -> Leak:
+    """Groups that lie ``lead`` years apart on the path seem to differ across it by that times the slope's error."""
+    total = np.maximum(subjects.time_squares.sum(axis=1, keepdims=True), 1e-300)
+    errors = across(subjects.change, subjects.surprises) / total[..., None]
+    variance = np.sum(errors**2, axis=(1, 2)) * 6 / 5  # of the slope, in all six directions
+    lead = _lead(subjects, tested, present, subjects.speed**2 / (variance + 1e-100))
+    return Leak(errors=-lead[:, None, :, None] * errors[:, :, None], weights=subjects.time_squares / total)
+
+
+def _lead(subjects: Subjects, tested: Array, present: Array, clarity: Array) -> Array:
+    """The time that the population needs to cover the effect of each tested column: (voxels, rank).
+
+    Under the null hypothesis the whole effect lies along the true direction, so its whole length counts, and not only
+    its part along the fitted one. Where nothing changes, that would explain any shift by centuries of lead. So it
+    is capped at the lead in time and one SD more, unless a clear change shows a greater one. ``clarity`` is the
+    squared speed over its error's, which is about one for noise.
+    """
+    effect = tested @ subjects.means
+    along = (effect @ subjects.change[..., None])[..., 0] / subjects.speed[:, None] ** 2
+    seen = np.linalg.norm(along, axis=1)
+    unit = along / np.maximum(seen, 1e-300)[:, None]
+    whole = np.linalg.norm(unit[:, None] @ effect, axis=(1, 2)) / subjects.speed
+    # An error of the direction shortens the part along it, and lengthens the speed.
+    shown = seen * np.clip(clarity - 1.0, 0.0, 1.0) * (1.0 + 2.0 / np.maximum(clarity, 1.0))
+    by_time = np.linalg.norm(tested @ subjects.covariates, axis=(1, 2))
+    by_onset = 0.5 * subjects.model.X[:, 0].std() * np.sqrt(present.sum(axis=1))
+    return np.asarray(unit * np.minimum(whole, np.maximum(shown, by_time + by_onset))[:, None])
+
+
+def _untested_covariates(study: Study, group: str) -> list[int]:
+    """The fit's covariates that do not involve the tested columns."""
+    formula = study.design.encoder.formula
+    tested = set(formula.reading(parse_formula(f"{_RESPONSE} ~ {group}").columns()))
+    involved = {":".join(term) for term in formula.fixed.terms if tested.intersection(term)}
+    return [k for k, term in enumerate(study.design.fixed.sources[1:]) if term not in involved]
+
+
+def shift_test(
+    study: Study, model: Model, estimates: Estimates, group: str, covariates: str | None, *, robust: bool
+) -> HypothesisTest:
+    """Whether the shifts differ with ``group``, after the ``covariates``."""
+    design = subject_design(study.design, None, group if covariates is None else f"{covariates} + {group}", _RESPONSE)
+    others = subject_design(study.design, None, covariates, _RESPONSE).fixed.terms() if covariates else {}
+    tested = [k for term, columns in design.fixed.terms().items() if term not in others for k in columns]
+    if not tested:
+        raise ModelError(f"{group} adds nothing to the model, so there is nothing to test.")
+    X = np.hstack([np.delete(design.fixed.X, tested, axis=1), design.fixed.X[:, tested]])
+    pooled = PooledShifts(study=study, model=model, estimates=estimates, rank=len(tested), rows=design.rows, X=X)
+    hypothesis = f"{group} on spatial shift"
+    if robust:
+        adjusted = [] if model.mixing is None else _untested_covariates(study, group)
+        test = RobustShifts(**vars(pooled), adjusted=adjusted)
+        if test.tested.any():
+            return test.result(hypothesis, "Hotelling's T² test for unequal covariances")
+    if not pooled.tested.any():
         raise ModelError(
-            "A field of Hotelling's statistic is no F field. Use 'tfce', 'cluster', 'max', 'holm' or 'fdr'."
+            f"No voxel has the {X.shape[1] + pooled.dimension} subjects, with shifts in all directions, that this test "
+            "needs."
         )
+    if robust:
+        warn(
+            f"There are too few subjects to let their covariance differ with {group}, so this is the paper's test. Its "
+            "p is too small if the groups differ in spread or in age.",
+            InferenceWarning,
+        )
+    return pooled.result(hypothesis, "Hotelling's T² test" if len(tested) == 1 else "test of Wilks' lambda")

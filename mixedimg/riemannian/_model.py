@@ -35,28 +35,35 @@ class Model:
         """Fit (voxels, 6, scans) tensors. Each voxel's usable scans come back as bits."""
         (n, p), count, subjects, scale = self.X.shape, len(Y), self.subject.max() + 1, self.X.std(axis=0)
         own = subjects * (self.mixing is None)
-        shapes = (6,), (p, 6), (subjects, 6), (own,), (own,), ()
+
+        def unknown(*shape: int) -> Array:
+            return np.full((count, *shape), np.nan)
+
         out = Estimates(
-            *(np.full((count, *shape), np.nan) for shape in shapes),
-            np.zeros(count, np.uint8),
-            np.zeros((count, n), bool),
-            np.zeros(count, np.int32),
-        )  # type: ignore[call-arg]
+            base=unknown(6),
+            slopes=unknown(p, 6),
+            shift=unknown(subjects, 6),
+            acceleration=unknown(own),
+            time_shift=unknown(own),
+            r2=unknown(),
+            status=np.zeros(count, np.uint8),
+            usable=np.zeros((count, n), bool),
+            not_positive=np.zeros(count, np.int32),
+            sums=unknown(subjects, 1 + p, 6),
+        )
         fit_voxels(
             np.require(Y, np.float64, ["C", "W", "A"]), np.ascontiguousarray((self.X - self.centre) / scale),
             *by_subject_order(self.subject), np.nan if self.mixing is None else self.mixing, self.normal,
             new_work(n, subjects, p), out,
         )  # fmt: skip
-        kept = (part.astype(Y.dtype) for part in (out.shift, out.acceleration, out.time_shift * scale[:1].prod()))
-        return Estimates(
-            out.base,
-            out.slopes / scale[:, None],
-            *kept,
-            out.r2,
-            out.status,
-            np.packbits(out.usable, axis=1),
-            out.not_positive,
-        )  # type: ignore[call-arg]
+        return out._replace(
+            slopes=out.slopes / scale[:, None],
+            shift=out.shift.astype(Y.dtype),
+            acceleration=out.acceleration.astype(Y.dtype),
+            time_shift=(out.time_shift * scale[0]).astype(Y.dtype),
+            usable=np.packbits(out.usable, axis=1),
+            sums=(out.sums * np.append(1.0, scale)[:, None]).astype(Y.dtype),
+        )
 
     def fit_part(self, matrix: Matrix, part: slice) -> Estimates:
         """For the runner of chunks."""

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._citations import Citations
-from mixedimg._errors import DataError, DataWarning, ModelError, choice, counted, suggestion, warn
+from mixedimg._errors import DataError, InferenceWarning, ModelError, choice, suggestion, warn
 from mixedimg._summary import Summary, TextTable
 from mixedimg._types import Array, PathLike
 from mixedimg.analysis._describe import places
@@ -24,15 +24,14 @@ from mixedimg.formula._values import label
 from mixedimg.io._export import Entry
 from mixedimg.io._space import Meaning
 from mixedimg.io._tensors import AS_VECTOR, tensor_map
-from mixedimg.lmm._estimator import Settings
-from mixedimg.lmm._identify import checked_estimator
-from mixedimg.lmm._solution import solve
 from mixedimg.lmm._status import Status, status_table
-from mixedimg.lmm._test import HypothesisTest, Supplied
+from mixedimg.lmm._test import HypothesisTest
 from mixedimg.maps._outputs import test_entries
 from mixedimg.maps._result import Maps
-from mixedimg.riemannian._hotelling import Hotelling
+from mixedimg.riemannian._hotelling import shift_test
 from mixedimg.riemannian._model import RATES, Model
+from mixedimg.riemannian._regress import least_squares, regress_own_effects
+from mixedimg.riemannian._slopes import slope_test
 from mixedimg.riemannian.kernel._voxel import Estimates
 
 if TYPE_CHECKING:
@@ -42,6 +41,7 @@ if TYPE_CHECKING:
 
 _DRAWN = 4  # subjects
 _SAMPLE = 5000  # voxels that a subject's medians are taken over
+_LACKS_SUMS = "This result was saved by an earlier version, without the subjects' own estimates"
 
 
 class State(NamedTuple):
@@ -66,7 +66,8 @@ class RiemannianFit(Analysis):
 
     @staticmethod
     def _record(fields: dict[str, Any]) -> State:
-        return State(**fields | {"estimates": Estimates(**fields["estimates"])})
+        no_sums = np.empty((len(fields["estimates"]["status"]), 0, 0, 6))
+        return State(**fields | {"estimates": Estimates(**{"sums": no_sums} | fields["estimates"])})
 
     @property
     def _model(self) -> Model:
@@ -189,54 +190,67 @@ class RiemannianFit(Analysis):
             self._study.grid, run_chunks(self._study.workers, work, len(e.status), size, "Predicting", "voxels")[0]
         )
 
-    def hotelling(self, group: str, covariates: str | None = None) -> HypothesisTest:
+    @property
+    def _has_sums(self) -> bool:
+        return bool(self._state.estimates.sums.shape[1])
+
+    def _is_robust(self, method: str) -> bool:
+        if choice("method", method, ["robust", "paper"]) == "paper":
+            return False
+        if not self._has_sums:
+            warn(
+                f"{_LACKS_SUMS}, so this is the paper's test. Its p is too small if the groups differ in spread or in "
+                "age; fit the model again.",
+                InferenceWarning,
+            )
+        return self._has_sums
+
+    def test(self, hypothesis: Any) -> HypothesisTest:
+        """Test at every voxel whether some :attr:`slopes` are zero, or equal to each other.
+
+        ``hypothesis`` is as for :meth:`Maps.test`, such as ``"Age"`` or ``"Age:group"``. The statistic is Hotelling's
+        T² on the scale of F. Its covariance comes from the scatter between subjects, so it holds at any mixing rate.
+        """
+        if not self._has_sums:
+            raise ModelError(f"{_LACKS_SUMS}, which this test needs; fit the model again.")
+        return slope_test(self._study, self._model, self._state.estimates, hypothesis)
+
+    def hotelling(self, group: str, covariates: str | None = None, *, method: str = "robust") -> HypothesisTest:
         """Test at every voxel whether the spatial shifts differ with a column that describes the subjects.
 
         The statistic is Hotelling's T² on the scale of F, in the five dimensions that Algorithm 3 leaves the shifts.
-        For more than two groups it is Rao's F of Wilks' lambda. ``covariates`` is the right side of a formula to adjust
-        for.
+
+        Parameters
+        ----------
+        group
+            The column.
+        covariates
+            The right side of a formula to adjust for.
+        method
+            ``"robust"`` lets the groups differ in covariance, age and onset; under Algorithm 1 it also adjusts for the
+            fit's other covariates. ``"paper"`` pools the covariance of the fitted shifts, and for more than two groups
+            is Rao's F of Wilks' lambda.
         """
         if self.mixing == 0:
             raise ModelError("With mixing=0 all subjects share one base point, so there are no shifts to compare.")
-        design = subject_design(
-            self._study.design, None, group if covariates is None else f"{covariates} + {group}", "fitted_shift"
-        )
-        others = (
-            subject_design(self._study.design, None, covariates, "fitted_shift").fixed.terms() if covariates else {}
-        )
-        tested = [k for term, columns in design.fixed.terms().items() if term not in others for k in columns]
-        if not tested:
-            raise ModelError(f"{group} adds nothing to the model, so there is nothing to test.")
-        X = np.hstack([np.delete(design.fixed.X, tested, axis=1), design.fixed.X[:, tested]])
-        source = Hotelling(self._state.estimates, design.rows, X, len(tested), self._study.workers)
-        if not (known := np.isfinite(source.values["stat"])).any():
-            raise ModelError(
-                f"No voxel has the {X.shape[1] + source.dimension} subjects, with shifts in all directions, that this "
-                "test needs."
-            )
-        if lacking := int(np.sum(~known & np.isfinite(self._state.estimates.r2))):
-            warn(f"At {counted(lacking, 'voxel')} too few subjects have a shift, and the test is NaN.", DataWarning)
-        method = "Hotelling's T² test" if len(tested) == 1 else "test of Wilks' lambda"
-        return HypothesisTest(
-            f"{group} on spatial shift",
-            method,
-            "F",
-            self._study.space,
-            source.values,
-            Supplied(source, self._study.workers),
-        )
+        robust = self._is_robust(method)
+        return shift_test(self._study, self._model, self._state.estimates, group, covariates, robust=robust)
 
-    def regress(self, terms: str, effect: str = "acceleration") -> Maps:
+    def regress(self, terms: str, effect: str = "acceleration", *, method: str = "robust") -> Maps:
         """Regress the subjects' ``"acceleration"`` or ``"time_shift"`` on the right side of a formula, at every voxel.
 
         The result is that of :func:`lm_maps`. A numeric column that varies within a subject counts by its mean.
+
+        With ``method="robust"`` the effects come from each subject's own line, whatever the priors of the fit, and the
+        tests let subjects differ in variance. A time shift then counts times the subject's acceleration: it is the
+        years that the population needs to cover their lag at :attr:`t0`. ``"paper"`` is ordinary least squares of the
+        fitted maps.
         """
         values = self._own(effect := choice("effect", effect, ["acceleration", "time_shift"]))
         design = subject_design(self._study.design, None, terms, f"fitted_{effect}")
-        values = values if len(design.rows) == values.shape[1] else values[:, design.rows]
-        return Maps(
-            solve(checked_estimator(design), Settings.choose(design), values, {}, self._study.workers), self._study.grid
-        )
+        if self._is_robust(method):
+            return regress_own_effects(self._study, self._model, self._state.estimates, design, effect)
+        return Maps(least_squares(self._study, design, values), self._study.grid)
 
     @property
     def subjects(self) -> pd.DataFrame:

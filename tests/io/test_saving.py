@@ -136,7 +136,7 @@ NUMBERS = {
     "Frats": lambda fr: [fr.coef(), fr.test("Age", resamples=19, se="model").local["stat"], fr.bandwidths],
     "DensityRegression": lambda dr: [dr.coef_table(), dr.moments({"group": "exposed"}), dr.anova(), dr.criteria],
     "DensityRegions": lambda regions: [regions.test("group"), regions[2].mixing],
-    "RiemannianFit": lambda rm: [rm.acceleration, rm.predict()[0], rm.hotelling("group").p, rm.nobs],
+    "RiemannianFit": lambda rm: [rm.acceleration, rm.predict()[0], rm.hotelling("group", method="paper").p, rm.nobs],
 }
 
 

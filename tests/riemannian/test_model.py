@@ -111,7 +111,8 @@ def test_planted_effects_are_recovered(study, fitted):
         maps = getattr(fitted, name).get_fdata().reshape(-1, 60)
         assert np.median([np.corrcoef(own, truth[name])[0, 1] for own in maps]) > 0.95
     np.testing.assert_allclose(fitted.acceleration.get_fdata().mean(axis=3), 1, rtol=1e-5)
-    assert fitted.regress("acceleration").test("acceleration").p.get_fdata().max() < 1e-10
+    assert fitted.regress("acceleration", method="paper").test("acceleration").p.get_fdata().max() < 1e-10
+    assert fitted.regress("acceleration").test("acceleration").stat.get_fdata().min() > 10
     cramer = {
         on: mi.cramer_test("CDT ~ group | subject", study.table, images=study.images, on=on, resamples=199)
         for on in ("tensors", "determinants")
@@ -134,7 +135,7 @@ def test_hotelling_is_the_textbook_test(small, mixing):
         mi.riemannian_lmer(FORMULA, table, images=Y, mixing=mixing),
         (table.groupby("subject")["group"].first() == "control").to_numpy(),
     )
-    test, d = fit.hotelling("group"), 5 if mixing is None else 6
+    test, d = fit.hotelling("group", method="paper"), 5 if mixing is None else 6
     flipped = test.correct("max", resamples=19).stat
     for voxel in (0, 1):
         U = packed(fit.spatial_shift[:, voxel]) * AS_VECTOR
@@ -158,7 +159,8 @@ def test_wilks_for_three_groups_with_a_covariate(small):
         for X in (np.hstack([null, pd.get_dummies(people["arm"].first(), dtype=float)]), null)
     ]
     root = np.sqrt(np.linalg.det(left[0].T @ left[0]) / np.linalg.det(left[1].T @ left[1]))
-    assert fit.hotelling("arm", "Age").p[0] == pytest.approx(stats.f.sf((1 - root) / root * (20 - 6 + 1) / 6, 12, 30))
+    test = fit.hotelling("arm", "Age", method="paper")
+    assert test.p[0] == pytest.approx(stats.f.sf((1 - root) / root * (20 - 6 + 1) / 6, 12, 30))
 
 
 def test_one_tensor_for_each_scan_and_scans_that_are_not_independent(small):

@@ -61,6 +61,9 @@ class Estimates(NamedTuple):
     status: Array
     usable: Array  # (voxels, scans)
     not_positive: Array
+    # (voxels, subjects, 1 + p, 6): each subject's mean, and their terms of X'Y in step 6 of Algorithm 1 or 2.
+    # A result that was saved without them has no subjects here.
+    sums: Array
 
 
 def new_work(n: int, subjects: int, p: int) -> Work:
@@ -130,13 +133,29 @@ def _centre(w: Work, r: float) -> None:
 
 
 @inner
-def _linear(w: Work, r: float, slopes: Array, shift: Array) -> tuple[float, int]:
+def _keep_sums(w: Work, shift: Array, sums: Array) -> None:
+    """For Algorithm 1, once the covariates are centred."""
+    for i in range(len(w.U)):
+        first, end, mean = w.starts[i], w.starts[i + 1], load(shift[i])
+        for j in range(first, end):
+            mean = plus(mean, 1.0 / (end - first), load(w.tangent[j]))
+        store(sums[i, 0], mean)
+        for k in range(w.X.shape[1]):
+            moment = ZERO
+            for j in range(first, end):
+                moment = plus(moment, w.X[j, k], load(w.tangent[j]))
+            store(sums[i, 1 + k], moment)
+
+
+@inner
+def _linear(w: Work, r: float, slopes: Array, shift: Array, sums: Array) -> tuple[float, int]:
     """Algorithm 1. Returns the sum of squared distances from the fit, and the status."""
     for i in range(len(w.U)):
         if w.starts[i + 1] > w.starts[i]:
             store(shift[i], times(r, load(w.U[i])))
             _carry(w, i, load(shift[i]))
     _centre(w, r)
+    _keep_sums(w, shift, sums)
     cholesky(w.XX, w.factor, w.every, 1e-10 * w.starts[-1])
     for c in range(6):
         solve(w.factor, w.XY[c])
@@ -154,7 +173,7 @@ def _linear(w: Work, r: float, slopes: Array, shift: Array) -> tuple[float, int]
 
 
 @inner
-def _direction(w: Work) -> Sym:
+def _direction(w: Work, sums: Array) -> Sym:
     """Algorithm 2: the change within subjects for each unit of time. Fills the first two columns of ``lines``."""
     eta, total = ZERO, 0.0
     for i in range(len(w.U)):
@@ -164,8 +183,12 @@ def _direction(w: Work) -> Sym:
         mean = squares = 0.0
         for j in range(first, end):
             mean += w.X[j, 0] / (end - first)
+        moment = ZERO
         for j in range(first, end):
-            eta, squares = plus(eta, w.X[j, 0] - mean, load(w.tangent[j])), squares + (w.X[j, 0] - mean) ** 2
+            moment, squares = plus(moment, w.X[j, 0] - mean, load(w.tangent[j])), squares + (w.X[j, 0] - mean) ** 2
+        store(sums[i, 0], load(w.U[i]))
+        store(sums[i, 1], moment)
+        eta = plus(eta, 1.0, moment)
         w.lines[i, 0], w.lines[i, 1] = mean, squares if squares > 1e-20 else 0.0
         total += w.lines[i, 1]
     return times(1.0 / total, eta)
@@ -251,9 +274,11 @@ def _normal(w: Work, noise: float, speed: float, alpha: Array, tau: Array) -> No
 
 
 @inner
-def _nonlinear(w: Work, normal: bool, slope: Array, shift: Array, alpha: Array, tau: Array) -> tuple[float, int]:
+def _nonlinear(
+    w: Work, normal: bool, slope: Array, shift: Array, alpha: Array, tau: Array, sums: Array
+) -> tuple[float, int]:
     """Algorithm 3, for centred times. Returns the sum of squared distances from the fit, and the status."""
-    eta = _direction(w)
+    eta = _direction(w, sums)
     if not 1e-26 < dot(eta, eta) < math.inf:
         return math.nan, Status.CONSTANT.value if dot(eta, eta) <= 1e-26 else Status.TOO_FEW_SCANS.value
     v = times(dot(eta, eta) ** -0.5, eta)
@@ -305,10 +330,10 @@ def fit_voxels(
             )
         if math.isnan(r):
             left, out.status[v] = _nonlinear(
-                w, normal, out.slopes[v, 0], out.shift[v], out.acceleration[v], out.time_shift[v]
+                w, normal, out.slopes[v, 0], out.shift[v], out.acceleration[v], out.time_shift[v], out.sums[v]
             )
         else:
-            left, out.status[v] = _linear(w, r, out.slopes[v], out.shift[v])
+            left, out.status[v] = _linear(w, r, out.slopes[v], out.shift[v], out.sums[v])
         if out.status[v] < Status.TOO_FEW_SCANS.value:
             store(out.base[v], exp(centre))
             out.r2[v] = 1.0 - left / total

@@ -1,0 +1,170 @@
+"""Regresses the subjects' own accelerations or time shifts on facts about them, with tests like Welch's."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from mixedimg._errors import DataWarning, InferenceWarning, MissingDataWarning, counted, warn
+from mixedimg._linalg import orthonormalise, transposed
+from mixedimg._types import Array, PathLike
+from mixedimg.analysis._study import Study
+from mixedimg.correction._signs import SignFlips
+from mixedimg.execution._chunks import run_chunks
+from mixedimg.formula._design import Design
+from mixedimg.lmm._emmeans import MarginalMeans
+from mixedimg.lmm._estimator import Settings
+from mixedimg.lmm._fit import Fit
+from mixedimg.lmm._identify import checked_estimator
+from mixedimg.lmm._solution import Chunk, Solution, solve
+from mixedimg.lmm._test import HypothesisTest, Supplied
+from mixedimg.lmm._wald import Answer, Origin, Question
+from mixedimg.maps._result import Maps
+from mixedimg.riemannian._lines import OwnLines
+from mixedimg.riemannian._model import Model
+from mixedimg.riemannian._source import allow_for_weights
+from mixedimg.riemannian._subjects import Subjects
+from mixedimg.riemannian._welch import Regression
+from mixedimg.riemannian.kernel._voxel import Estimates
+
+_METHOD = "least squares for unequal variances"
+_CHUNK = 2**17  # voxels times scans
+_SAMPLE = 256  # voxels that the subjects' weights are taken from
+
+
+def _joint_test(chunk: Chunk, L: Array, departure: Array) -> tuple[Array, Array, Array]:
+    """Of (1 or voxels, rank, p) independent combinations: F, its degrees of freedom, and the first one's variance."""
+    root = np.sqrt(chunk.solution.design.weights) * chunk.present
+    Qt, R, kept = orthonormalise(chunk.X * root[..., None])
+    rank = L.shape[1]
+    axes, triangle = np.linalg.qr(transposed(np.nan_to_num(L) @ np.linalg.inv(R)) * kept[..., None], mode="complete")
+    Qt, triangle = np.roll(transposed(axes), -rank, axis=1) @ Qt, triangle[:, :rank]
+    residuals = np.where(chunk.present, chunk.responses() - (chunk.X @ chunk.estimates.beta[..., None])[..., 0], 0.0)
+    tested = np.linalg.pinv(transposed(triangle)) @ np.nan_to_num(departure)[..., None]
+    # The response less what the hypothesis asserts, so that the tested coefficients should be zero.
+    regression = Regression.of_rows(Qt, (root * residuals)[..., None] + transposed(Qt[:, -rank:]) @ tested, rank)
+    outcome = regression.test()
+    blank = 0.0 * (departure.sum(axis=1) + outcome.df)
+    return outcome.stat + blank, outcome.df + blank, regression.covariance[:, 0, 0] * triangle[:, 0, 0] ** 2 + blank
+
+
+def _answer(question: Question, estimates: Array, chunk: Chunk) -> Answer:
+    L, estimate = question.rows(chunk)[..., :-1], estimates[chunk.voxels]
+    departure = estimate - question.d
+    each = [_joint_test(chunk, L[:, [k]], departure[:, [k]]) for k in range(L.shape[1])]
+    _, df, variance = np.stack(each, axis=-1)
+    se = np.sqrt(variance)
+    if question.independent is None:
+        return Answer(estimate=estimate, se=se, stat=departure / se, df=df)
+    stat, df, _ = _joint_test(chunk, L[:, question.independent], departure[:, question.independent])
+    return Answer(estimate=estimate, se=se, stat=stat[:, None], df=df[:, None])
+
+
+def _ask_again(origin: Origin, estimates: Array) -> Answer:
+    """The same (voxels, rows) estimates, with errors that let each subject have a variance of their own."""
+    solution = origin.solution
+    load = solution.design.fixed.X.size * solution.estimator.p
+    answer = Answer(*solution.collect(partial(_answer, origin.question, estimates), "Testing", load=load))
+    if lacking := int(np.sum(np.isnan(answer.stat).any(axis=1) & np.isfinite(estimates).all(axis=1))):
+        warn(
+            f"At {counted(lacking, 'voxel')} a test is NaN, for it rests on a single subject, or on too few to tell "
+            "their variance. method='paper' takes all subjects to vary alike.",
+            DataWarning,
+        )
+    return answer
+
+
+@dataclass(frozen=True)
+class _Scores:
+    """The source of a test's corrections: that of least squares, with an allowance for the estimated weights."""
+
+    test: HypothesisTest
+
+    @property
+    def residuals(self) -> Array:
+        return self.test._evidence.source.residuals
+
+    @cached_property
+    def resampler(self) -> SignFlips:
+        flips = self.test._evidence.source.resampler
+        assert isinstance(flips, SignFlips)
+        self.test._forget_scores()
+        return allow_for_weights(flips)
+
+
+def _robust(test: HypothesisTest) -> HypothesisTest:
+    assert isinstance(test._origin, Origin)
+    estimate = test._values["estimate"]
+    answer = _ask_again(test._origin, estimate.reshape(len(estimate), -1))
+    values = {"se": answer.se.reshape(estimate.shape), "stat": answer.stat[:, 0], "df": answer.df[:, 0]}
+    values["num_df"] = np.where(np.isnan(values["stat"]), np.nan, test._values["num_df"])
+    robust = replace(test, method=_METHOD, _values=test._values | values)
+    return replace(robust, _origin=Supplied(source=_Scores(robust), workers=test._origin.solution.workers))
+
+
+class _RobustMeans(MarginalMeans):
+    def _ask(self, weights: Array) -> tuple[Answer, Origin]:
+        answer, origin = super()._ask(weights)
+        return _ask_again(origin, answer.estimate), origin
+
+
+class SubjectMaps(Maps):
+    """Least squares at every voxel, whose tests and limits do not assume that the subjects vary alike."""
+
+    # A ddf is always named below, so that corrections rest on these very p-values.
+
+    def _method(self, ddf: str | None) -> tuple[str, str]:
+        return super()._method(ddf)[0], _METHOD
+
+    def _ask(self, questions: Sequence[tuple[str, Question]], ddf: str | None, load: int = 0) -> list[HypothesisTest]:
+        return [_robust(test) for test in super()._ask(questions, self._method(ddf)[0], load)]
+
+    def _coefficient_tests(self, ddf: str | None) -> dict[str, HypothesisTest]:
+        return {name: _robust(test) for name, test in super()._coefficient_tests(self._method(ddf)[0]).items()}
+
+    def _means(self, specs: Any, by: Any, at: Any, slope: str | None, ddf: str | None, level: float) -> MarginalMeans:
+        return _RobustMeans(self._solution, self._space, specs, by, at, slope, self._method(ddf)[0], level)
+
+    def at(self, voxel: Any) -> Fit:
+        """As :meth:`Maps.at`, with plain least squares."""
+        _warn_of_plain_tests("One voxel's result", "Read this voxel in the map of tests.")
+        return super().at(voxel)
+
+    def save(self, folder: PathLike, *, overwrite: bool = False, responses: bool = True) -> None:
+        """As :meth:`Maps.save`, with plain least squares."""
+        _warn_of_plain_tests("A saved regression", "Save the Riemannian fit, and regress again.")
+        super().save(folder, overwrite=overwrite, responses=responses)
+
+
+def _warn_of_plain_tests(what: str, remedy: str) -> None:
+    warn(f"{what} has the tests of least squares, which take all subjects to vary alike. {remedy}", InferenceWarning)
+
+
+def least_squares(study: Study, design: Design, values: Array) -> Solution:
+    """Of (voxels, all subjects) values."""
+    values = values if len(design.rows) == values.shape[1] else values[:, design.rows]
+    return solve(checked_estimator(design), Settings.choose(design), values, {}, study.workers)
+
+
+def regress_own_effects(study: Study, model: Model, estimates: Estimates, design: Design, effect: str) -> Maps:
+    """``design`` has a row for each subject."""
+    voxels, fitted = np.arange(len(estimates.status)), np.flatnonzero(np.isfinite(estimates.r2))
+    sample = Subjects(model=model, estimates=estimates, voxels=fitted[:: -(-len(fitted) // _SAMPLE)])
+    if single := int(np.sum(~sample.time_squares[:, design.rows].any(axis=0))):
+        warn(
+            f"The regression leaves out {counted(single, 'subject')} with tensors at only one time, and so no "
+            f"{effect.replace('_', ' ')} of their own.",
+            MissingDataWarning,
+        )
+    lines = OwnLines(effect=effect, sample=sample)
+    weighted = replace(design, weights=lines.weights(design.rows, design.fixed.X))
+
+    def work(part: slice) -> list[Array]:
+        return [lines.effects(replace(sample, voxels=voxels[part])).astype(estimates.sums.dtype)]
+
+    (values,) = run_chunks(study.workers, work, len(voxels), max(_CHUNK // len(model.X), 1), "Projecting", "voxels")
+    return SubjectMaps(least_squares(study, weighted, values), study.grid)
