@@ -24,9 +24,11 @@ from mixedimg._types import Array, Matrix
 from mixedimg.analysis._study import read_study, with_subject
 from mixedimg.analysis._subjects import warn_of_repeats
 from mixedimg.density._histogram import Histogram, histogram
+from mixedimg.density._misfit import measure_misfit
 from mixedimg.density._mixture import Mixture, fit_mixture
 from mixedimg.density._regions import DensityRegions, RegionsState
-from mixedimg.density._result import DensityRegression, State
+from mixedimg.density._result import DensityRegression
+from mixedimg.density._state import State, repeated_subjects
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import Design
@@ -52,6 +54,7 @@ class Options(NamedTuple):
     starts: int
     bin_width: float
     seed: int
+    calibrate: bool
 
 
 def _without_empty(mixture: Mixture, data: Histogram) -> tuple[Mixture, list[str]]:
@@ -69,8 +72,27 @@ def _without_empty(mixture: Mixture, data: Histogram) -> tuple[Mixture, list[str
     return mixture._replace(means=means, mixing=mixing / mixing.sum(axis=1, keepdims=True)), [note]
 
 
-def _region(matrix: Matrix, voxels: Array, options: Options, workers: Workers) -> State:
-    data = histogram(matrix, voxels, options.normalise, options.bin_width)
+def _notes_on_values(data: Histogram, design: Design) -> list[str]:
+    notes = []
+    if data.skipped:
+        notes.append(
+            f"Left out {counted(data.skipped, 'voxel')} with constant values, or values of fewer than three subjects, "
+            "which cannot be normalised."
+        )
+    if empty := int(np.sum(data.values == 0)):
+        notes.append(f"Left out {counted(empty, 'scan')} with no value in the region.")
+    if (outlying := data.outlying()).any():
+        notes.append(
+            f"The values of {counted(int(outlying.sum()), 'scan')} lie far from all others (row "
+            f"{listing(map(str, design.index[outlying]))} of the table). Tests keep their level but lose power, and "
+            "moments, centiles and their limits follow those scans. Check their scaling and registration."
+        )
+    return notes
+
+
+def _region(matrix: Matrix, voxels: Array, design: Design, options: Options, workers: Workers) -> State:
+    subjects = repeated_subjects(design)
+    data = histogram(matrix, voxels, options.normalise, options.bin_width, subjects)
     typical, fixed = np.median(data.values), isinstance(options.components, int)
     fewest = max(int(options.components) if fixed else options.min_components, options.reference)
     most = fewest if fixed else min(options.max_components, int(typical) // _VOXELS_PER_COMPONENT)
@@ -101,19 +123,28 @@ def _region(matrix: Matrix, voxels: Array, options: Options, workers: Workers) -
     mixture, notes = _without_empty(chosen, data)
     if len(mixture.means) < max(2, options.reference):
         raise ModelError(f"{notes[0]} That leaves no mixing probabilities to compare with the reference.")
-    if data.skipped:
-        notes.append(
-            f"Left out {counted(data.skipped, 'voxel')} with constant values, or fewer than three, which cannot be "
-            "normalised."
-        )
-    if empty := int(np.sum(data.values == 0)):
-        notes.append(f"Left out {counted(empty, 'scan')} with no value in the region.")
+    notes += _notes_on_values(data, design)
     notes += ["EM stopped before it reached an optimum."] * (not mixture.converged)
     edges, shown = data.coarse(options.bin_width)
     return State(
-        *mixture[:4], mixture.converged, criteria, data.values, data.means, data.voxels, edges,
-        shown, options.reference, options.normalise, options.direct, notes,
-    )  # fmt: skip
+        means=mixture.means,
+        sd=mixture.sd,
+        mixing=mixture.mixing,
+        history=mixture.history,
+        converged=mixture.converged,
+        criteria=criteria,
+        values=data.values,
+        scan_means=data.means,
+        voxels=data.voxels,
+        edges=edges,
+        counts=shown,
+        reference=options.reference,
+        normalised=options.normalise,
+        direct=options.direct,
+        notes=notes,
+        misfit=measure_misfit(data, mixture) if options.calibrate else None,
+        by_subject=subjects is not None,
+    )
 
 
 def _criteria(fits: list[Mixture], data: Histogram) -> pd.DataFrame:
@@ -148,6 +179,7 @@ def density_regression(
     method: str = "direct",
     starts: int = 5,
     bin_width: float = 0.04,
+    calibrate: bool = True,
     missing: float | None = None,
     mesh: Any = None,
     smooth: float | None = None,
@@ -177,7 +209,8 @@ def density_regression(
     reference
         The component that the others' odds are taken against, counted from 1 in the order of their means.
     normalise
-        Whether each voxel first loses its mean over the scans and is divided by its SD.
+        Whether each voxel first loses its mean over the scans and is divided by its SD. With ``subject``, a scan
+        is normalised among the other subjects, each of whom counts once.
     method
         ``"direct"`` has each scan's probabilities in the likelihood. ``"indirect"`` fits the pooled values, and gives
         each scan the mean of its posterior probabilities.
@@ -185,6 +218,9 @@ def density_regression(
         How many starts EM gets, and their seed.
     bin_width
         Of the histograms that EM works on, in SDs of the values. With 0 it works on the values themselves.
+    calibrate
+        Whether moments, centiles and densities also hold what the mixture misses of the scans' values. Without it they
+        are the paper's, which understate differences where the components are few.
     """
     if isinstance(components, str):
         components = choice("components, unless it is a number,", components, ["aic", "bic"])
@@ -207,15 +243,16 @@ def density_regression(
         raise DataError("labels names the numbers of an atlas; give atlas too.")
     direct = choice("method", method, ["direct", "indirect"]) == "direct"
     options = Options(
-        components,
-        int(fewest),
-        int(max_components),
-        int(reference),
-        bool(normalise),
-        direct,
-        int(starts),
-        float(bin_width),
-        fixed_seed(seed),
+        components=components,
+        min_components=int(fewest),
+        max_components=int(max_components),
+        reference=int(reference),
+        normalise=bool(normalise),
+        direct=direct,
+        starts=int(starts),
+        bin_width=float(bin_width),
+        seed=fixed_seed(seed),
+        calibrate=bool(calibrate),
     )
 
     def placed(space: Grid) -> Atlas | None:
@@ -229,7 +266,7 @@ def density_regression(
     )  # fmt: skip
     warn_of_repeats(study.design, "Give subject='{}'.")
     if (regions := placed(study.grid)) is None:
-        result = DensityRegression(study, _region(matrix, np.arange(len(matrix)), options, workers))
+        result = DensityRegression(study, _region(matrix, np.arange(len(matrix)), study.design, options, workers))
         for note in result._notes:
             warn(note, DataWarning)
         return result
@@ -238,7 +275,7 @@ def density_regression(
     def work(part: slice) -> DensityRegression | str:
         try:
             one = DensityRegression(
-                study, _region(matrix, np.flatnonzero(codes == part.start), options, Workers(1, False))
+                study, _region(matrix, np.flatnonzero(codes == part.start), study.design, options, Workers(1, False))
             )
             one._notes  # noqa: B018  # step 2 may refuse too
         except MixedimgError as error:

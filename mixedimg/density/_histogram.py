@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from mixedimg._types import Array, Matrix
 from mixedimg.execution._memory import release_pages
@@ -17,6 +18,7 @@ from mixedimg.execution._memory import release_pages
 _REACH = 12.0  # scales to either side of the centre that are binned
 _PIECE = 2**18  # values
 _SHOWN_BINS = 50
+_OUTLYING_RATIO, _OUTLYING_MADS = 2.5, 7.5  # the second is five SDs of a normal sample
 
 
 class Histogram(NamedTuple):
@@ -40,6 +42,15 @@ class Histogram(NamedTuple):
         whole = {"starts": np.array([0, len(counts)], np.uint64), "bins": np.arange(len(counts), dtype=np.uint32)}
         return self._replace(counts=counts, values=self.values.sum(keepdims=True), **whole)  # type: ignore[arg-type]
 
+    def outlying(self) -> Array:
+        """Which scans' values lie much farther from the centre than a typical scan's, and than chance allows."""
+        n, seen = len(self.values), self.values > 0
+        scans = np.repeat(np.arange(n), np.diff(self.starts).astype(int))
+        totals = np.bincount(scans, self.counts * np.minimum(np.abs(self.centres), _REACH)[self.bins], n)
+        logs = np.log(np.maximum(totals / np.maximum(self.values, 1.0), 1e-300))
+        excess = logs - np.median(logs[seen])
+        return np.asarray(excess > max(np.log(_OUTLYING_RATIO), _OUTLYING_MADS * np.median(np.abs(excess[seen]))))
+
     def coarse(self, width: float) -> tuple[Array, Array]:
         """Edges in the values' own units, and (scans, bins) counts, for figures. Each holds equally many fine bins."""
         low, high = np.interp([0.001, 0.999], np.cumsum(self.pooled().counts) / self.values.sum(), self.centres)
@@ -62,11 +73,34 @@ def normalised(values: Array) -> Array:
     return np.asarray(centred / np.sqrt(np.where(varies, variance, np.nan)))
 
 
-def _pieces(matrix: Matrix, voxels: Array, normalise: bool) -> Iterator[tuple[Array, Array]]:
+def normalised_by_subject(values: Array, subjects: Array) -> Array:
+    """Eq. 2 for each scan in a cohort of itself and the other subjects, each of whom counts once.
+
+    A subject's other scans would pull the mean towards it, and so narrow the values of those with many scans.
+    """
+    known, n = np.isfinite(values), len(subjects)
+    membership = sparse.csr_array((np.ones(n), (np.arange(n), subjects)))
+    values = normalised(values)  # which changes no result, and keeps the sums of squares precise
+    counts = known.astype(float) @ membership
+    size = np.count_nonzero(counts, axis=1)[:, None]
+
+    def with_the_others(own: Array) -> Array:
+        means = (np.nan_to_num(own) @ membership) / np.maximum(counts, 1.0)
+        return np.asarray(means.sum(axis=1, keepdims=True) - means[:, subjects] + own)
+
+    mean = with_the_others(values) / np.maximum(size, 1)
+    variance = (with_the_others(values * values) - size * mean * mean) / np.maximum(size - 1, 1)
+    return np.asarray((values - mean) / np.sqrt(np.where((size > 2) & (variance > 1e-12), variance, np.nan)))
+
+
+def _pieces(matrix: Matrix, voxels: Array, normalise: bool, subjects: Array | None) -> Iterator[tuple[Array, Array]]:
     for start in range(0, len(voxels), step := max(_PIECE // matrix.shape[1], 1)):
         raw = np.asarray(matrix[voxels[start : start + step]], float)
         release_pages()
-        yield raw, normalised(raw) if normalise else raw
+        if not normalise:
+            yield raw, raw
+        else:
+            yield raw, normalised(raw) if subjects is None else normalised_by_subject(raw, subjects)
 
 
 def _frame(matrix: Matrix, voxels: Array) -> tuple[float, float]:
@@ -78,13 +112,16 @@ def _frame(matrix: Matrix, voxels: Array) -> tuple[float, float]:
     return float(middle), float((high - low) / 3.29 or sample.std() or 1.0)
 
 
-def histogram(matrix: Matrix, voxels: Array, normalise: bool, width: float) -> Histogram:
-    """Of some rows of a (voxels, scans) matrix. With a ``width`` of zero every value keeps its own place."""
+def histogram(matrix: Matrix, voxels: Array, normalise: bool, width: float, subjects: Array | None = None) -> Histogram:
+    """Of some rows of a (voxels, scans) matrix. With a ``width`` of zero every value keeps its own place.
+
+    ``subjects`` numbers each scan's subject, if some have several.
+    """
     (centre, scale), n = (0.0, 1.0) if normalise else _frame(matrix, voxels), matrix.shape[1]
     size = 2 * int(_REACH / width) + 1 if width else 0
     grid, exact, spread, had = np.zeros(n * size), [], 0.0, np.zeros(2, int)
     totals, measured = np.zeros(n), np.zeros(n)
-    for raw, values in _pieces(matrix, voxels, normalise):
+    for raw, values in _pieces(matrix, voxels, normalise, subjects):
         known, z = np.isfinite(raw), (values - centre) / scale
         totals, measured = totals + np.sum(raw, axis=0, where=known), measured + known.sum(axis=0)
         had += [np.isfinite(z).any(axis=1).sum(), known.any(axis=1).sum()]

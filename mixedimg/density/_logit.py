@@ -1,7 +1,8 @@
-"""Step 2: the multinomial logit of fractions (Eq. 5 to 7), with sandwich standard errors.
+"""Step 2: the multinomial logit of fractions (Eq. 5 to 7), and the covariance of its coefficients.
 
 The sandwich is the bias-reduced one of Bell and McCaffrey (2002), and its degrees of freedom are those of
 Pustejovsky and Tipton's (2018) approximate Hotelling test. Both take the multinomial variance as their working model.
+Coefficients run by component, and then by column; ``gamma`` holds them in the design's orthonormal basis ``Q``.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from scipy import special
 
 from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array
+from mixedimg.analysis._sandwich import Sandwich
 
 _STEPS = 60
 
@@ -23,49 +25,79 @@ def probabilities(X: Array, beta: Array, reference: int) -> Array:
 
 
 class Logit:
-    """The fit to (scans, components) fractions. Coefficients run by component, and then by column of ``X``."""
+    """The fit to (scans, components) fractions."""
 
     def __init__(self, X: Array, mixing: Array, reference: int, clusters: Array) -> None:
         Qt, R, _ = orthonormalise(X)
-        self._Q, self._reference, self._clusters = Qt.T, reference, np.unique(clusters, return_inverse=True)[1]
-        gamma, self.converged = np.zeros((mixing.shape[1] - 1, X.shape[1])), False
+        self.Q, self.inverse, self.mixing, self.reference = Qt.T, np.linalg.inv(R), mixing, reference
+        self._clusters = np.unique(clusters, return_inverse=True)[1]
+        size = (mixing.shape[1] - 1) * X.shape[1]
+        gamma, self.converged = self.climb(np.zeros(size), np.eye(size))
+        self.fitted, self.beta = self.fitted_at(gamma), gamma.reshape(-1, X.shape[1]) @ self.inverse.T
+
+    @cached_property
+    def sandwich(self) -> Sandwich:
+        """That of least squares on the same design."""
+        return Sandwich(self.Q, self._clusters)
+
+    def fitted_at(self, gamma: Array) -> Array:
+        """Each scan's probabilities."""
+        return probabilities(self.Q, gamma.reshape(-1, self.Q.shape[1]), self.reference)
+
+    def _loglik(self, gamma: Array) -> float:
+        odds = np.insert(self.Q @ gamma.reshape(-1, self.Q.shape[1]).T, self.reference, 0.0, axis=1)
+        return float(np.vdot(self.mixing, special.log_softmax(odds, axis=1)))
+
+    def scores(self, residuals: Array) -> Array:
+        """Each scan's share of the gradient in ``gamma``, from (scans, components) residuals."""
+        others = np.delete(residuals, self.reference, axis=1)
+        return np.asarray(others[:, :, None] * self.Q[:, None]).reshape(len(others), -1)
+
+    def information(self, fitted: Array) -> Array:
+        """About ``gamma``, if each scan were one draw."""
+        weighted, p = self.scores(fitted), self.Q.shape[1]
+        found, own = -weighted.T @ weighted, weighted.T @ self.Q
+        for start in range(0, len(found), p):
+            found[start : start + p, start : start + p] += own[start : start + p]
+        return np.asarray(found)
+
+    def climb(self, gamma: Array, free: Array) -> tuple[Array, bool]:
+        """Newton's method along the columns ``free``, and whether it converged."""
+        here = self._loglik(gamma)
         for _ in range(_STEPS):
-            rows, residuals = self._working(gamma, mixing)
-            change = np.linalg.lstsq(rows.reshape(-1, gamma.size), residuals.ravel(), rcond=None)[0].reshape(
-                gamma.shape
-            )
-            if (largest := np.abs(self._Q @ change.T).max()) < 1e-10:
-                self.converged = True
-                break
-            change, here = change * min(1.0, 5.0 / largest), self._loglik(gamma, mixing)
-            while self._loglik(gamma + change, mixing) < here - 1e-12 * abs(here) and np.abs(change).max() > 1e-14:
+            fitted = self.fitted_at(gamma)
+            gradient = self.scores(self.mixing - fitted).sum(axis=0) @ free
+            change = free @ np.linalg.lstsq(free.T @ self.information(fitted) @ free, gradient, rcond=None)[0]
+            if (largest := np.abs(self.Q @ change.reshape(-1, self.Q.shape[1]).T).max()) < 1e-7:
+                return gamma + change, True
+            change = change * min(1.0, 5.0 / largest)
+            while (there := self._loglik(gamma + change)) < here - 1e-12 * abs(here) and np.abs(change).max() > 1e-14:
                 change = 0.5 * change
-            gamma = gamma + change
-        self.fitted = probabilities(self._Q, gamma, reference)
-        self.beta, (rows, self._residuals) = np.linalg.solve(R, gamma.T).T, self._working(gamma, mixing)
-        basis, triangle = np.linalg.qr(rows.reshape(-1, gamma.size))
-        self._basis = basis.reshape(rows.shape)
-        # The coefficients' model-based covariance is the product of this with its transpose.
-        self.root = np.kron(np.eye(len(gamma)), np.linalg.inv(R)) @ np.linalg.pinv(triangle)
+            gamma, here = gamma + change, there
+        return gamma, False
 
-    def _loglik(self, gamma: Array, mixing: Array) -> float:
-        return float(
-            np.vdot(mixing, special.log_softmax(np.insert(self._Q @ gamma.T, self._reference, 0.0, axis=1), axis=1))
-        )
+    @cached_property
+    def _least_squares(self) -> tuple[Array, Array]:
+        """The equivalent least squares: an orthonormal (scans, components, coefficients) basis, and ``root``.
 
-    def _working(self, gamma: Array, mixing: Array) -> tuple[Array, Array]:
-        """The (scans, components, coefficients) design and the residuals of the equivalent least squares."""
-        p = np.maximum(probabilities(self._Q, gamma, self._reference), 1e-300)
-        slopes = np.delete(np.sqrt(p)[..., None] * (np.eye(p.shape[1]) - p[:, None]), self._reference, axis=2)
-        return (slopes[..., None] * self._Q[:, None, None]).reshape(*p.shape, -1), (mixing - p) / np.sqrt(p)
+        The coefficients' model-based covariance is the product of ``root`` with its transpose.
+        """
+        p = np.maximum(self.fitted, 1e-300)
+        slopes = np.delete(np.sqrt(p)[..., None] * (np.eye(p.shape[1]) - p[:, None]), self.reference, axis=2)
+        basis, triangle = np.linalg.qr((slopes[..., None] * self.Q[:, None, None]).reshape(p.size, -1))
+        return basis.reshape(*p.shape, -1), np.kron(np.eye(len(self.beta)), self.inverse) @ np.linalg.pinv(triangle)
 
     @cached_property
     def _by_cluster(self) -> tuple[Array, Array, Array]:
         """Each cluster's adjusted score, and the eigenvalues and vectors of its leverage, in the orthonormal basis."""
         count, size = self._clusters.max() + 1, self.beta.size
         leverage, scores = np.zeros((count, size, size)), np.zeros((count, size))
-        np.add.at(leverage, self._clusters, transposed(self._basis) @ self._basis)
-        np.add.at(scores, self._clusters, np.einsum("ikc,ik->ic", self._basis, self._residuals))
+        basis, residuals = (
+            self._least_squares[0],
+            (self.mixing - self.fitted) / np.sqrt(np.maximum(self.fitted, 1e-300)),
+        )
+        np.add.at(leverage, self._clusters, transposed(basis) @ basis)
+        np.add.at(scores, self._clusters, np.einsum("ikc,ik->ic", basis, residuals))
         values, vectors = np.linalg.eigh(leverage)
         values = np.where(values < 1.0 - 1e-8, np.maximum(values, 0.0), np.nan)
         inflated = np.einsum("gck,gc->gk", vectors, scores) * np.nan_to_num((1.0 - values) ** -0.5)
@@ -73,7 +105,8 @@ class Logit:
 
     def covariance(self, sandwich: bool) -> Array:
         """Of the coefficients."""
-        half = self.root @ self._by_cluster[0].T if sandwich else self.root
+        root = self._least_squares[1]
+        half = root @ self._by_cluster[0].T if sandwich else root
         return np.asarray(half @ half.T)
 
     def sandwich_df(self, L: Array) -> float:
@@ -82,7 +115,7 @@ class Logit:
         It is NaN if one cluster alone determines part of ``L beta``, for no residual then shows that part's error.
         """
         (_, values, vectors), q = self._by_cluster, len(L)
-        own = transposed(vectors) @ np.linalg.qr((L @ self.root).T)[0]  # (clusters, size, q)
+        own = transposed(vectors) @ np.linalg.qr((L @ self._least_squares[1]).T)[0]  # (clusters, size, q)
         if np.abs(own[np.isnan(values)]).max(initial=0.0) > 1e-6:
             return np.nan
         values = np.nan_to_num(values)[..., None]

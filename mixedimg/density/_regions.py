@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -17,7 +16,8 @@ from mixedimg._summary import Summary, TextTable
 from mixedimg._types import PathLike
 from mixedimg.analysis._result import Analysis
 from mixedimg.correction._adjust import adjust
-from mixedimg.density._result import DensityRegression, State
+from mixedimg.density._result import DensityRegression
+from mixedimg.density._state import State, restore_state
 from mixedimg.io._export import Entry
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class DensityRegions(Analysis):
 
     @staticmethod
     def _record(fields: dict[str, Any]) -> RegionsState:
-        return RegionsState(fields["names"], [State(**state) for state in fields["states"]], fields["failed"])
+        return RegionsState(fields["names"], [restore_state(state) for state in fields["states"]], fields["failed"])
 
     @cached_property
     def _fits(self) -> dict[str, DensityRegression]:
@@ -72,7 +72,7 @@ class DensityRegions(Analysis):
         """The joint test of :meth:`DensityRegression.test` in each region.
 
         ``p`` is corrected across the regions by ``"holm"``, ``"bonferroni"``, ``"fdr"`` or ``"fdr-by"``, and so is
-        ``p_mean``, the ordinary test of the scans' means. The others are ``p_uncorrected``, ``components`` and
+        ``p_mean``, the test of the scans' means. The others are ``p_uncorrected``, ``components`` and
         ``voxels``.
         """
         correction, reasons = choice("correction", correction, ["holm", "bonferroni", "fdr", "fdr-by"]), {}
@@ -82,8 +82,7 @@ class DensityRegions(Analysis):
                 log_p.loc[name, "p"] = fit.test(hypothesis, se=se)._log_p[0]
             except ModelError as error:
                 reasons[name] = error
-            with suppress(ModelError):
-                log_p.loc[name, "p_mean"] = fit.mean_fit.test(hypothesis)._log_p[0]
+            log_p.loc[name, "p_mean"] = fit._mean_log_p(hypothesis, se)
         if reasons:
             warn(f"There is no test in {listing(reasons)}. {next(iter(reasons.values()))}", DataWarning)
         sizes = {

@@ -7,25 +7,34 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from mixedimg._citations import Citations
-from mixedimg._distributions import log_chi2_tail, log_f_tail, t_quantile
-from mixedimg._errors import FormulaError, MixedimgError, ModelError, choice, counted, listing, require_level
+from mixedimg._errors import (
+    FormulaError,
+    InferenceWarning,
+    MixedimgError,
+    ModelError,
+    choice,
+    counted,
+    listing,
+    require_level,
+    warn,
+)
 from mixedimg._linalg import orthonormalise
 from mixedimg._summary import Summary, TextTable
 from mixedimg._types import Array, PathLike
 from mixedimg.analysis._describe import is_categorical, variables_of
 from mixedimg.analysis._result import Analysis
-from mixedimg.density import _shape
-from mixedimg.density._logit import Logit, probabilities
-from mixedimg.formula._hypothesis import independent_rows, read_stacked
+from mixedimg.density._distribution import MOMENTS, Distribution
+from mixedimg.density._logit import Logit
+from mixedimg.density._state import State, repeated_subjects, restore_state
+from mixedimg.density._tests import mean_log_p, score_test, wald_test
+from mixedimg.formula._hypothesis import independent_rows, read_hypothesis, read_stacked
 from mixedimg.io._export import Entry
-from mixedimg.io._space import Single
 from mixedimg.lmm._test import HypothesisTest
 
 if TYPE_CHECKING:
@@ -38,32 +47,16 @@ _CENTILES = (0.005, 0.025, 0.1, 0.5, 0.9, 0.975, 0.995)
 _VANISHING = 1e-6  # a fitted probability below which a coefficient is on its way to infinity
 
 
-class State(NamedTuple):
-    """Step 1. Step 2 is quick, and is done again after loading."""
-
-    means: Array
-    sd: float
-    mixing: Array
-    history: Array
-    converged: bool
-    criteria: pd.DataFrame
-    values: Array  # of each scan
-    scan_means: Array
-    voxels: int
-    edges: Array
-    counts: Array  # (scans, bins), for figures
-    reference: int
-    normalised: bool
-    direct: bool
-    notes: list[str]
-
-
 class DensityRegression(Analysis):
     """The result of :func:`density_regression`. Components are numbered from 1, in the order of their means.
 
     Methods that take ``new`` take a table of covariates, or a dictionary of them; by default the scans' own. With a
     ``level`` they add the columns ``NAME_lower`` and ``NAME_upper``, from the sandwich covariance by the delta method.
-    Values are normalised ones unless that was turned off, and limits take the components as known.
+    Values are normalised ones unless that was turned off.
+
+    Tests take ``se``. With ``"sandwich"`` they are score tests, which a component of few scans does not mislead. With
+    ``"wald"`` they divide the log odds by their sandwich errors, and with ``"model"`` by the paper's, which take each
+    scan as a single draw and are far too large.
     """
 
     _KIND, _TITLE = "density-regression", "Density regression"
@@ -71,7 +64,7 @@ class DensityRegression(Analysis):
 
     @staticmethod
     def _record(fields: dict[str, Any]) -> State:
-        return State(**fields)
+        return restore_state(fields)
 
     @cached_property
     def _step_2(self) -> tuple[Logit, list[str]]:
@@ -101,7 +94,18 @@ class DensityRegression(Analysis):
 
     @property
     def _notes(self) -> list[str]:
-        return [*self._state.notes, *self._step_2[1]]
+        return [*self._state.notes, *self._step_2[1], *filter(None, [self._outdated])]
+
+    @property
+    def _outdated(self) -> str:
+        """Why a saved result must be fitted again, if it must."""
+        state, subjects = self._state, repeated_subjects(self._study.design)
+        if not state.normalised or state.by_subject or subjects is None or np.ptp(np.bincount(subjects)) == 0:
+            return ""
+        return (
+            "This result was saved by a version that normalised over scans, so subjects with more scans seem to vary "
+            "less. Fit it again before you trust its tests."
+        )
 
     @property
     def _numbers(self) -> pd.Index:
@@ -139,37 +143,27 @@ class DensityRegression(Analysis):
         """Whether EM reached an optimum."""
         return self._state.converged
 
+    def _warn_if_outdated(self) -> None:
+        if self._outdated:
+            warn(self._outdated, InferenceWarning)
+
     def _test(self, label: str, L: Array, d: Array, se: str) -> HypothesisTest:
-        sandwich, logit, q = choice("se", se, ["sandwich", "model"]) == "sandwich", self._step_2[0], len(L)
-        estimate, V = L @ logit.beta.ravel(), L @ logit.covariance(sandwich) @ L.T
-        errors, eta = np.sqrt(np.diag(V)), logit.sandwich_df(L) if sandwich else np.inf
-        df = eta - q + 1
-        if not df > 0:
-            raise ModelError(
-                f"Too few subjects bear on {label} for a sandwich test of {counted(q, 'constraint')}. Use fewer "
-                "components, or merge a level that has only a subject or two."
-            )
-        scaled = (estimate - d) / errors
-        wald = np.array([scaled @ np.linalg.solve(V / np.outer(errors, errors), scaled)])
-        values = {"estimate": estimate, "se": errors} if q == 1 else {"estimate": estimate[None], "se": errors[None]}
-        values |= {"num_df": np.array([float(q)]), "df": np.array([df])}
-        if sandwich:
-            values |= {"stat": wald * df / (eta * q), "log_p": log_f_tail(wald * df / (eta * q), q, values["df"])}
-        else:
-            values |= {"stat": wald, "log_p": log_chi2_tail(wald, values["num_df"])}
-        kind, values["stat"] = ("t", scaled) if q == 1 else ("F" if sandwich else "chi2", values["stat"])
-        return HypothesisTest(label, "sandwich" if sandwich else "model-based", kind, Single(), values)
+        if choice("se", se, ["sandwich", "wald", "model"]) == "sandwich":
+            return score_test(self._step_2[0], label, L, d)
+        return wald_test(self._step_2[0], label, L, d, sandwich=se == "wald")
 
     def coef_table(self, se: str = "sandwich") -> pd.DataFrame:
         """The log odds of each component against the reference: estimate, se, df, t and p of each coefficient.
 
-        ``se="model"`` gives the paper's standard errors, which take each scan as a single draw and are far too large.
+        By default t is a score statistic, and not the estimate over its error. For limits, ask :meth:`test` for the
+        coefficient and call ``confint()``.
         """
         index = pd.MultiIndex.from_product(
             [self._numbers.drop(self._state.reference), self._study.design.fixed.names],
             names=["component", "coefficient"],
         )
         rows = []
+        self._warn_if_outdated()
         for L in np.eye(len(index))[:, None]:
             try:
                 test = self._test("", L, np.zeros(1), se)
@@ -181,7 +175,8 @@ class DensityRegression(Analysis):
     def test(self, hypothesis: Any, *, component: int | None = None, se: str = "sandwich") -> HypothesisTest:
         """Test a term, a coefficient or equations, as for :meth:`Fit.test`, for all components together or for one.
 
-        The joint test asks whether the distribution changes at all, and does not depend on the reference.
+        The joint test asks whether the distribution changes at all, and does not depend on the reference. Among
+        many components it looks for changes of place, spread, skew and tails, or of fewer if subjects are few.
         """
         others = [f"G{k}" for k in self._numbers.drop(self._state.reference)]
         if component is not None and f"G{component}" not in others:
@@ -190,6 +185,7 @@ class DensityRegression(Analysis):
             hypothesis, self._study.design.fixed, others, None if component is None else f"G{component}"
         )
         C, b0 = independent_rows(C, d[None])
+        self._warn_if_outdated()
         return self._test(label, C.reshape(len(C), -1), b0[0], se)
 
     @cached_property
@@ -211,82 +207,67 @@ class DensityRegression(Analysis):
             raise ModelError("The scans' means do not vary, so there is no test of them.")
         return Fit(solution)
 
+    def _mean_log_p(self, hypothesis: Any, se: str) -> float:
+        """Of the test of the scans' means; NaN if there is none."""
+        if se != "sandwich":
+            try:
+                return float(self.mean_fit.test(hypothesis)._log_p[0])
+            except ModelError:
+                return np.nan
+        _, L, d = read_hypothesis(hypothesis, None, self._study.design.fixed)
+        L, b0 = independent_rows(L, d[None])
+        return mean_log_p(self._step_2[0], self._state.scan_means[self._state.values > 0], L, b0[0])
+
     def anova(self, se: str = "sandwich") -> pd.DataFrame:
-        """The joint test of each term: num_df, den_df, stat and p, and as ``p_mean`` that of the means."""
+        """The joint test of each term: num_df, den_df, stat and p, and as ``p_mean`` that of the scans' means.
+
+        By default ``p_mean`` lets subjects differ in their variances. With another ``se`` it is :attr:`mean_fit`'s.
+        """
         rows = {}
         for term in self._study.design.fixed.terms():
             rows[term] = [np.nan] * 5
             with suppress(ModelError):  # each test says its reason when it is asked for by itself
                 test = self.test(term, se=se)
                 rows[term][:4] = test.num_df, test.df, test.stat ** (2 if test.kind == "t" else 1), test.p
-            with suppress(ModelError):
-                rows[term][4] = self.mean_fit.test(term).p
+            rows[term][4] = np.exp(self._mean_log_p(term, se))
         return pd.DataFrame(list(rows.values()), list(rows), ["num_df", "den_df", "stat", "p", "p_mean"])
 
-    def _at(
-        self, new: Any, level: float | None, names: Any, f: Callable[[Array], Array], link: str = ""
-    ) -> pd.DataFrame:
-        """A function of the probabilities. With a ``link``, limits are found on the scale of its log or its logit."""
-        (table, X), logit, reference = self._study.encode(new), self._step_2[0], self._state.reference - 1
-        p = probabilities(X, logit.beta, reference)
-        found = pd.DataFrame(estimate := f(p), table.index, names)
-        if level is None:
-            return found
-        require_level(level)
-        forward, back = {"log": (np.log, np.exp), "logit": (special.logit, special.expit)}.get(
-            link, (np.asarray, np.asarray)
-        )
-        known, size = np.isfinite(X).all(axis=1), len(logit.beta)
-        with np.errstate(divide="ignore", invalid="ignore"):  # a density may underflow
-            moved = (np.exp(1e-5 * np.eye(size + 1)[k]) for k in np.delete(np.arange(size + 1), reference))
-            slopes = np.stack(
-                [
-                    np.subtract(*(forward(f(q / q.sum(axis=1, keepdims=True))) for q in (p * g, p / g))) / 2e-5
-                    for g in moved
-                ],
-                axis=2,
-            )
-            V = np.einsum(
-                "ra,kalb,rb->rkl", X, logit.covariance(True).reshape(size, X.shape[1], size, -1), X, optimize=True
-            )
-            # A row has the fewest degrees of freedom of its log odds.
-            distinct, which = np.unique(X[known], axis=0, return_inverse=True)
-            df = np.full(len(X), np.nan)
-            df[known] = np.array([min(logit.sandwich_df(np.kron(k, x)[None]) for k in np.eye(size)) for x in distinct])[
-                which.ravel()
-            ]
-            margin = t_quantile(level, df)[:, None] * np.sqrt(
-                np.einsum("rjk,rkl,rjl->rj", np.nan_to_num(slopes), V, np.nan_to_num(slopes))
-            )
-            limits = [
-                pd.DataFrame(back(forward(estimate) + sign * margin), table.index, [f"{name}_{side}" for name in names])
-                for sign, side in ((-1, "lower"), (1, "upper"))
-            ]
-        return pd.concat([found, *limits], axis=1)
+    @cached_property
+    def _distribution(self) -> Distribution:
+        return Distribution(self._state, self._step_2[0])
+
+    def _at(self, new: Any, level: float | None, names: Any, find: Callable[..., list[Array]]) -> pd.DataFrame:
+        """``find`` takes rows of the design and the level, and gives estimates and perhaps their two limits."""
+        if level is not None:
+            require_level(level)
+        table, X = self._study.encode(new)
+        known = np.isfinite(X).all(axis=1)
+        distinct, which = np.unique(X[known], axis=0, return_inverse=True)
+        limits = [] if level is None else [f"{name}_{side}" for side in ("lower", "upper") for name in names]
+        found = np.full((len(X), len(names) + len(limits)), np.nan)
+        if known.any():
+            found[known] = np.hstack(find(distinct, level))[which.ravel()]
+        return pd.DataFrame(found, table.index, [*names, *limits] if limits else names)
 
     def probabilities(self, new: Any = None, *, level: float | None = None) -> pd.DataFrame:
-        """Eq. 6: the mixing probabilities."""
-        return self._at(new, level, self._numbers, np.asarray, "logit")
+        """Eq. 6: the mixing probabilities. Their limits take the components as known."""
+        return self._at(new, level, self._numbers, self._distribution.probabilities)
 
     def moments(self, new: Any = None, *, level: float | None = None) -> pd.DataFrame:
         """Eq. 9 to 12: the ``mean``, ``variance``, ``skewness`` and excess ``kurtosis``."""
-        return self._at(
-            new, level, list(_shape.MOMENTS), lambda p: _shape.moments(p, self._state.means, self._state.sd)
-        )
+        return self._at(new, level, list(MOMENTS), self._distribution.moments)
 
     def centiles(self, new: Any = None, at: Any = _CENTILES, *, level: float | None = None) -> pd.DataFrame:
         """Eq. 15: a column for each probability ``at``."""
-        if not (((levels := _numbers(at)) > 0) & (levels < 1)).all():
+        if not (((shares := _numbers(at)) > 0) & (shares < 1)).all():
             raise MixedimgError(f"at must be probabilities between 0 and 1, not {at!r}.")
-        return self._at(
-            new, level, levels.tolist(), lambda p: _shape.centiles(p, self._state.means, self._state.sd, levels)
-        )
+        return self._at(new, level, shares.tolist(), partial(self._distribution.centiles, shares))
 
     def density(self, new: Any = None, at: Any = None, *, level: float | None = None) -> pd.DataFrame:
         """Eq. 8: a column for each value ``at``, by default 201 that span the distribution."""
         means, sd = self._state.means, self._state.sd
         points = np.linspace(means[0] - 5.0 * sd, means[-1] + 5.0 * sd, 201) if at is None else _numbers(at)
-        return self._at(new, level, points.tolist(), lambda p: _shape.density(p, means, sd, points), "log")
+        return self._at(new, level, points.tolist(), partial(self._distribution.density, points))
 
     def _size(self) -> str:
         state = self._state
@@ -311,9 +292,9 @@ class DensityRegression(Analysis):
         parts = {
             "Number of components": criteria,
             "Components": self.components,
-            "Log odds, with sandwich errors": self.coef_table(),
+            "Log odds, with sandwich errors and score tests": self.coef_table(),
         }
-        parts["Terms; p_mean is the ordinary test of the scans' means"] = self.anova()
+        parts["Terms; p_mean is the test of the scans' means"] = self.anova()
         return Summary(
             [
                 self._heading(self._size()),
@@ -383,9 +364,12 @@ class DensityRegression(Analysis):
             f"We applied the two-step Gaussian mixture model {cite('Kim-2016')} to "
             f"{'voxelwise normalised ' * state.normalised}values of {len(state.values):,} scans. Each scan's mixing "
             f"probabilities were estimated by the {'direct' if state.direct else 'indirect'} method, and regressed by "
-            f"the multinomial logit {self.formula}. Tests used bias-reduced sandwich standard "
-            f"errors{', clustered by subject,' * clustered} with small-sample degrees of freedom "
+            f"the multinomial logit {self.formula}. We used score tests with a bias-reduced sandwich "
+            f"covariance{', clustered by subject,' * clustered} and small-sample degrees of freedom "
             f"{cite('Pustejovsky')}."
+            + " Each scan was normalised among the other subjects." * (state.normalised and state.by_subject)
+            + " Moments, centiles and densities include a linear model of what the mixture missed."
+            * (state.misfit is not None)
         )
 
     def report(self, path: PathLike = "report.html", *, overwrite: bool = False) -> Path:

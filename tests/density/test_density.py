@@ -5,6 +5,7 @@ from scipy import integrate, linalg, special, stats
 
 import mixedimg as mi
 from mixedimg.density._logit import Logit
+from validation.battery.density import normalised
 from validation.corrections import pain_study
 from validation.density import exact_loglik, plain_em
 from validation.regenerate import mixing_table, stored
@@ -33,7 +34,7 @@ def test_the_spread_is_found_where_the_means_do_not_differ(study, fitted):
     variance = fitted.moments({"group": ["control", "exposed"], "Age": 40})["variance"]
     assert variance[1] / variance[0] == pytest.approx(1.8 / 1.4, rel=0.05)
     means = study.table.assign(FA=as_array(study).mean(axis=1))
-    assert fitted.anova().loc["group", "p_mean"] == pytest.approx(mi.lm(FORMULA, means).test("group").p)
+    assert fitted.anova("wald").loc["group", "p_mean"] == pytest.approx(mi.lm(FORMULA, means).test("group").p)
     other = mi.density_regression(FORMULA, study.table, images=study.images, components="bic", n_jobs=1)
     assert (len(other.components), other.test("group").p) == (3, pytest.approx(fitted.test("group").p))
 
@@ -105,13 +106,13 @@ def test_the_sandwich_and_its_degrees_of_freedom_are_the_dense_ones():
     assert logit.sandwich_df(L) == pytest.approx(12 / variance)
 
 
-def test_moments_and_centiles_equal_numerical_integration(fitted):
+def test_the_papers_moments_and_centiles_equal_numerical_integration(study):
+    fitted = mi.density_regression(FORMULA, study.table, images=study.images, components=3, calibrate=False)
     new = {"group": "exposed", "Age": 55}
+    means, sd = fitted.components[["mean", "sd"]].T.to_numpy()
 
     def integral(f, upper=12):
-        return integrate.quad(
-            lambda z: f(z) * p @ stats.norm.pdf(z, *fitted.components[["mean", "sd"]].T.to_numpy()), -12, upper
-        )[0]
+        return integrate.quad(lambda z: f(z) * p @ stats.norm.pdf(z, means, sd), -12, upper)[0]
 
     p, (mean, variance, skewness, kurtosis) = fitted.probabilities(new).iloc[0].to_numpy(), fitted.moments(new).iloc[0]
     expected = [integral(lambda z, k=k: ((z - mean) / np.sqrt(variance)) ** k) for k in range(5)]
@@ -122,7 +123,11 @@ def test_moments_and_centiles_equal_numerical_integration(fitted):
     assert np.trapezoid(curve * curve.index, curve.index) == pytest.approx(mean, abs=1e-5)
 
 
-def test_bands_are_those_of_the_coefficients_distribution(fitted):
+def test_bands_are_those_of_the_coefficients_distribution(study):
+    Z = stats.zscore(as_array(study), ddof=1)
+    fitted = mi.density_regression(
+        FORMULA, study.table, images=Z, components=3, reference=2, normalise=False, calibrate=False
+    )
     new, logit = pd.DataFrame({"group": ["control", "exposed"], "Age": [30, np.nan]}), fitted._step_2[0]
     draws = (
         np.random.default_rng(0)
@@ -147,7 +152,7 @@ def test_bands_are_those_of_the_coefficients_distribution(fitted):
 
 
 def test_tests_agree_with_the_table_and_subjects_count_once(study, fitted):
-    for se in ("sandwich", "model"):
+    for se in ("sandwich", "wald", "model"):
         row, test = fitted.coef_table(se).loc[3, "Age"], fitted.test("Age", component=3, se=se)
         assert row.tolist() == pytest.approx([test.estimate, test.se, test.df, test.stat, test.p])
     Y, options = as_array(study), {"components": 3, "reference": 2}
@@ -248,9 +253,9 @@ def test_real_contrast_maps(public_data):
     dr = mi.density_regression("image ~ task * aversive", folder / "design.csv", **options)
     assert dr.converged
     assert np.isfinite(dr.coef_table()).all(axis=None)
-    # The design is saturated, so the conditions' fitted means are in the order of their normalised values' means.
+    # The design is saturated, so each condition's fitted mean and variance are those of its normalised values.
     table, scans, mask = pain_study()
-    Y = np.where(scans == 0, np.nan, scans)[:, mask]
-    observed = table.assign(z=np.nanmean((Y - np.nanmean(Y, axis=0)) / np.nanstd(Y, axis=0, ddof=1), axis=1))
-    expected = observed.groupby(["task", "aversive"])["z"].transform("mean")
-    np.testing.assert_array_equal(dr.moments()["mean"].round(9).rank(), expected.rank())
+    Z = normalised(np.where(scans == 0, np.nan, scans)[:, mask].astype(float), table["subject"].factorize()[0])
+    powers = table.assign(first=np.nanmean(Z, axis=1), second=np.nanmean(Z**2, axis=1))
+    first, second = powers.groupby(["task", "aversive"])[["first", "second"]].transform("mean").T.to_numpy()
+    np.testing.assert_allclose(dr.moments()[["mean", "variance"]].T, [first, second - first**2], atol=1e-3)

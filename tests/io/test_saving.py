@@ -134,8 +134,13 @@ def test_a_damaged_result_is_refused(baseline, tmp_path, damage, message):
 NUMBERS = {
     "ProgressionScore": lambda ps: [ps.scores, ps.subjects, ps.predict(1).dataobj, ps.semivariogram(), ps.aic],
     "Frats": lambda fr: [fr.coef(), fr.test("Age", resamples=19, se="model").local["stat"], fr.bandwidths],
-    "DensityRegression": lambda dr: [dr.coef_table(), dr.moments({"group": "exposed"}), dr.anova(), dr.criteria],
-    "DensityRegions": lambda regions: [regions.test("group"), regions[2].mixing],
+    "DensityRegression": lambda dr: [
+        dr.coef_table("wald"),
+        dr.moments({"group": "exposed"}),
+        dr.anova("wald"),
+        dr.criteria,
+    ],
+    "DensityRegions": lambda regions: [regions.test("group", se="wald"), regions[2].mixing],
     "RiemannianFit": lambda rm: [rm.acceleration, rm.predict()[0], rm.hotelling("group", method="paper").p, rm.nobs],
 }
 
