@@ -2,156 +2,130 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from itertools import chain
+import warnings
 
 import numpy as np
 import pandas as pd
 
 import mixedimg as mi
+from validation.battery.delta_age import MODELS, QUIET, apparent_ages, one_response, onsets, scans
+from validation.battery.studies import draw_study
 from validation.catalogue import PUBLIC_DATA
-from validation.error_rates import Trials, rejected, run_trials, share
 from validation.results import write_table
-from validation.studies import cohort
+from validation.running import run_steps
 
-MODELS = {"A": "y ~ Age + PLV + (1 | subject)", "B": "y ~ Age + PLV + (Age | subject)"}
-QUIET = {"n_jobs": 1, "progress": False}
-
-
-def _covered(subjects: pd.DataFrame, truth: pd.Series) -> float:
-    bounded = subjects.dropna(subset="lower")
-    return float(np.mean((bounded["lower"] <= truth[bounded.index]) & (truth[bounded.index] <= bounded["upper"])))
+_LEAD = 7.0
+_NOISES = (0.004, 0.02, 0.03)
+_BRAIN = 300  # voxels, of which two thirds age; any others do not
 
 
-def recovery(n_subjects: int, seed: int) -> Trials:
-    """Maps of a cohort whose onsets have an SD of 4 years."""
-    for curvature, shape in ((0.0, "straight"), (-0.015, "curved")):
-        study = mi.simulate_ageing(
-            n_subjects=n_subjects, group_onsets=(0, 0, 0), curvature=curvature, resolution=10, seed=seed, progress=False
-        )
-        table, truth = study.table, study.table.groupby("subject")["onset"].first()
-        cases = [(measure, model, MODELS[model], {}) for measure in ("FA", "MD") for model in MODELS]
-        cases += [(measure, "A, threshold=8", MODELS["A"], {"threshold": 8}) for measure in ("FA", "MD")]
-        if curvature:
-            cases = [cases[0], ("FA", "A with I(Age^2), at='subject'", MODELS["A"] + " + I(Age^2)", {"at": "subject"})]
-        for measure, model, formula, options in cases:
-            delta = mi.lmer_maps(formula, table, images=study.images[measure], mask=study.mask, **QUIET).delta_age(
-                "Age", **options
-            )
-            found, curve = delta.subjects["delta_age"], delta.curve()
-            figures = found.corr(truth), np.polyfit(truth, found, 1)[0], curve.variance_after / curve.variance_before
-            yield (shape, measure, model), [[*figures, _covered(delta.subjects, truth)]]
+def _mean(values: np.ndarray, digits: int = 2) -> str:
+    """With its Monte Carlo standard error."""
+    values = values[np.isfinite(values)]
+    return f"{np.mean(values):.{digits}f} ± {np.std(values, ddof=1) / np.sqrt(len(values)):.{digits}f}"
 
 
-def error_rates(n_subjects: int, seed: int) -> Trials:
-    """Intervals and tests on tables, and on 40 regions that share each subject's onset."""
-    table, rng = cohort(n_subjects, seed), np.random.default_rng([seed, 3])
-    subject, names = pd.factorize(table["subject"])
-    years, reference = (table["Age"] - 73).to_numpy(), subject < n_subjects // 2
-
-    def regions(onset: np.ndarray) -> np.ndarray:
-        local = onset[:, None] + rng.normal(0, 1.5, (n_subjects, 40))
-        return (
-            -(years[:, None] + local[subject])
-            + rng.normal(0, 1, (len(table), 40))
-            + rng.normal(0, 0.7, (len(table), 1))
-        )
-
-    for _ in range(20):
-        onset, rate = rng.normal(0, 4, n_subjects), rng.normal(1, 0.2, n_subjects)
-        for model, rates in (("A", np.ones(n_subjects)), ("B", rate)):
-            data = table.assign(
-                y=-(onset[subject] + rates[subject] * (table["Age"] - table["Age"].mean()))
-                + rng.normal(0, 1, len(table))
-            )
-            fit, truth = mi.lmer(MODELS[model], data), pd.Series(onset / rates, names)
-            yield (
-                (f"95% interval covers, one response, model {model}",),
-                [_covered(fit.delta_age("Age").subjects, truth)],
-            )
-        yield (
-            ("regress_ranef rejects, no group effect",),
-            rejected(np.array([fit.regress_ranef("GRP", "Age").test("GRP").p])),
-        )
-        Y, truth = regions(onset), pd.Series(onset, names)
-        maps = mi.lmer_maps(MODELS["A"], table[reference], images=Y[reference], **QUIET)
-        new = maps.delta_age("Age", table[~reference], images=Y[~reference])
-        yield ("95% interval covers, maps, new subjects",), [_covered(new.subjects, truth)]
-        first, again, other = (
-            mi.lmer_maps(MODELS["A"], table, images=values, **QUIET).delta_age("Age")
-            for values in (Y, regions(onset), regions(rng.permutation(onset)))
-        )
-        yield ("compare rejects, two equally good measures",), rejected(np.array([first.compare(again).test.p]))
-        slope = mi.delta_age_agreement({"first": first, "other": other}).regressions.loc[("other", "slope"), "p"]
-        yield ("agreement's slope rejects, unrelated onsets",), rejected(np.array([slope]))
-        yield ("a curve is reported, straight truth",), [first.curve().kind == "exponential"]
+def _coverage(subjects: pd.DataFrame, truth: np.ndarray) -> float:
+    inside = (subjects["lower"] <= truth) & (truth <= subjects["upper"])
+    return 100.0 * float(inside[subjects["lower"].notna()].mean())
 
 
-def _gather(step: Callable[[int, int], Trials], cohorts: int) -> dict[tuple[str, ...], list[float]]:
-    found = defaultdict(list)
-    with ProcessPoolExecutor() as pool:
-        for row, outcomes in chain(*pool.map(run_trials, [step] * cohorts, [60] * cohorts, range(cohorts))):
-            found[row].extend(outcomes)
-    return found
+def _one_cohort(seed: int, noise: float, anatomy: float, voxels: int) -> list[float]:
+    """The slopes on the truth and the coverage, and what the same lead reads with five visits less with one."""
+    study = draw_study("ordinary", seed)
+    onset = onsets(study)
+    years = apparent_ages(study, onset)
+    # The new subjects are the cohort's design again, with other noise, once whole and once with a first visit only.
+    new = study.table.assign(subject="new " + study.table["subject"])
+    five = (new.groupby("subject")["age"].transform("size") == 5).to_numpy()
+    first = five & (new["visit"] == 0).to_numpy()
+    leading = apparent_ages(study, np.full(len(onset), _LEAD))
+    new = pd.concat([new[five], new[first].assign(subject="once " + new["subject"][first])], ignore_index=True)
+
+    def images(ages: np.ndarray) -> np.ndarray:
+        still = scans(study, 0.0 * ages, voxels - _BRAIN, noise, anatomy)
+        return np.hstack([scans(study, ages, _BRAIN, noise, anatomy), still])
+
+    if voxels > 1:
+        fit, values = mi.lmer_maps(MODELS["A"], study.table, images=images(years), **QUIET), images(leading)
+        seen = fit.delta_age("age", new, images=np.vstack([values[five], values[first]])).subjects
+    else:
+        fit = mi.lmer(MODELS["A"], one_response(study, years, noise))
+        values = one_response(study, leading, noise)["y"].to_numpy()
+        seen = fit.delta_age("age", new.assign(y=np.concatenate([values[five], values[first]]))).subjects
+    found, once = fit.delta_age("age").subjects, seen.index.str.startswith("once")
+    columns = ["delta_age", "median" if voxels > 1 else "shrunken"]
+    slopes = [np.cov(onset, found[name])[0, 1] / np.var(onset, ddof=1) for name in columns]
+    gaps = seen.loc[~once, columns].mean() - seen.loc[once, columns].mean()
+    return [*slopes, *gaps, _coverage(found, onset), seen["delta_age"].mean()]
+
+
+def _write_scale(name: str, cases: list[tuple[int, float, float]], studies: int) -> None:
+    rows = []
+    for voxels, noise, anatomy in cases:
+        *figures, coverage, lead = np.transpose([_one_cohort(seed, noise, anatomy, voxels) for seed in range(studies)])
+        cells = [*map(_mean, figures), _mean(lead, 1), _mean(coverage, 1), np.isfinite(lead).sum()]
+        rows.append([f"{voxels:,} voxels" if voxels > 1 else "One response", noise, anatomy, *cells])
+    header = ["Data", "Noise", "Anatomy", "Slope", "Slope, thesis", "Five visits less one, years", "The same, thesis"]
+    write_table(name, [*header, "A lead of 7 reads", "Coverage, %", "Studies"], rows)
+
+
+def scale_of_maps() -> None:
+    """Write how planted onsets come back from maps, by the noise."""
+    cases = [(_BRAIN, noise, anatomy) for anatomy in (0.0, 0.01) for noise in _NOISES]
+    _write_scale("delta-age-scale-maps", [*cases, (10 * _BRAIN, 0.03, 0.01)], 60)
+
+
+def scale_of_one_response() -> None:
+    """The same for one response, which is noisier and needs more studies."""
+    _write_scale("delta-age-scale-one", [(1, min(_NOISES), 0.0), (1, max(_NOISES), 0.0)], 500)
+
+
+def _simulated_brain(seed: int, curvature: float, cases: list[tuple[str, str, str]]) -> list[list[float]]:
+    study = mi.simulate_ageing(
+        n_subjects=60, group_onsets=(0, 0, 0), curvature=curvature, resolution=10, seed=seed, progress=False
+    )
+    truth, figures = study.table.groupby("subject")["onset"].first().to_numpy(), []
+    for measure, terms, at in cases:
+        maps = mi.lmer_maps(f"y ~ {terms}", study.table, images=study.images[measure], mask=study.mask, **QUIET)
+        found = maps.delta_age("Age", at=at).subjects
+        slopes = [np.polyfit(truth, found[name], 1)[0] for name in ("delta_age", "median")]
+        figures.append([np.corrcoef(truth, found["delta_age"])[0, 1], *slopes, _coverage(found, truth)])
+    return figures
+
+
+def recovery() -> None:
+    """Write how the onsets of `simulate_ageing` come back, whose noise is smooth and whose curve may bend."""
+    intercepts, slopes = "Age + PLV + (1 | subject)", "Age + PLV + (Age | subject)"
+    straight = [("FA", intercepts, "cohort"), ("FA", slopes, "cohort"), ("MD", intercepts, "cohort")]
+    curved = [("FA", intercepts, "cohort"), ("FA", f"I(Age^2) + {intercepts}", "subject")]
+    rows = []
+    for shape, curvature, cases in (("straight", 0.0, straight), ("curved", -0.015, curved)):
+        found = np.array([_simulated_brain(seed, curvature, cases) for seed in range(20)])
+        for (measure, terms, at), (*figures, coverage) in zip(cases, np.moveaxis(found, 0, 2), strict=True):
+            rows.append([shape, f"`{measure} ~ {terms}`", at, *(_mean(x, 3) for x in figures), _mean(coverage, 1)])
+    write_table("recovery", ["Truth", "Model", "`at`", "Correlation", "Slope", "Slope, thesis", "Coverage, %"], rows)
 
 
 def patients() -> None:
     """The callosal profiles of patients with multiple sclerosis, over the years since their first scan."""
+    if not (PUBLIC_DATA / "ms-tracts").is_dir():
+        return
     table = pd.read_csv(PUBLIC_DATA / "ms-tracts" / "DTI.csv").query("case == 1")
     visits, nodes = table[["ID"]].assign(years=table["visit.time"] / 365.25), table.filter(like="cca_")
     maps, rows = mi.lmer_maps("FA ~ years + (1 | ID)", visits, images=nodes), []
-    z = maps.test("years").z
-    for direction, count in (("falling", np.sum(z < -1.96)), ("rising", np.sum(z > 1.96))):
-        rows.append([direction, f"{count} of {len(z)}", "", "", ""])
-        if count:
-            delta = maps.delta_age("years", direction=direction)
-            found, means = delta.subjects, nodes.loc[:, delta.selected].mean(axis=1).groupby(table["ID"]).mean()
-            rows[-1][2:] = (
-                f"{found['delta_age'].std():.1f}",
-                f"{found['se'].median():.1f}",
-                f"{found['delta_age'].corr(means):.3f}",
-            )
-    write_table(
-        "patients",
-        ["Direction", "Nodes selected", "SD of delta age, years", "Median se", "Correlation with mean FA"],
-        rows,
-    )
-
-
-def write_recovery() -> None:
-    """Write the table of recovered onsets."""
-    rows = []
-    for case, values in _gather(recovery, 20).items():
-        spans = [f"{np.median(x):.3f} ({x.min():.3f} to {x.max():.3f})" for x in np.array(values).T[:3]]
-        met = sum(r > 0.95 and 0.8 < slope < 1.2 for r, slope, *_ in values)
-        rows.append([*case, *spans, f"{met} of {len(values)}", share([value[3] for value in values])])
-    write_table(
-        "recovery",
-        [
-            "Truth",
-            "Measure",
-            "Model",
-            "Correlation",
-            "Slope",
-            "Variance after over before",
-            "r > 0.95 and slope 0.8 to 1.2",
-            "Coverage, %",
-        ],
-        rows,
-    )
-
-
-def main() -> None:
-    """Write the tables."""
-    write_recovery()
-    write_table(
-        "delta-age-rates", ["Outcome", "%"], [[*row, share(values)] for row, values in _gather(error_rates, 30).items()]
-    )
-    if (PUBLIC_DATA / "ms-tracts").is_dir():
-        patients()
+    for direction in ("falling", "rising"):
+        delta = maps.delta_age("years", direction=direction)
+        found, means = delta.subjects, nodes.loc[:, delta.selected].mean(axis=1).groupby(table["ID"]).mean()
+        cells = ["no change beyond chance", "", ""]
+        if found["delta_age"].notna().any():
+            years = found["delta_age"]
+            cells = [f"{years.std():.1f}", f"{found['se'].median():.1f}", f"{years.corr(means):.3f}"]
+        rows.append([direction, f"{delta.selected.sum()} of {nodes.shape[1]}", *cells])
+    header = ["Direction", "Nodes selected", "SD of delta age, years", "Median se", "Correlation with mean FA"]
+    write_table("patients", header, rows)
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", mi.MixedimgWarning)
+    run_steps(scale_of_maps, scale_of_one_response, recovery, patients)

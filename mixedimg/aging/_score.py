@@ -1,4 +1,4 @@
-"""Each subject's offset from the population's line, and own slope, with the parameters of a fit held fixed."""
+"""Each subject's BLUP of the offset from the population's line, and own slope, with a fit's parameters held fixed."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from mixedimg._types import Array
 from mixedimg.aging._subjects import Lines, Subjects, known_levels
@@ -21,9 +20,10 @@ class Scores(NamedTuple):
     offset: Array  # (voxels, subjects)
     slope: Array  # (voxels, subjects)
     departure: Array  # (voxels, rows) of each scan from the population's line
+    effects: list[Array]  # for every factor, (voxels, levels, q)
 
     def delta(self) -> Array:
-        """Delta age, or NaN where the slope is as good as zero."""
+        """The shrunken delta age of Masaki (2014), or NaN where the slope is as good as zero."""
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = self.offset / self.slope
         return np.where(np.isfinite(ratio), ratio, np.nan)
@@ -37,75 +37,65 @@ class Scorer:
 
     def __init__(self, solution: Solution, subjects: Subjects, lines: Lines) -> None:
         self.solution, self.subjects, self.lines = solution, subjects, lines
-        design, self.is_new = subjects.design, subjects.design is not subjects.reference
-        others = [k for k in range(len(design.groupings)) if self.is_new and k != subjects.position]
-        self.known = {k: known_levels(subjects.reference, design, k) for k in others}
+        design = subjects.design
+        self.others = [k for k in range(len(design.groupings)) if k != subjects.position]
+        self.known = {k: known_levels(subjects.reference, design, k) for k in self.others if subjects.are_new}
         groupings = tuple(
             replace(g, U=g.U * (self.known[k][g.codes] < 0)[:, None]) if k in self.known else g
             for k, g in enumerate(design.groupings)
         )
         self.estimator = Estimator(replace(design.with_columns(0), groupings=groupings), solution.covariance.scaling)
 
-    def _effects(
-        self, departure: Array, present: Array, theta: Array, *, errors: bool = False
-    ) -> list[tuple[Array, Array]]:
-        return self.estimator.effects(self.estimator.common_basis, departure, present, theta, errors=errors)
+    def blups(self, departure: Array, theta: Array, *, errors: bool = False) -> list[tuple[Array, Array]]:
+        """For each factor, the BLUPs of (voxels, rows) departures and with ``errors`` their relative covariances."""
+        theta = np.broadcast_to(theta, (len(departure), theta.shape[1]))
+        basis, present = self.estimator.common_basis, np.isfinite(departure)
+        return self.estimator.effects(basis, departure, present, theta, errors=errors)
 
-    def score(self, chunk: Chunk, Y: Array) -> Scores:
-        """Score (voxels, rows) responses."""
+    def separate(self, departure: Array, theta: Array, fitted: list[tuple[Array, Array]]) -> tuple[Array, list[Array]]:
+        """The departure less the known sites' effects, which are those ``fitted``, and every factor's effects."""
+        inherited = {k: fitted[k][0][:, codes] * (codes >= 0)[:, None] for k, codes in self.known.items()}
+        for k, effect in inherited.items():
+            grouping = self.subjects.design.groupings[k]
+            departure = departure - np.sum(effect[:, grouping.codes] * grouping.U, axis=2)
+        return departure, [mean + inherited.get(k, 0.0) for k, (mean, _) in enumerate(self.blups(departure, theta))]
+
+    def subjects_part(self, departure: Array, effects: list[Array]) -> Array:
+        """What the other factors leave of the departure that `separate` returns."""
+        for k in self.others:
+            grouping = self.estimator.design.groupings[k]
+            departure = departure - np.sum(effects[k][:, grouping.codes] * grouping.U, axis=2)
+        return departure
+
+    def from_line(self, chunk: Chunk, Y: Array) -> tuple[Array, Array]:
+        """The departure of (voxels, rows) responses from the fixed effects, and those effects' slope by subject."""
         design, lines, estimates = self.subjects.design, self.lines, chunk.estimates
-        X = design.fixed.X[None] if self.is_new else chunk.X
+        X = design.fixed.X[None] if self.subjects.are_new else chunk.X
         departure = Y - (X @ estimates.beta[..., None])[..., 0] - design.offset
         slope = estimates.beta @ lines.dX.T + lines.d_offset
-        if not self.is_new:
+        if not self.subjects.are_new:
             departure[~chunk.present] = np.nan
         if not estimates.kept.all():
             precision = Precision(chunk, "satterthwaite")
             departure[~precision.whiten(X)[1]] = np.nan
             slope[~precision.whiten(lines.dX[None])[1]] = np.nan
-        inherited = dict.fromkeys(range(len(design.groupings)), np.zeros(1))
+        return departure, slope
+
+    def score(self, chunk: Chunk, Y: Array) -> Scores:
+        """Score (voxels, rows) responses."""
+        lines, estimates = self.lines, chunk.estimates
+        departure, slope = self.from_line(chunk, Y)
+        fitted = []
         if self.known:
             fitted = self.solution.estimator.effects(chunk.basis, chunk.responses(), chunk.present, estimates.theta)
-            for k, codes in self.known.items():
-                inherited[k] = fitted[k][0][:, codes] * (codes >= 0)[:, None]
-                departure -= np.sum(inherited[k][:, design.groupings[k].codes] * design.groupings[k].U, axis=2)
-        present = np.isfinite(departure)
-        effects = [
-            mean + inherited[k] for k, (mean, _) in enumerate(self._effects(departure, present, estimates.theta))
-        ]
+        departure, effects = self.separate(departure, estimates.theta, fitted)
         for effect, dU, level in zip(effects, lines.dU, lines.level, strict=True):
             slope += np.sum(effect[:, level] * dU, axis=2)
-        seen = replace(chunk, present=present).level_counts(self.subjects.codes) > 0
+        seen = replace(chunk, present=np.isfinite(departure)).level_counts(self.subjects.codes) > 0
         offset = np.sum(effects[self.subjects.position] * lines.U, axis=2)
-        return Scores(np.where(seen, offset, np.nan), np.where(seen, slope, np.nan), departure)
-
-    def errors(self, chunk: Chunk, scores: Scores) -> Array:
-        """For one response, the (subjects, 2, 2) covariance of the errors of offset and slope.
-
-        A BLUP's error is that at known beta plus, independently, what the error of beta passes into it.
-        """
-        lines, position, estimates = self.lines, self.subjects.position, chunk.estimates
-        present, X = np.isfinite(scores.departure), np.nan_to_num(self.subjects.design.fixed.X)
-        given_beta = self._effects(scores.departure, present, estimates.theta, errors=True)[position][1][0]
-        p = X.shape[1]
-        passed = self._effects(X.T, np.repeat(present, p, axis=0), np.repeat(estimates.theta, p, axis=0))[position][0]
-        rows = np.stack([lines.U, lines.dU[position]], axis=1)
-        on_beta = np.stack([np.zeros_like(lines.dX), lines.dX], axis=1) - np.einsum("iaq,piq->iap", rows, passed)
-        white = Precision(chunk, "satterthwaite").whiten(on_beta.reshape(1, -1, p))[0].reshape(on_beta.shape)
-        relative = rows @ given_beta @ np.swapaxes(rows, 1, 2) + white @ np.swapaxes(white, 1, 2)
-        return np.asarray(relative * estimates.sigma[0] ** 2)
-
-
-def ratio_error(offset: Array, slope: Array, covariance: Array, level: float) -> tuple[Array, Array, Array]:
-    """The first-order standard error of ``offset / slope``, and Fieller's limits.
-
-    The limits are NaN where the slope's own interval includes zero, for then no finite interval holds.
-    """
-    z2, (oo, os, ss) = special.ndtri(0.5 + 0.5 * level) ** 2, covariance[:, [0, 0, 1], [0, 1, 1]].T
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio = offset / slope
-        se = np.sqrt(np.maximum(oo - 2.0 * ratio * os + ratio**2 * ss, 0.0)) / np.abs(slope)
-        a, b, c = slope**2 - z2 * ss, offset * slope - z2 * os, offset**2 - z2 * oo
-        a = np.where(a > 0, a, np.nan)
-        half = np.sqrt(np.maximum(b * b - a * c, 0.0))
-        return np.where(np.isfinite(se), se, np.nan), (b - half) / a, (b + half) / a
+        return Scores(
+            offset=np.where(seen, offset, np.nan),
+            slope=np.where(seen, slope, np.nan),
+            departure=departure,
+            effects=effects,
+        )

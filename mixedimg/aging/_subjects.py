@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,6 +107,19 @@ def subject_means(codes: Array, values: Array) -> Array:
     return np.asarray((totals.T / np.bincount(codes)).T)
 
 
+def _commonest(codes: Array, levels: Array) -> Array:
+    """The level in which most of each subject's rows fall; of several, the first."""
+    (subject, level), counts = np.unique([codes, levels], axis=1, return_counts=True)
+    order = np.lexsort([-counts, subject])
+    return np.asarray(level[order][np.diff(subject[order], prepend=-1) > 0])
+
+
+def deal(subjects: Subjects, count: int) -> Array:
+    """A fold for each subject. They are dealt in order of age, so that every fold spans the ages."""
+    order = np.argsort(subject_means(subjects.codes, subjects.ages), kind="stable")
+    return np.asarray(np.argsort(order) % count)
+
+
 class Lines(NamedTuple):
     """For each subject, the rows of the model at one age, and their derivatives in age."""
 
@@ -115,6 +129,10 @@ class Lines(NamedTuple):
     d_offset: Array  # (subjects,)
     dU: list[Array]  # for every factor, (subjects, q)
     level: list[Array]  # for every factor, the level in which most of a subject's scans fall
+
+    def typical(self) -> Array:
+        """The row that gives the population's slope, averaged over the subjects; its last entry is a constant."""
+        return np.append(self.dX.mean(axis=0), self.d_offset.mean())
 
 
 @dataclass(frozen=True)
@@ -131,10 +149,33 @@ class Subjects:
         """Each row's subject."""
         return self.design.groupings[self.position].codes
 
+    @property
+    def levels(self) -> pd.Index:
+        """The subjects' names."""
+        return self.design.groupings[self.position].levels
+
+    @property
+    def are_new(self) -> bool:
+        """Whether the rows are other than the reference's."""
+        return self.design is not self.reference
+
+    @cached_property
+    def ages(self) -> Array:
+        """Each row's age."""
+        return ages_of(self.design, self.time)
+
+    def leverage(self) -> float:
+        """The variance that the line's error adds to the mean of new subjects, over that of one subject's value."""
+        if not self.are_new:
+            return 0.0
+        known = subject_means(self.reference.groupings[self.position].codes, self.reference.fixed.X)
+        mean = np.nanmean(subject_means(self.codes, self.design.fixed.X), axis=0)
+        return float(np.sum(np.linalg.lstsq(known.T, mean, rcond=None)[0] ** 2))
+
     def lines(self, at: str | float) -> Lines:
         """Move every scan to the chosen age, keep its other covariates, and average over each subject's scans."""
         known, codes = ages_of(self.reference, self.time), self.codes
-        age = subject_means(codes, ages_of(self.design, self.time))
+        age = subject_means(codes, self.ages)
         if at != "subject":
             age = np.full(len(age), known.mean() if at == "cohort" else at, dtype=float)
         step = 1e-5 * np.ptp(known)
@@ -149,9 +190,7 @@ class Subjects:
             )
         p, groupings = len(self.design.fixed.names), self.design.groupings
         cuts = p + 1 + np.cumsum([0, *(len(grouping.names) for grouping in groupings[:-1])])
-        commonest = [
-            pd.Series(g.codes).groupby(codes).agg(lambda c: np.bincount(c).argmax()).to_numpy() for g in groupings
-        ]
+        commonest = [_commonest(codes, grouping.codes) for grouping in groupings]
         U = np.split(here, cuts, axis=1)[1 + self.position]
         return Lines(age, U, slope[:, :p], slope[:, p], np.split(slope, cuts, axis=1)[1:], commonest)
 

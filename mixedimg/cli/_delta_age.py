@@ -32,7 +32,9 @@ def run_delta_age(args: argparse.Namespace) -> str:
     )  # fmt: skip
     delta.export(out, overwrite=args.overwrite)
     parts = [str(delta.summary())]
-    if delta.scans["age"].nunique() < 4:  # one new subject, say: nothing to align
+    if delta.subjects["delta_age"].isna().all():  # nothing ages
+        names = ["densities"]
+    elif delta.scans["age"].nunique() < 4:  # one new subject, say: nothing to align
         names.remove("alignment")
     else:
         parts.append(f"Aligned scans: {str(delta.curve())[1:-1]}")

@@ -304,7 +304,9 @@ class Result:
     ) -> DeltaAge:
         """How much older each subject looks than the model expects, in the units of ``time``.
 
-        It is the subject's offset from the population's line over the subject's own slope (Masaki 2014).
+        It is the subject's offset from the population's line over the subject's own slope (Masaki 2014), without
+        shrinkage. For maps the voxels are pooled first, and the result is NaN, with a warning, if nothing changes with
+        ``time`` beyond chance. A scan that lies far from the same subject's others is left out, with a warning.
 
         Parameters
         ----------
@@ -320,7 +322,7 @@ class Result:
         group
             The grouping factor of subjects. By default, that with most levels.
         threshold, direction
-            For maps, the voxels to use: those where the z of the population's slope lies beyond ``threshold``
+            For maps, the voxels to pool: those where the z of the population's slope lies beyond ``threshold``
             and the measure is ``"falling"``, ``"rising"`` or ``"both"``. ``"auto"`` takes whichever of the
             first two has more voxels.
         level
@@ -332,10 +334,11 @@ class Result:
         return delta_age(self._solution, self._space, request, new, images, weights)
 
     def regress_ranef(self, terms: str, effect: str = "(Intercept)", *, group: str | None = None) -> Any:
-        """Regress one column of BLUPs on facts about the subjects, as in ``regress_ranef("GRP", "Age")``.
+        """Regress each subject's own effect on facts about the subjects, as in ``regress_ranef("GRP", "Age")``.
 
-        The result is that of :func:`lm` or :func:`lm_maps`. BLUPs are shrunk, and borrow from each other
-        where effects correlate, so a term in the mixed model itself is the better test.
+        The effects are each subject's least-squares departures from the fixed effects, because BLUPs are shrunk and
+        borrow from each other. A subject with too few rows for them is left out. The result is that of a weighted
+        :func:`lm` or :func:`lm_maps`, whose weights allow for each subject's visits and for groups of unequal variance.
 
         Parameters
         ----------

@@ -111,7 +111,7 @@ def densities_figure(densities: list[tuple[Array, Array]], time: str) -> Figure:
         xlabel=_years(time),
         ylabel="Density over the selected voxels",
         ylim=(0, None),
-        title="One curve for each subject",
+        title="One curve for each subject; values by voxel are shrunk toward zero",
     )
     return figure
 

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 import mixedimg as mi
 from mixedimg.aging._curve import fit_curve
 from mixedimg.cli._main import main
+from validation.battery.studies import draw_study
 
 A, B = "FA ~ Age + (1 | subject)", "FA ~ Age + (Age | subject)"
 
@@ -60,14 +61,36 @@ def test_straight_data_fall_back_to_a_line():
         fit_curve(data[:3])
 
 
-def test_models_are_compared_by_a_paired_t_test(cohort, maps):
+def test_the_thesis_compares_models_by_a_paired_t_test(cohort, maps):
     first, second = (
         mi.lmer_maps(A, cohort.table, images=cohort.images["FA"], mask=cohort.mask).delta_age("Age"),
         maps.delta_age("Age"),
     )
     comparison, expected = first.compare(second), stats.ttest_rel(second.subjects["sd"], first.subjects["sd"])
-    assert (comparison.test.stat, comparison.test.p) == pytest.approx((expected.statistic, expected.pvalue))
+    assert (comparison.paired_test.stat, comparison.paired_test.p) == pytest.approx(tuple(expected))
+    assert comparison.test.estimate == pytest.approx(comparison.paired_test.estimate)
     np.testing.assert_allclose(np.sort(comparison.plot().axes[1].lines[1].get_ydata()), np.sort(second.subjects["sd"]))
+
+
+@pytest.mark.parametrize("new", [False, True])
+def test_the_comparison_equals_a_jackknife_of_whole_analyses(new):
+    study = draw_study("12 subjects", 0)
+    table, fold = study.table, study.codes
+    years = table[["age"]].to_numpy() + 4 * study.subject_noise(1)[fold]
+    measures = [-years + sd * study.subject_noise(6)[fold] + 0.3 * study.scan_noise(6) for sd in (0.5, 2)]
+    fitted = fold < 8 if new else fold >= 0
+
+    def analyse(Y, kept):
+        maps = mi.lmer_maps("y ~ age + (1 | subject)", table[kept & fitted], images=Y[kept & fitted])
+        return maps.delta_age("age", table[kept & ~fitted], images=Y[kept & ~fitted]) if new else maps.delta_age("age")
+
+    def difference(kept):
+        first, second = (analyse(Y, kept).subjects["sd"] for Y in measures)
+        return (second - first).mean()
+
+    test = analyse(measures[0], fold >= 0).compare(analyse(measures[1], fold >= 0)).test
+    assert test.se == pytest.approx(np.sqrt(11 * np.var([difference(fold != k) for k in range(12)])), rel=1e-4)
+    assert test.p == pytest.approx(2 * stats.t.sf(abs(difference(fold >= 0)) / test.se, 11))
 
 
 def test_agreement_between_measures(cohort):
@@ -77,9 +100,13 @@ def test_agreement_between_measures(cohort):
     }
     agreement = mi.delta_age_agreement(deltas)
     expected = stats.linregress(*(deltas[name].subjects["delta_age"] for name in ("FA", "RD")))
-    assert tuple(agreement.regressions.loc[("RD", "slope"), ["estimate", "se"]]) == pytest.approx(
-        (expected.slope, expected.stderr)
-    )
+    x, y = (deltas[name].subjects["delta_age"].to_numpy() for name in ("FA", "RD"))
+    X = np.c_[np.ones(len(x)), x]
+    rest = np.eye(len(x)) - X @ np.linalg.pinv(X)
+    adjusted = np.linalg.pinv(X)[1] / np.sqrt(np.diag(rest))
+    values = np.linalg.eigvalsh(rest @ np.diag(adjusted**2) @ rest)
+    hc2 = expected.slope, np.linalg.norm(adjusted * (rest @ y)), values.sum() ** 2 / np.sum(values**2)
+    assert tuple(agreement.regressions.loc[("RD", "slope"), ["estimate", "se", "df"]]) == pytest.approx(hc2)
     assert agreement.correlation.loc["FA", "RD"] == pytest.approx(expected.rvalue)
     assert expected.rvalue > 0.95
     assert len(agreement.plot().axes) == 2
@@ -87,14 +114,10 @@ def test_agreement_between_measures(cohort):
         mi.delta_age_agreement({"FA": deltas["FA"]})
 
 
-def test_blups_regressed_on_group(cohort, maps):
+def test_blups_drawn_by_group(cohort, maps):
     voxel = tuple(np.argwhere(maps.status.get_fdata() == mi.Status.FITTED)[0])
     fit, groups = maps.at(voxel), cohort.table.groupby("subject")["GRP"].first()
     slopes = fit.ranef()["subject"]["Age"]
-    expected = stats.f_oneway(*(slopes[groups == name] for name in ("HC", "MCI", "AD")))
-    assert fit.regress_ranef("GRP", "Age").test("GRP").p == pytest.approx(expected.pvalue)
-    assert maps.regress_ranef("GRP", "Age").test("GRP").p.get_fdata()[voxel] == pytest.approx(expected.pvalue)
-    assert fit.regress_ranef("0 + GRP", "Age").fixef()["GRPAD"] == pytest.approx(slopes[groups == "AD"].mean())
     np.testing.assert_allclose(
         fit.plot_ranef_by("GRP", "Age").axes[0].collections[0].get_offsets()[:, 1], slopes[groups == "HC"]
     )

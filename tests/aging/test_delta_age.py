@@ -4,9 +4,7 @@ import pytest
 
 import mixedimg as mi
 from validation.catalogue import dataset
-from validation.dense import Dense, random_part
 from validation.regenerate import stored
-from validation.studies import cohort
 
 A, B = "FA ~ Age + PLV + (1 | subject)", "FA ~ Age + PLV + (Age | subject)"
 flat_slopes = pytest.mark.filterwarnings("ignore:The slope in .* cannot be told from zero")
@@ -16,17 +14,6 @@ flat_slopes = pytest.mark.filterwarnings("ignore:The slope in .* cannot be told 
 def linear():
     """Sixty subjects on one line, with onsets of SD 4."""
     return mi.simulate_ageing(n_subjects=60, group_onsets=(0, 0, 0), curvature=0, resolution=10, seed=1)
-
-
-@pytest.fixture
-def table():
-    """One response whose slope differs by group and by subject, at several sites."""
-    table, rng = cohort(50, 2), np.random.default_rng(0)
-    subject, years = pd.factorize(table["subject"])[0], table["Age"] - 73
-    table["site"] %= 6
-    slope = np.where(table["GRP"] == "AD", -2.0, -1.0) + rng.normal(0, 0.15, 50)[subject]
-    shift = rng.normal(0, 4, 50)[subject] + rng.normal(0, 3, 6)[table["site"]]
-    return table.assign(FA=200 + shift + slope * years - 0.01 * years**2 + rng.normal(0, 0.3, len(table)))
 
 
 def onsets(study):
@@ -40,7 +27,7 @@ def test_planted_onsets_are_recovered(linear, formula, measure, direction):
     delta = mi.lmer_maps(formula, linear.table, images=linear.images[measure], mask=linear.mask).delta_age("Age")
     found, curve = delta.subjects["delta_age"], delta.curve()
     assert found.corr(onsets(linear)) > 0.95
-    assert 0.8 < np.polyfit(onsets(linear), found, 1)[0] < 1.2
+    assert 0.95 < np.polyfit(onsets(linear), found, 1)[0] < 1.05
     assert curve.variance_after < 0.2 * curve.variance_before
     assert direction in str(delta.summary())
     assert delta.subjects["one_peak"].mean() > 0.9
@@ -52,7 +39,7 @@ def test_one_value_by_hand_from_lme4(baseline):
     gamma = {row["term"]: row["condval"] for row in answer["ranef"] if row["grp"] == "308"}
     slope = answer["coefficients"]["satterthwaite"]["estimate"][1] + gamma["Days"]
     delta = baseline.delta_age("Days")
-    assert delta.subjects.loc[308, "delta_age"] == pytest.approx(
+    assert delta.subjects.loc[308, "shrunken"] == pytest.approx(
         (gamma["(Intercept)"] + 4.5 * gamma["Days"]) / slope, rel=1e-5
     )
     assert delta.scans["aligned_age"][3] == 3 + delta.subjects.loc[308, "delta_age"]
@@ -67,29 +54,7 @@ def test_the_slope_is_the_subjects_own(table, at):
     fixed = beta["Age"] + [beta.get(f"Age:GRP{group}", 0) for group in subjects["GRP"]] + 2 * age * beta["I(Age^2)"]
     slope = fixed + gamma["log(Age)"] / age + site[subjects["site"]].to_numpy()
     expected = (gamma["(Intercept)"] + gamma["log(Age)"] * np.log(age)) / slope
-    np.testing.assert_allclose(fit.delta_age("Age", at=at).subjects["delta_age"], expected, rtol=1e-6)
-
-
-def test_errors_follow_hendersons_equations_and_limits_fiellers_theorem(table):
-    fit, mean = mi.lmer("FA ~ Age + (Age | subject)", table), table["Age"].mean()
-    X, (a, b, c, noise) = np.c_[np.ones(len(table)), table["Age"]], fit.varcorr()["vcov"]
-    D = np.array([[a, c], [c, b]])
-    V = random_part(X, table["subject"], D) + noise * np.eye(len(table))
-    dense, U = (
-        Dense(table["FA"].to_numpy(), X, lambda _: V, np.ones(1)),
-        X * (table[["subject"]].to_numpy() == "sim-007"),
-    )
-    cross = -dense.vcov() @ X.T @ np.linalg.solve(V, U @ D)
-    joint = np.block([[dense.vcov(), cross], [cross.T, D - D @ U.T @ dense.projector() @ U @ D]])
-    row = fit.delta_age("Age", level=0.9).subjects.loc["sim-007"]
-
-    def sd(delta):  # of offset - delta * slope
-        weights = np.array([0, -delta, 1, mean - delta])
-        return np.sqrt(weights @ joint @ weights)
-
-    assert row["se"] == pytest.approx(sd(row["delta_age"]) / abs(row["slope"]), rel=1e-5)
-    for limit in row[["lower", "upper"]]:
-        assert abs(row["offset"] - limit * row["slope"]) / sd(limit) == pytest.approx(1.644854, rel=1e-5)
+    np.testing.assert_allclose(fit.delta_age("Age", at=at).subjects["shrunken"], expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -118,7 +83,7 @@ def test_maps_equal_their_voxels_and_the_table_describes_them(table):
     delta = maps.delta_age("Age", threshold=4)
     assert delta.selected.tolist() == [False] + [True] * 29
     for voxel in (1, 2):
-        expected = maps.at(voxel).delta_age("Age").subjects["delta_age"].reindex(delta.subjects.index)
+        expected = maps.at(voxel).delta_age("Age").subjects["shrunken"].reindex(delta.subjects.index)
         np.testing.assert_allclose(delta.maps[:, voxel], expected, rtol=1e-6)
     values = pd.DataFrame(delta.maps).agg(["median", "mean", "std", "count"], axis=1)
     np.testing.assert_allclose(delta.subjects[["median", "mean", "sd", "voxels"]], values)
@@ -142,7 +107,9 @@ def test_patients_are_scored_against_saved_controls(tmp_path):
     reference.save(tmp_path / "small", responses=False)
     with pytest.warns(mi.DataWarning, match="without standard errors"):
         small = mi.load(tmp_path / "small").delta_age("Age", study.table[~control], images=some(~control)).subjects
-    pd.testing.assert_series_equal(small["delta_age"], found["delta_age"])
+    pd.testing.assert_series_equal(small["median"], found["median"])
+    assert np.polyfit(truth, small["delta_age"], 1)[0] == pytest.approx(1, abs=0.1)
+    assert small["delta_age"].corr(truth) > 0.95
     with pytest.raises(mi.DataError, match="different affines"):
         reference.delta_age("Age", study.table, images=type(scans)(scans.get_fdata(), scans.affine + np.eye(4, k=3)))
 
