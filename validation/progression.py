@@ -10,6 +10,7 @@ import pandas as pd
 
 import mixedimg as mi
 from mixedimg.progression._spatial import CORRELATIONS
+from validation.battery import progression as battery
 from validation.results import write_table
 from validation.running import machine, one_core, peak_megabytes, rate, repeat, run_steps, timed
 
@@ -39,30 +40,33 @@ def _table_3(seed: int) -> dict[Any, float]:
     )
     for correlation in ("none", "rational-quadratic"):
         ps = _fit(study, correlation=correlation)
-        limits = (_variables(*side) for side in zip(*ps.bootstrap(200).confint().values(), strict=True))
-        for name, truth, estimate, lower, upper in zip(
-            PAPER, truths, _variables(ps.slope, ps.intercept, ps.scores, ps.subjects), *limits, strict=True
-        ):
+        estimates = _variables(ps.slope, ps.intercept, ps.scores, ps.subjects)
+        for name, truth, estimate in zip(PAPER, truths, estimates, strict=True):
             found[name, correlation, "cosine"] = truth @ estimate / np.linalg.norm(truth) / np.linalg.norm(estimate)
-            found[name, correlation, "inside"] = 100 * np.mean((lower <= truth) & (truth <= upper))
+        for method in ("paper", "robust"):
+            sides = zip(*ps.bootstrap(99, method=method).confint().values(), strict=True)
+            for name, truth, lower, upper in zip(PAPER, truths, *(_variables(*side) for side in sides), strict=True):
+                found[name, correlation, method] = 100 * np.mean((lower <= truth) & (truth <= upper))
     return found
 
 
 def recovery() -> None:
     """Section 2.8, beside Table 3."""
-    found, rows = repeat(_table_3, 20), []
+    found, rows = repeat(_table_3, 10), []
     for name, theirs in PAPER.items():
         row = [name]
         for correlation, (cosine, inside) in (("none", theirs[:2]), ("rational-quadratic", theirs[2:])):
             ours = found[name, correlation, "cosine"]
             row += [
                 f"{ours.mean():.4f} ± {ours.std():.4f} ({cosine:.4f})",
-                f"{found[name, correlation, 'inside'].mean():.0f} ({inside})",
+                f"{found[name, correlation, 'paper'].mean():.0f} ({inside})",
+                f"{found[name, correlation, 'robust'].mean():.0f}",
             ]
         rows.append(row)
-    header = ["Variable", "Independent: cosine", "Per cent covered", "Correlated: cosine", "Per cent covered"]
+    covered = ['Per cent covered, `method="paper"`', "By default"]
+    header = ["Variable", "Independent: cosine", *covered, "Correlated: cosine", *covered]
     write_table(
-        "progression-recovery", header, rows, "Means and SDs over 20 studies, with the paper's figures in brackets."
+        "progression-recovery", header, rows, "Means and SDs over 10 studies, with the paper's figures in brackets."
     )
 
 
@@ -82,32 +86,23 @@ def choice() -> None:
     write_table("progression-choice", ["Planted", "rho, mm", "Chosen", "Estimated rho, mean ± SD"], rows)
 
 
-def _tied(seed: int) -> dict[Any, float]:
-    table = mi.simulate_progression(shape=(1, 2, 2), correlation="none", seed=seed).table
-    Y = table[["score"]].to_numpy() + np.random.default_rng([seed, 1]).normal(size=(len(table), 6))
-    samples = mi.progression_score(FORMULA, table, images=Y, n_jobs=1, progress=False).bootstrap(119, seed=seed)
-    return {
-        (ties, what, side): samples.test(1, np.arange(1, 7) * (np.arange(6) < ties), at=at)[side]
-        for ties in (2, 6)
-        for what, at in (("Slope, Eq. 21", None), ("Level at a score of 1, Eq. 20", 1.0))
-        for side in ("p", "p_highest")
+def _leading(lead: float, seed: int) -> dict[str, float]:
+    planted = battery.plant("ordinary", seed, lead)
+    ps = battery.fit(planted, seed)
+    samples = {
+        "Default": ps.bootstrap(battery.RESAMPLES),
+        '`method="paper"`': ps.bootstrap(battery.RESAMPLES, method="paper"),
+        "`bootstrap_lmer`": ps.bootstrap_lmer(battery.RESAMPLES),
     }
+    return {name: one.test(1, planted.atlas)["p_highest"] for name, one in samples.items()}
 
 
-def levels() -> None:
-    """The regional tests, where the tested region ties with all others."""
-    found = repeat(_tied, 600)
-    rows = [
-        [what, ties, rate(found[ties, what, "p"]), rate(found[ties, what, "p_highest"])]
-        for ties, what, side in found
-        if side == "p"
-    ]
-    write_table(
-        "progression-levels",
-        ["Test", "Tied regions", "p", "p_highest"],
-        rows,
-        "Per cent of 600 studies that reject at 0.05.",
-    )
+def power() -> None:
+    """How often the steepest region is shown to be so: the paper's claim for the precuneus."""
+    found = {lead: repeat(partial(_leading, lead), 20) for lead in (0.15, 0.3)}
+    rows = [[f"{lead:.0%}", *(rate(p) for _, p in own.items())] for lead, own in found.items()]
+    note = "Per cent of 20 simulated studies with `p_highest` at most 0.05, and its Monte Carlo standard error."
+    write_table("progression-power", ["Steeper than the next two by", *found[0.3]], rows, note)
 
 
 @one_core()
@@ -142,4 +137,4 @@ def benchmark() -> None:
 
 
 if __name__ == "__main__":
-    run_steps(recovery, choice, levels, benchmark)
+    run_steps(recovery, choice, power, benchmark)

@@ -1,4 +1,4 @@
-"""Figures of progression scores, after Figures 5 to 11 of Bilgel et al. (2016)."""
+"""Figures of progression scores, after Figures 5 to 11 and the supplement of Bilgel et al. (2016)."""
 
 from __future__ import annotations
 
@@ -62,6 +62,36 @@ def agreement_figure(scans: pd.DataFrame, subjects: pd.DataFrame, response: str)
     return figure
 
 
+def bland_altman_figure(scores: pd.DataFrame) -> Figure:
+    """For each two columns, their difference against their mean, with the mean difference and 1.96 SDs about it."""
+    names, size = list(scores), len(scores.columns) - 1
+    figure, axes = plt.subplots(
+        size,
+        size,
+        figsize=(2.3 * size + 1.6, 1.8 * size + 1.4),
+        layout="constrained",
+        sharex=True,
+        sharey=True,
+        squeeze=False,
+    )
+    for (row, column), ax in np.ndenumerate(axes):
+        if column > row:
+            ax.remove()
+            continue
+        first, second = scores[names[row + 1]], scores[names[column]]
+        difference = first - second
+        ax.scatter((first + second) / 2, difference, **POINTS | {"s": 6})
+        ax.axhline(difference.mean(), color="black", linewidth=1)
+        for side in (-1.96, 1.96):
+            ax.axhline(difference.mean() + side * difference.std(), color="C3", linewidth=1, linestyle="--")
+    for k in range(size):
+        axes[k, 0].set_ylabel(names[k + 1])
+        axes[-1, k].set_xlabel(names[k])
+    figure.supxlabel("Mean of the two scores", fontsize=10)
+    figure.supylabel("The row's score less the column's", fontsize=10)
+    return figure
+
+
 def semivariogram_figure(table: pd.DataFrame, chosen: str) -> Figure:
     """The empirical points, and a curve for each further column."""
     figure, ax = plt.subplots(figsize=(7, 3.6), layout="constrained")
@@ -78,8 +108,13 @@ def _steepest(lines: pd.DataFrame, most: int) -> pd.Index:
     return rise.nlargest(most).index
 
 
-def regions_figure(lines: pd.DataFrame, regions: pd.DataFrame, response: str) -> Figure:
-    """The steepest regions' trajectories, with the first one's band, and their levels and slopes with limits."""
+def regions_figure(
+    lines: pd.DataFrame, regions: pd.DataFrame, response: str, time: str | None, origin: float
+) -> Figure:
+    """The steepest regions' trajectories, with the first one's band, and their levels and slopes with limits.
+
+    The axis is the score, unless it is a ``time``. Levels are at its ``origin``.
+    """
     shown = regions.loc[_steepest(lines, _MOST_BARS)]
     figure, (left, *bars) = plt.subplots(
         1, 3, figsize=(12, max(3.8, 1 + 0.2 * len(shown))), layout="constrained", width_ratios=[1.8, 1, 1]
@@ -89,8 +124,9 @@ def regions_figure(lines: pd.DataFrame, regions: pd.DataFrame, response: str) ->
         left.plot(lines.loc[name, "estimate"], color=colour)
     first = lines.loc[shown.index[0]]
     left.fill_between(first.index, first["lower"], first["upper"], color="C0", alpha=0.2, linewidth=0)
-    left.set(xlabel=_SCORE, ylabel=_mean_of(response))
-    for ax, column, label in zip(bars, ("intercept", "slope"), ("Level at a score of 0", "Slope"), strict=True):
+    left.set(xlabel=literal(time or _SCORE), ylabel=_mean_of(response))
+    level = literal(f"Level at {time} {origin:.3g}") if time else "Level at a score of 0"
+    for ax, column, label in zip(bars, ("intercept", "slope"), (level, "Slope"), strict=True):
         ax.hlines(np.arange(len(shown)), shown[f"{column}_lower"], shown[f"{column}_upper"], colors=colours)
         ax.scatter(shown[column], np.arange(len(shown)), c=colours, s=20)
         ax.set(xlabel=label, ylim=(len(shown) - 0.5, -0.5), yticks=[])
@@ -99,7 +135,9 @@ def regions_figure(lines: pd.DataFrame, regions: pd.DataFrame, response: str) ->
     return figure
 
 
-def region_panels(lines: pd.DataFrame, scans: pd.DataFrame, scores: Array, subject: Array, response: str) -> Figure:
+def region_panels(
+    lines: pd.DataFrame, scans: pd.DataFrame, scores: Array, subject: Array, response: str, time: str | None
+) -> Figure:
     """A panel for each of the steepest regions."""
     names = _steepest(lines, _MOST_PANELS)
     columns = min(len(names), 4)
@@ -111,6 +149,6 @@ def region_panels(lines: pd.DataFrame, scans: pd.DataFrame, scores: Array, subje
         ax.plot(own["estimate"], color="C0")
         ax.fill_between(own.index, own["lower"], own["upper"], color="C0", alpha=0.3, linewidth=0, zorder=3)
         ax.set_title(literal(name)[:35], fontsize=10)
-    figure.supxlabel(_SCORE, fontsize=10)
+    figure.supxlabel(literal(time or _SCORE), fontsize=10)
     figure.supylabel(_mean_of(response), fontsize=10)
     return figure

@@ -84,8 +84,9 @@ class Data:
 
     Z: Array  # zero where missing
     present: Array | None = None  # ones and zeros, unless all are ones
-    # Whitened scans share one variance, and may be any rotation of this many values; only their span is kept.
-    dimension: int | None = None
+    # Whitened scans share one variance, and may be any rotation of this many values on average; only their span is
+    # kept.
+    dimension: float | None = None
 
 
 class Model:
@@ -152,7 +153,7 @@ class Model:
         m, A = lines[:, 0], transposed(lines[:, 1:])
         moments = (second.sum(axis=2) / self.weights.sum(axis=1, keepdims=True)).reshape(count, 3, 3)
         centre = moments[:, 0, 1:]
-        root = _root(moments[:, 1:, 1:] - centre[:, None] * centre[:, :, None])
+        root = root_of(moments[:, 1:, 1:] - centre[:, None] * centre[:, :, None])
         found = Parameters(
             *self.regress(*score_moments(visits, m, A, e)), m + (A @ centre[..., None])[..., 0], A @ root
         )
@@ -169,7 +170,7 @@ class Model:
         return climb(self.step, start.packed(), tol, _CYCLES)
 
 
-def _root(V: Array) -> Array:
+def root_of(V: Array) -> Array:
     """The Cholesky factors of 2 x 2 matrices. Unlike numpy's it lets NaN through, which a wild leap may give."""
     first = np.sqrt(V[:, 0, 0])
     below = V[:, 1, 0] / first

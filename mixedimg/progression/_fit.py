@@ -80,7 +80,7 @@ def _points(space: Grid, coords: Any) -> Array | None:
 
 def _usable(study: Study, values: Standardised, *, spatial: bool) -> Array:
     """The voxels that the scores are estimated from."""
-    varies, complete = np.isfinite(values.scale), values.present.all(axis=0)
+    varies, mostly_seen = np.isfinite(values.scale), values.present.mean(axis=0) >= 0.5
     if lost := int(np.sum(~varies)):
         warn(
             f"At {places(study.space, lost)} the values are constant, or fewer than four; the maps are NaN there.",
@@ -88,14 +88,13 @@ def _usable(study: Study, values: Standardised, *, spatial: bool) -> Array:
         )
     if varies.any() and len(empty := study.design.index[~values.present.any(axis=1)]):
         raise DataError(f"The scan of row {empty[0]} has no value in the mask; leave it out.")
-    used = varies & complete if spatial else varies
-    worst = f"row {study.design.index[values.present.sum(axis=1).argmin()]} lacks most"
+    used = varies & mostly_seen if spatial else varies
     if used.sum() < 2:
-        advice = f" A spatial correlation needs them in every scan ({worst}); try correlation='none'."
+        advice = " A spatial correlation needs them in half of the scans; try correlation='none'."
         raise DataError("A progression score needs at least two voxels that vary." + advice * bool(varies.sum() > 1))
     if lost := int(np.sum(varies & ~used)):
         warn(
-            f"{places(study.space, lost)} lack a value in some scan ({worst}). With a spatial correlation they do not "
+            f"{places(study.space, lost)} lack a value in most scans. With a spatial correlation they do not "
             "inform the scores or the likelihood, though they get a slope and an intercept.",
             DataWarning,
         )
@@ -119,6 +118,8 @@ def _state(values: Standardised, used: Array, visits: Visits, fits: list[Solved]
     everywhere = Model(Data(values.Z, values.weights), visits, np.ones((1, len(visits.baseline))))
     a, b, log_variance = (part[0] for part in everywhere.regress(score, variance))
     log_variance[used] = best.log_variance
+    if best.slope is not None:
+        a[used], b[used] = best.slope / scale, best.intercept + best.slope * shift
     m, L = (best.m[0] - [0.0, shift]) * scale, best.L[0] * scale
     if not best.converged:
         warn("EM stopped before it reached an optimum.", ConvergenceWarning)
@@ -169,7 +170,7 @@ def progression_score(
         How many others a voxel's noise is conditioned on, or ``"all"`` for the exact likelihood. By default it is
         exact up to 2,000 voxels, and 30 beyond.
     seed
-        The default seed of :meth:`ProgressionScore.bootstrap`. The fit itself draws nothing.
+        Of the draws behind :attr:`ProgressionScore.score_sd`, and the default of :meth:`ProgressionScore.bootstrap`.
     """
     correlation = choice("correlation", correlation, ["best", "none", *CORRELATIONS])
     if neighbours not in ("auto", "all"):
@@ -209,7 +210,7 @@ def progression_score(
     if points is not None and names:
         layout, alone = Layout(points[used], limited), Workers(1, progress)
         fits += alone.run(
-            lambda k: fit_correlated(names[k.start], data.Z, visits, fits[0], layout, workers, rho),
+            lambda k: fit_correlated(names[k.start], data, visits, fits[0], layout, workers, rho),
             len(names),
             1,
             "Fitting",
@@ -231,4 +232,6 @@ def progression_score(
             f"The range of the {state.correlation} correlation ended at its limit, far beyond the mask.",
             ConvergenceWarning,
         )
-    return ProgressionScore(study, state)
+    result = ProgressionScore(study, state)
+    result._uncertainty.warn_of_chance()
+    return result

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._citations import Citations
-from mixedimg._errors import DataWarning, ModelError, counted, fixed_seed, require_count, warn
+from mixedimg._errors import DataWarning, InferenceWarning, ModelError, choice, counted, fixed_seed, require_count, warn
 from mixedimg._summary import Summary, TextTable
 from mixedimg._types import Array, PathLike
 from mixedimg.analysis._describe import places
@@ -19,10 +18,15 @@ from mixedimg.analysis._result import Analysis
 from mixedimg.io._export import Entry
 from mixedimg.io._space import Meaning
 from mixedimg.io._tables import as_table
-from mixedimg.progression._bootstrap import ProgressionBootstrap, finite_scores, in_years, resample
+from mixedimg.progression._bootstrap import ProgressionBootstrap, Trend, finite_scores, in_years
 from mixedimg.progression._em import Visits, posterior, score_moments
+from mixedimg.progression._noise import Noise
+from mixedimg.progression._resample import refit, resample
+from mixedimg.progression._rivals import mixed_model_fit, noise_alone, resample_mixed_model
+from mixedimg.progression._search import candidate_scores
 from mixedimg.progression._spatial import CORRELATIONS, Layout, semivariogram
-from mixedimg.progression._state import State, time_scale
+from mixedimg.progression._state import State, time_scale, visits_of
+from mixedimg.progression._uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,6 +44,10 @@ class ProgressionScore(Analysis):
     def _record(fields: dict[str, Any]) -> State:
         return State(**fields)
 
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        return Uncertainty(noise=Noise(self._state, self._study.workers), visits=visits_of(self._study.design))
+
     @property
     def scores(self) -> pd.Series:
         """Each scan's score: its posterior mean, by the table's rows."""
@@ -47,8 +55,11 @@ class ProgressionScore(Analysis):
 
     @property
     def score_sd(self) -> pd.Series:
-        """The posterior SD of each score, with the model's parameters taken as known."""
-        return pd.Series(self._state.score_sd, self._study.design.index, name="sd", copy=True)
+        """The root mean square error of each score, from 1,000 draws of what the true scores may be.
+
+        It allows for the scan's own noise, the subject's anatomy, and the errors of the fitted pattern and prior.
+        """
+        return pd.Series(self._uncertainty.score_sd, self._study.design.index, name="sd", copy=True)
 
     @property
     def subjects(self) -> pd.DataFrame:
@@ -134,33 +145,62 @@ class ProgressionScore(Analysis):
         study, state, table = self._study, self._state, as_table(new)
         time, subjects = study.encode(table.frame)[1][:, 1], study.subjects_of(table.frame)
         rows, values = study.read_new(table, images, np.isfinite(time) & subjects.notna().to_numpy())
-        a, b, noise = (part[state.used] for part in (state.slope, state.intercept, state.noise_sd))
-        Z, a = ((values[:][state.used] - b[:, None]) / noise[:, None]).T, a / noise
-        patterns, which = np.unique(np.isfinite(Z), axis=0, return_inverse=True)
-        weights = patterns * a
-        if state.correlation != "none" and state.points is not None:
-            whitener = Layout(state.points[state.used], state.neighbours).whitener(
-                state.correlation, state.rho, study.workers
-            )
-            weights = np.array([whitener.weights(a, known) for known in patterns])
+        own = np.asarray(values[:][state.used], float)
+        projection = self._uncertainty.noise.project(own)
         centre, scale = time_scale(study.design)
-        visits, h = Visits((time[rows] - centre) / scale, pd.factorize(subjects.iloc[rows])[0]), weights[which.ravel()]
-        e = posterior(visits, state.m[None], state.L[None], np.nansum(h * Z, axis=1)[None], (h @ a)[None])
-        mean, variance = score_moments(visits, state.m[None], state.L[None], e)
-        found = pd.DataFrame({"score": mean[0], "sd": np.sqrt(variance[0])}, rows)
-        found = found[np.isfinite(Z).any(axis=1)].reindex(range(len(table.frame))).set_axis(table.frame.index)
+        visits = Visits((time[rows] - centre) / scale, pd.factorize(subjects.iloc[rows])[0])
+        m, L, precision = state.m[None], state.L[None], projection.precision[None]
+        scores = score_moments(visits, m, L, posterior(visits, m, L, projection.scores * precision, precision))[0][0]
+        found = pd.DataFrame({"score": scores}, rows)
+        if sd:
+            found["sd"] = self._uncertainty.new_score_sd(projection, visits, scores)
+        found = found[np.isfinite(own).any(axis=0)].reindex(range(len(table.frame))).set_axis(table.frame.index)
         if lacking := int(found["score"].isna().sum()):
             warn(f"The score is NaN for {counted(lacking, 'row')} without a time, a subject or any value.", DataWarning)
         return found if sd else found["score"]
 
-    def bootstrap(self, resamples: int = 1000, *, seed: int | None = None) -> ProgressionBootstrap:
+    def bootstrap(
+        self, resamples: int = 1000, *, seed: int | None = None, method: str = "robust"
+    ) -> ProgressionBootstrap:
         """Refit samples of the subjects, drawn with replacement, for confidence limits and regional tests.
 
-        A spatial correlation keeps its range and the voxels' relative variances. ``seed`` is by default the fit's.
+        A spatial correlation keeps its range and the voxels' relative variances.
+
+        Parameters
+        ----------
+        resamples, seed
+            Their number, and their seed, which is by default the fit's.
+        method
+            ``"robust"`` gives limits on the scale of this cohort's baseline scores, allows for few subjects, and draws
+            each subject's own uncertainty. ``"paper"`` gives the plain percentiles of fits that each have their own
+            scale; those of scores and subjects cover far too little.
         """
         require_count("resamples", resamples)
-        samples = resample(self._study, self._state, resamples, self._state.seed if seed is None else fixed_seed(seed))
-        return ProgressionBootstrap(self._study, self._state, samples)
+        paper = choice("method", method, ["robust", "paper"]) == "paper"
+        state, uncertainty = self._state, self._uncertainty
+        seed = state.seed if seed is None else fixed_seed(seed)
+        for doubt in uncertainty.doubts:
+            warn(doubt, InferenceWarning)
+        if paper:
+            samples = refit(uncertainty.noise, uncertainty.visits, resamples, seed, own_scale=True)
+        else:
+            samples = resample(uncertainty, resamples, seed)
+        trend = Trend(responses=state.responses, slope=state.slope, intercept=state.intercept, positions=state.scores)
+        return ProgressionBootstrap(self._study, trend, samples, paper=paper)
+
+    def bootstrap_lmer(self, resamples: int = 1000, *, seed: int | None = None) -> ProgressionBootstrap:
+        """As :meth:`bootstrap`, for a mixed model at every voxel (section 3.2.3), with time in place of the score.
+
+        The model has a random intercept and slope. Its covariance at each voxel is that of the whole cohort.
+        """
+        require_count("resamples", resamples)
+        study, responses, visits = self._study, self._state.responses, visits_of(self._study.design)
+        seed, times = self._state.seed if seed is None else fixed_seed(seed), study.design.fixed.X[:, 1]
+        origin = float(times[visits.baseline].mean())
+        slope, level, samples = resample_mixed_model(study, responses, visits, origin, resamples, seed)
+        time = study.design.fixed.names[1]
+        trend = Trend(responses=responses, slope=slope, intercept=level, positions=times, origin=origin, time=time)
+        return ProgressionBootstrap(study, trend, samples, paper=False)
 
     def semivariogram(self) -> pd.DataFrame:
         """By ``distance``: the residuals' ``semivariance`` over ``pairs`` of voxels, and each fitted correlation's."""
@@ -178,27 +218,17 @@ class ProgressionScore(Analysis):
         )
 
     def against_lmer(self) -> pd.DataFrame:
-        """The ``loglik`` and ``aic`` of each candidate, and of a random intercept and slope at every voxel (Eq. 17)."""
-        from mixedimg.lmm._estimator import Settings
-        from mixedimg.lmm._identify import checked_estimator
-        from mixedimg.lmm._solution import solve
+        """The ``loglik`` and ``aic`` of each candidate, of noise alone, and of a mixed model at every voxel (Eq. 17).
 
-        design, fixed = self._study.design, self._study.design.fixed
-        lines = replace(design.groupings[0], U=fixed.X, names=fixed.names, sources=fixed.sources, sizes=(2,))
-        design, values = replace(design, groupings=(lines,)), self._state.responses[self._state.used]
-        solution = solve(
-            checked_estimator(design), Settings.choose(design, reml=False), values, {}, self._study.workers
-        )
-        if lacking := int(np.sum(~solution.has_fit)):
-            raise ModelError(
-                f"The mixed model has no fit at {counted(lacking, 'voxel')}, so the likelihoods would differ in their "
-                "data."
-            )
-        deviance = solution.estimates.criterion.sum()
+        The mixed model pays for six parameters at each voxel, and so loses even to scores that fit mere noise. A score
+        must also beat the row ``"no score"``, which has the chosen correlation.
+        """
+        self._uncertainty.warn_of_chance()
         table = (
             self.candidates.drop(columns="rho").rename(lambda name: f"progression score, {name}").rename_axis("model")
         )
-        table.loc["voxelwise mixed model"] = -0.5 * deviance, deviance + 2.0 * solution.n_parameters.sum()
+        table.loc["no score"] = noise_alone(self._uncertainty.noise)
+        table.loc["voxelwise mixed model"] = mixed_model_fit(self._study, self._state.responses[self._state.used])
         return table
 
     def _size(self) -> str:
@@ -225,6 +255,7 @@ class ProgressionScore(Analysis):
                 TextTable("Noise", [["Correlation", "rho", "Log-likelihood", "AIC"], *models]),
                 TextTable("Scans and subjects", [["", "Min", "1Q", "Median", "3Q", "Max"], *rows]),
                 rate + "\nEM did NOT converge." * (not state.converged),
+                *self._uncertainty.doubts,
             ]
         )
 
@@ -280,6 +311,14 @@ class ProgressionScore(Analysis):
 
         return semivariogram_figure(self.semivariogram(), self.correlation)
 
+    def plot_bland_altman(self) -> Figure:
+        """The scores under each two of the :attr:`candidates`, which are fitted again: Supplementary Figure 2."""
+        from mixedimg.plotting._progression import bland_altman_figure
+
+        if len(self._state.candidates) < 2:
+            raise ModelError("This compares models of the noise, but only independent noise was fitted.")
+        return bland_altman_figure(candidate_scores(self._state, visits_of(self._study.design), self._study.workers))
+
     def export(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
         """Write the maps of slope, intercept and noise, and the tables of scores, subjects and candidates."""
         design, state = self._study.design, self._state
@@ -291,7 +330,7 @@ class ProgressionScore(Analysis):
             Entry(name, {"parameter": name}, getattr(state, name).copy) for name in ("slope", "intercept", "noise_sd")
         ]
         tables = {
-            "scores": scores.assign(score=state.scores, sd=state.score_sd),
+            "scores": scores.assign(score=state.scores, sd=self._uncertainty.score_sd),
             "subjects": self.subjects,
             "candidates": self.candidates,
         }
@@ -315,8 +354,12 @@ class ProgressionScore(Analysis):
             if self._state.points is not None:
                 page.figure(self.plot_semivariogram, "How the residuals of two voxels differ with their distance.")
             page.section("Scores")
+            for doubt in self._uncertainty.doubts:
+                page.caution(doubt)
             page.figure(self.plot, "Each line is a subject.")
             page.figure(self.plot_agreement, "The model beside the plain mean over the mask.")
+            if len(self._state.candidates) > 1:
+                page.figure(self.plot_bland_altman, "How much the scores depend on the model of the noise.")
             page.section("Maps")
             page.figure(partial(self.plot_maps, background=background), "The slope of each voxel.")
             at = np.quantile(self._state.scores, [0.05, 0.5, 0.95])
@@ -333,8 +376,8 @@ class ProgressionScore(Analysis):
                 f"We fitted the progression score model {cite('Bilgel')} to {len(self.scores):,} scans of "
                 f"{len(self.subjects):,} subjects by maximum likelihood ({self._size()}). Scores were standardised to "
                 "mean 0 and SD 1 at baseline."
-                + f" Confidence limits are percentiles of {resamples:,} bootstrap samples of the subjects."
-                * regional
+                + f" Confidence limits are percentiles of {resamples:,} bootstrap samples of the subjects, widened to "
+                "Student's distribution." * regional
             )
 
         return self._report(path, overwrite, body)

@@ -1,7 +1,8 @@
 """Fits the model with independent noise, and then with each spatial correlation at its best range.
 
 For a given range, EM needs only the inner products of the whitened scans. So the voxels are touched once for each
-range that is tried, and not once for each step of EM.
+range that is tried, and not once for each step of EM. Gaps are filled with what the fit expects there, in turns
+with EM.
 """
 
 from __future__ import annotations
@@ -10,14 +11,19 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import optimize
 
 from mixedimg._types import Array
 from mixedimg.execution._workers import Workers
-from mixedimg.progression._em import Data, Model, Posterior, Visits, score_moments
+from mixedimg.progression._em import Data, Model, Posterior, Visits, posterior, score_moments
+from mixedimg.progression._gaps import Gaps
 from mixedimg.progression._spatial import CORRELATIONS, Layout, Whitener
+from mixedimg.progression._state import Standardised, State, anchor
 
 _STEP = 0.35  # in the log of the range
+_FILLINGS = 50
+_SETTLED = 1e-4  # in units of the noise's SD for a filled value, and of the scores' SD for a score
 
 
 class Solved(NamedTuple):
@@ -31,6 +37,9 @@ class Solved(NamedTuple):
     log_variance: Array  # of each voxel's noise
     history: Array  # of the log-likelihood
     converged: bool
+    # Each voxel's line, if gaps make it differ from that of least squares.
+    slope: Array | None = None
+    intercept: Array | None = None
 
     def scores(self, visits: Visits) -> Array:
         """(1, scans)."""
@@ -63,35 +72,76 @@ def fit_independent(data: Data, visits: Visits) -> Solved:
     return _best(data, visits, _guesses(data.Z, visits))
 
 
-def whitened(Z: Array, log_variance: Array, whitener: Whitener) -> Data:
-    """The scans after whitening, turned so that they have no more columns than there are scans."""
+def whitened(Z: Array, log_variance: Array, whitener: Whitener, present: Array | None = None) -> Data:
+    """The scans after whitening, turned so that they have no more columns than there are scans.
+
+    Values that are not ``present`` must have been filled in, and do not count towards the noise's variance.
+    """
     white = whitener(np.ascontiguousarray(Z.T * np.exp(-0.5 * log_variance)[:, None]))
+    dimension = len(white) if present is None else float(present.sum()) / len(Z)
     if len(white) <= len(Z):
-        return Data(np.ascontiguousarray(white.T), None, len(white))
+        return Data(np.ascontiguousarray(white.T), None, dimension)
     values, vectors = np.linalg.eigh(white.T @ white)
-    return Data(vectors * np.sqrt(np.maximum(values, 0.0)), None, len(white))
+    return Data(vectors * np.sqrt(np.maximum(values, 0.0)), None, dimension)
+
+
+def _fit_white(white: Data, visits: Visits, start: Solved, *, near: bool) -> Solved:
+    """Unless the start is ``near``, it is one of several."""
+    others = [] if near else [_guesses(white.Z, visits)]
+    return _best(white, visits, np.vstack([start.scores(visits), *others]))
+
+
+def _fill(data: Data, visits: Visits, fit: Solved, gaps: Gaps, sd: Array, filled: Array) -> tuple[Array, Array, Array]:
+    """Fill the gaps and regress on the fit's scores in turns. Returns the values, the slopes and the intercepts."""
+    scores, variance = score_moments(visits, fit.m, fit.L, fit.e)
+    for _ in range(_FILLINGS):
+        a, b, _ = Model(Data(filled), visits, np.ones((1, len(visits.baseline)))).regress(scores, variance)
+        expected, before = scores.T * a + b, filled
+        filled = expected + sd * gaps.fill(((data.Z - expected) / sd).T).T
+        if np.abs((filled - before) / sd).max() < _SETTLED:
+            break
+    return filled, a[0], b[0]
+
+
+def _fit_with_gaps(data: Data, visits: Visits, log_variance: Array, whitener: Whitener, start: Solved) -> Solved:
+    """EM takes filled values as seen, so the last scores and the likelihood come from the values that really were."""
+    assert data.present is not None
+    gaps, sd = Gaps(whitener, data.present.T > 0), np.exp(0.5 * log_variance)
+    fit, (filled, a, b) = start, _fill(data, visits, start, gaps, sd, data.Z)
+    for turn in range(_FILLINGS):
+        before, near = fit.scores(visits), turn > 0 or start.correlation != "none"
+        fit = _fit_white(whitened(filled, log_variance, whitener, data.present), visits, fit, near=near)
+        filled, a, b = _fill(data, visits, fit, gaps, sd, filled)
+        if settled := 1.0 - np.corrcoef(before, fit.scores(visits))[0, 1] ** 2 < (10.0 * _SETTLED) ** 2:
+            break
+    white, pattern = gaps.whiten(((data.Z - b) / sd).T), gaps.whiten((a / sd)[:, None])
+    variance = float(np.exp(fit.log_variance[0]))
+    t, c = np.sum(pattern * white, axis=0) / variance, np.sum(pattern**2, axis=0) / variance
+    e = posterior(visits, fit.m, fit.L, t[None], c[None])
+    loglik = e.gain.sum() + gaps.loglik(float(np.sum(white**2)), variance) - gaps.present.sum(axis=1) @ np.log(sd)
+    history = fit.history - fit.history[-1] + loglik
+    return fit._replace(e=e, history=history, converged=bool(fit.converged and settled), slope=a, intercept=b)
 
 
 def fit_correlated(
-    name: str, Z: Array, visits: Visits, independent: Solved, layout: Layout, workers: Workers, rho: float | None
+    name: str, data: Data, visits: Visits, independent: Solved, layout: Layout, workers: Workers, rho: float | None
 ) -> Solved:
     """With the variances of the ``independent`` fit, times one factor (section 2.5). ``rho`` may be fixed."""
     tried: dict[float, Solved] = {}
+    Z, log_variance = data.Z, independent.log_variance
 
     def loglik(log_rho: float) -> float:
         if log_rho not in tried:
             whitener = layout.whitener(name, np.exp(log_rho), workers)
-            data = whitened(Z, independent.log_variance, whitener)
-            if tried:
-                guesses = max(tried.values(), key=lambda one: one.history[-1]).scores(visits)
+            start = max(tried.values(), key=lambda one: one.history[-1], default=independent)
+            if data.present is None:
+                found = _fit_white(whitened(Z, log_variance, whitener), visits, start, near=bool(tried))
+                found = found._replace(history=found.history - 0.5 * len(Z) * (whitener.log_det + log_variance.sum()))
             else:
-                guesses = np.vstack([independent.scores(visits), _guesses(data.Z, visits)])
-            found = _best(data, visits, guesses)
+                found = _fit_with_gaps(data, visits, log_variance, whitener, start)
             tried[log_rho] = found._replace(
-                correlation=name, rho=float(np.exp(log_rho)),
-                log_variance=found.log_variance + independent.log_variance,
-                history=found.history - 0.5 * len(Z) * (whitener.log_det + independent.log_variance.sum()),
-            )  # fmt: skip
+                correlation=name, rho=float(np.exp(log_rho)), log_variance=found.log_variance + log_variance
+            )
         return float(tried[log_rho].history[-1])
 
     if rho is None:
@@ -99,6 +149,26 @@ def fit_correlated(
     else:
         loglik(float(np.log(rho)))
     return max(tried.values(), key=lambda one: one.history[-1])
+
+
+def candidate_scores(state: State, visits: Visits, workers: Workers) -> pd.DataFrame:
+    """The standardised scores under each candidate of a finished fit, at the range that it found."""
+    assert state.points is not None
+    data, layout = Standardised.of(state.responses).data(state.used), Layout(state.points[state.used], state.neighbours)
+    independent, ranges = fit_independent(data, visits), state.candidates["rho"].dropna()
+
+    def work(part: slice) -> Solved:
+        return fit_correlated(
+            ranges.index[part.start], data, visits, independent, layout, workers, ranges.iloc[part.start]
+        )
+
+    found = {}
+    for fit in [independent, *Workers(1, workers.progress).run(work, len(ranges), 1, "Fitting", "correlations")]:
+        scores = fit.scores(visits)
+        direction = scores @ (state.scores - state.scores.mean())
+        shift, scale = anchor(visits, scores, np.ones((1, len(visits.baseline))), direction)
+        found[fit.correlation] = ((scores - shift) * scale)[0]
+    return pd.DataFrame(found)
 
 
 def range_limits(layout: Layout) -> tuple[float, float]:

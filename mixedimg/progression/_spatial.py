@@ -48,20 +48,13 @@ class Whitener:
             )
         return np.asarray((self.matrix.T if transposed else self.matrix) @ values)
 
-    def weights(self, a: Array, known: Array) -> Array:
-        """``C^-1 a`` for the marginal distribution of the ``known`` voxels, and zero at the others."""
-        full = self(self(np.where(known, a, 0.0)), transposed=True)
-        if known.all():
-            return full
+    def precision(self, voxels: Array) -> Any:
+        """The rows and columns of ``C^-1`` for some voxels, dense or sparse as ``W`` is."""
         if isinstance(self.matrix, np.ndarray):
-            lost = self(np.eye(len(a))[:, ~known])
-            share = np.linalg.solve(lost.T @ lost, full[~known])
-        else:
-            from scipy.sparse.linalg import spsolve
-
-            lost = self.matrix.tocsc()[:, np.flatnonzero(~known)]
-            share = np.atleast_1d(spsolve((lost.T @ lost).tocsc(), full[~known]))
-        return np.where(known, full - self(lost @ share, transposed=True), 0.0)
+            columns = self(np.arange(len(self.matrix))[:, None] == voxels)
+            return columns.T @ columns
+        columns = self.matrix.tocsc()[:, voxels]
+        return (columns.T @ columns).tocsr()
 
 
 class Layout:

@@ -27,7 +27,7 @@ class State(NamedTuple):
     L: Array  # a root of their covariance
     lines: Array  # (subjects, 2)
     scores: Array
-    score_sd: Array
+    score_sd: Array  # under the model, with its parameters taken as known
     correlation: str
     neighbours: int | None
     candidates: pd.DataFrame

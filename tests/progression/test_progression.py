@@ -67,9 +67,9 @@ def test_the_likelihood_and_the_scores_are_the_dense_ones(tiny, correlation):
     assert (ps.loglik, ps.history[-1]) == pytest.approx((loglik, loglik), abs=1e-4)
     assert ps.aic == pytest.approx(-2 * ps.loglik + 2 * (15 + (correlation != "none")))
     assert np.diff(ps.history).min() > -1e-9
-    np.testing.assert_allclose(np.column_stack([ps.scores, ps.score_sd]), scores, atol=1e-4)
+    np.testing.assert_allclose(np.column_stack([ps.scores, ps._state.score_sd]), scores, atol=1e-4)
     np.testing.assert_allclose(
-        ps.score(table, images=holes, sd=True), dense(table, holes, *parameters(ps, points))[1], atol=1e-6
+        ps.score(table, images=holes), dense(table, holes, *parameters(ps, points))[1][:, 0], atol=1e-6
     )
     baseline, lines = ps.scores.groupby(table["subject"]).first(), ps.subjects.loc[table["subject"]].reset_index()
     assert (baseline.mean(), baseline.std(ddof=0)) == pytest.approx((0, 1), abs=1e-10)
@@ -77,9 +77,22 @@ def test_the_likelihood_and_the_scores_are_the_dense_ones(tiny, correlation):
     np.testing.assert_allclose(lines["rate"] * table["Age"] + lines["intercept"], ps.scores, atol=1e-9)
 
 
-@pytest.mark.parametrize("correlation", ["none", "exponential"])
-def test_a_general_optimiser_finds_the_same_maximum(tiny, correlation):
+@pytest.mark.parametrize(("correlation", "neighbours"), [("gaussian", "all"), ("exponential", 10)])
+def test_gaps_under_a_correlation_get_the_dense_likelihood_and_scores(correlation, neighbours):
+    table, Y, points = as_arrays(mi.simulate_progression(n_subjects=20, shape=(2, 3, 2), noise=0.03, seed=3))
+    Y[np.random.default_rng(0).random(Y.shape) < 0.15] = np.nan
+    ps = mi.progression_score(FORMULA, table, images=Y, coords=points, correlation=correlation, neighbours=neighbours)
+    loglik, scores = dense(table, Y, *parameters(ps, points))
+    exact = neighbours == "all"
+    assert ps.loglik == pytest.approx(loglik, abs=1e-4 if exact else 0.5)
+    np.testing.assert_allclose(ps.scores, scores[:, 0], atol=1e-6 if exact else 0.01)
+    np.testing.assert_allclose(ps.score(table, images=Y), ps.scores, atol=1e-6)
+
+
+@pytest.mark.parametrize(("correlation", "gaps"), [("none", 0), ("exponential", 0), ("exponential", 0.1)])
+def test_a_general_optimiser_finds_the_same_maximum(tiny, correlation, gaps):
     table, Y, points = tiny
+    Y = np.where(np.random.default_rng(0).random(Y.shape) < gaps, np.nan, Y)
     table, Y, distances = table.assign(Age=(table["Age"] - 77) / 10), 10 * Y, cdist(points, points)
     ps, independent = (
         mi.progression_score(FORMULA, table, images=Y, coords=points, correlation=c) for c in (correlation, "none")
@@ -90,9 +103,17 @@ def test_a_general_optimiser_finds_the_same_maximum(tiny, correlation):
         R, L = np.outer(sd, sd) * TABLE_1[correlation](distances, np.exp(x[13])), np.array([[x[9], 0], x[10:12]])
         return -dense(table, Y, x[:4], x[4:8], R, np.array([x[8], 0]), L @ L.T)[0]
 
-    start = [*Y.std(axis=0), *Y.mean(axis=0), 0.5, 0.5, 0, 1, *([-1] * 4 if correlation == "none" else [0, 1])]
+    start = [
+        *np.nanstd(Y, axis=0),
+        *np.nanmean(Y, axis=0),
+        0.5,
+        0.5,
+        0,
+        1,
+        *([-1] * 4 if correlation == "none" else [0, 1]),
+    ]
     found = optimize.minimize(minus_loglik, start, method="BFGS", options={"gtol": 1e-3})
-    assert ps.loglik == pytest.approx(-found.fun, abs=1e-4)
+    assert ps.loglik == pytest.approx(-found.fun, abs=0.05 if gaps else 1e-4)
 
 
 def test_the_planted_model_is_recovered(study, fitted):
@@ -142,7 +163,8 @@ def test_nearest_predecessors():
 
 def test_a_bootstrap_sample_is_the_fit_of_those_subjects(tiny):
     table, Y, _ = tiny
-    samples = mi.progression_score(FORMULA, table, images=Y).bootstrap(3, seed=5)._samples
+    with pytest.warns(mi.InferenceWarning, match="direction is in doubt"):
+        samples = mi.progression_score(FORMULA, table, images=Y).bootstrap(3, seed=5, method="paper")._samples
     groups = list(table.groupby("subject").indices.values())
     drawn = [groups[k] for k in np.random.default_rng([5, 2]).integers(14, size=14)]
     again = table.iloc[np.concatenate(drawn)].assign(subject=np.repeat(np.arange(14), list(map(len, drawn))))
@@ -165,7 +187,7 @@ def test_regions_and_their_tests(study, fitted):
     )
     assert samples.test(3, atlas, at=-3)["upper"] < 0
     alone = mi.progression_score(FORMULA, study.table, images=study.images, correlation=fitted.correlation, n_jobs=1)
-    np.testing.assert_array_equal(alone.bootstrap(99)._samples.scores, samples._samples.scores)
+    np.testing.assert_equal(tuple(alone.bootstrap(99)._samples), tuple(samples._samples))
     with pytest.raises(mi.DataError, match="Did you mean 'front'"):
         samples.test("frontal", atlas, labels=labels)
 
@@ -179,19 +201,21 @@ def test_biomarkers_in_a_table(tiny):
     pd.testing.assert_series_equal(ps.score(wide), ps.scores, atol=1e-4)
     with pytest.warns(mi.DataWarning, match="NaN for 1 row"):
         assert ps.score(wide.assign(Age=wide["Age"].drop(3))).isna().sum() == 1
-    assert len(ps.bootstrap(20).regions()) == 4
+    with pytest.warns(mi.InferenceWarning, match="direction is in doubt"):
+        assert len(ps.bootstrap(20).regions()) == 4
 
 
 def test_constant_and_incomplete_voxels(study):
     table, Y, points = as_arrays(study)
-    Y[:, 0], Y[5, 1] = 2.0, np.nan
+    seen = np.arange(len(Y)) % 3 == 0
+    Y[:, 0], Y[~seen, 1] = 2.0, np.nan
     with pytest.warns(mi.DataWarning) as caught:
         ps = mi.progression_score(FORMULA, table, images=Y, coords=points, correlation="exponential")
-    assert ["constant" in str(caught[0].message), "row 5 lacks most" in str(caught[1].message)] == [True, True]
+    assert ["constant" in str(caught[0].message), "in most scans" in str(caught[1].message)] == [True, True]
     rest = mi.progression_score(FORMULA, table, images=Y[:, 2:], coords=points[2:], correlation="exponential")
     np.testing.assert_allclose(ps.scores, rest.scores, atol=1e-6)
     assert np.isnan(ps.slope[0])
-    assert ps.slope[1] == pytest.approx(stats.linregress(ps.scores.drop(5), np.delete(Y[:, 1], 5)).slope, rel=0.02)
+    assert ps.slope[1] == pytest.approx(stats.linregress(ps.scores[seen], Y[seen, 1]).slope, rel=0.02)
 
 
 @pytest.mark.parametrize(
@@ -216,8 +240,9 @@ def test_bad_input(tiny, formula, options, message):
 def test_tract_profiles_of_patients(public_data):
     table = mi.read_table(public_data / "ms-tracts" / "DTI.csv").query("case == 1")
     profiles = table.filter(like="cca_")
-    with pytest.warns(mi.DataWarning, match="lack a value"):
-        ps = mi.progression_score("FA ~ visit.time | ID", table, images=profiles, coords=np.arange(93))
+    ps = mi.progression_score("FA ~ visit.time | ID", table, images=profiles, coords=np.arange(93))
+    assert profiles.isna().any(axis=None)
+    assert "93 regions" in str(ps.summary())
     assert ps.converged
     assert ps.correlation != "none"
     assert np.isfinite(ps.slope).all()
