@@ -14,7 +14,7 @@ from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array
 from mixedimg.analysis._describe import is_categorical, variables_of
 from mixedimg.formula._design import Design, Grouping
-from mixedimg.formula._values import as_factor, from_column
+from mixedimg.formula._values import as_factor, from_column, label
 from mixedimg.lmm._blocks import few_level_factors, names_sites, subject_factor
 from mixedimg.lmm._solution import Chunk, Solution
 
@@ -157,7 +157,8 @@ def _factors(design: Design) -> dict[str, pd.Categorical]:
     """The model's factors, and any column that is called a site, whether the model has it or not."""
     rows = design.table.iloc[design.rows]
     columns = {name: column for name, column in variables_of(design).items() if is_categorical(column)}
-    columns |= {str(name): column for name, column in rows.items() if names_sites(str(name))}
+    sites = {str(name): column for name, column in rows.items() if names_sites(str(name)) and name not in columns}
+    columns |= {name: column.map(label, na_action="ignore") for name, column in sites.items()}  # of any type
     factors = {g.name: pd.Categorical.from_codes(g.codes, g.levels.map(str)) for g in few_level_factors(design)}
     for name, column in columns.items():
         factor = as_factor(from_column(column))

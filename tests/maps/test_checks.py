@@ -82,3 +82,10 @@ def test_the_report_gives_the_coding(sleep, responses, tmp_path):
     text = maps.report(tmp_path / "r.html", []).read_text(encoding="utf-8")
     assert "each level but C with the mean of all levels" in text
     assert "each level with early" in text
+
+
+def test_unused_columns_that_are_named_like_sites_may_hold_anything(sleep, responses):
+    dates = pd.to_datetime("2020-01-01") + pd.to_timedelta(sleep["Days"] % 2, "D")
+    table = sleep.assign(batch=dates, sites=[[1], [2]] * 90, scanner=np.nan, centre=[1, "a"] * 90)
+    found = unequal_variances(mi.lm_maps("y ~ Days", table, images=responses)._solution)
+    assert {one.factor: len(one.table) for one in found} == {"batch": 2, "sites": 2, "centre": 2}
