@@ -38,6 +38,10 @@ def _ours(formula: str, table: pd.DataFrame, Y: np.ndarray, test: str = "fit", *
     return maps
 
 
+def _with_gaps(Y: np.ndarray) -> np.ndarray:
+    return np.where(np.random.default_rng(0).random(Y.shape) < 0.1, np.nan, Y)
+
+
 def _in_r(formula: str, table: pd.DataFrame, Y: np.ndarray) -> dict[str, Any]:
     columns = pd.DataFrame(Y).add_prefix("v")
     jobs = {"formula": formula, "voxels": list(columns), "work": list(_TESTS)}
@@ -108,11 +112,7 @@ def variations() -> None:
     Y, fixed = responses(table, 10_000), "FA ~ Age + GRP + PLV"
     cases = {
         "(Age | subject)": (FORMULA, Y, {}),
-        "(Age | subject), 10% of scans missing at random": (
-            FORMULA,
-            np.where(np.random.default_rng(0).random(Y.shape) < 0.1, np.nan, Y),
-            {},
-        ),
+        "(Age | subject), 10% of scans missing at random": (FORMULA, _with_gaps(Y), {}),
         "(Age | subject), an image covariate": (
             f"{FORMULA} + GM",
             Y[:, :3000],
@@ -129,6 +129,34 @@ def variations() -> None:
     }
     rows = [[name, f"{cost / costs['(Age | subject)']:.2f}"] for name, cost in costs.items()]
     write_table("variations", ["Model, with a Satterthwaite test", "Relative time"], rows)
+
+
+@one_core()
+def correction() -> None:
+    """What a default correction adds to the fit and its test."""
+    table = cohort(176)
+    Y, fixed = responses(table, 20_000), "FA ~ Age + GRP + PLV"
+    cases = {
+        "(Age | subject)": (FORMULA, Y),
+        "(Age | subject), 10% of scans missing at random": (FORMULA, _with_gaps(Y)),
+        "(1 | subject)": (f"{fixed} + (1 | subject)", Y),
+        "(Age | subject) + (1 | site)": (f"{FORMULA} + (1 | site)", responses(table, 500, site_sd=0.015)),
+        "least squares": (fixed, Y),
+    }
+
+    def ratio(formula: str, values: np.ndarray, hypothesis: str) -> float:
+        start = time.perf_counter()
+        test = _ours(formula, table, values).test(hypothesis)
+        test.z  # noqa: B018
+        middle = time.perf_counter()
+        test.correct("fdr").p  # noqa: B018
+        return (time.perf_counter() - start) / (middle - start)
+
+    rows = [
+        [name, *(f"{np.median([ratio(*case, hypothesis) for _ in range(5)]):.2f}" for hypothesis in ("Age", "GRP"))]
+        for name, case in cases.items()
+    ]
+    write_table("correction", ["Model", "t test of Age", "F test of GRP"], rows, machine())
 
 
 @one_core()
@@ -242,4 +270,4 @@ def startup() -> None:
 
 
 if __name__ == "__main__":
-    run_steps(one_factor, arithmetic, threads, startup, sites, variations, families, insteval, tfce)
+    run_steps(one_factor, arithmetic, threads, startup, sites, variations, correction, families, insteval, tfce)
