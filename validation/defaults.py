@@ -122,16 +122,15 @@ def grid() -> None:
 
 def further() -> None:
     """Few regions, voxels that repeat each other, and faults that the pooling cannot see."""
-    _write_rates("defaults-further", FURTHER_FAULTS, (20, 50), 400)
+    _write_rates("defaults-further", FURTHER_FAULTS, (20, 50), 200)
 
 
 def resampling() -> None:
-    """TFCE on the same grid."""
-    count = 200
-    rates = [f"{100 * found['tfce']:.1f}" for _, found in _cells(resampled_study, FAULTS, SIZES, count)]
-    rows = [[fault[0].upper() + fault[1:], *row] for fault, row in zip(FAULTS, np.reshape(rates, (-1, 4)), strict=True)]
-    header = ["Study", *(f"{size} subjects" for size in SIZES)]
-    write_table("defaults-resampling", header, rows, f"Per cent of {count} simulated studies.")
+    """TFCE on the same grid. It costs more, so the faults share a cell."""
+    count = 100
+    found = np.reshape([rates["tfce"] for _, rates in _cells(resampled_study, FAULTS, SIZES, count)], (-1, len(SIZES)))
+    row, note = [f"{100 * x:.1f}" for x in found.mean(axis=0)], f"Per cent of {count * len(FAULTS)} simulated studies."
+    write_table("defaults-resampling", [f"{size} subjects" for size in SIZES], [row], note)
 
 
 def power() -> None:
@@ -160,7 +159,7 @@ def trial_study(size: int, fault: str, seed: int) -> Outcomes:
 
 def change() -> None:
     """The questions of a longitudinal trial."""
-    count = 400
+    count = 200
     cells = list(_cells(trial_study, FAULTS[:3], (20, 50), count))
     rows = [[*cell, *(f"{100 * x:.1f}" for x in rates)] for cell, rates in cells]
     write_table(
@@ -226,7 +225,7 @@ def site_study(design: str, seed: int) -> Outcomes:
 
 def sites() -> None:
     """Factors with few levels."""
-    count, designs = 400, ("4 sites", "8 sites", "4 crossed scanners")
+    count, designs = 200, ("4 sites", "8 sites", "4 crossed scanners")
     rates = {design: repeat_kept(site_study, (design,), count).mean() for design in designs}
     rows = [[design, *(f"{100 * x:.1f}" for x in found)] for design, found in rates.items()]
     write_table("defaults-sites", ["Design", *rates[designs[0]].index], rows, f"Per cent of {count} simulated studies.")

@@ -24,7 +24,7 @@ from mixedimg.lmm._sandwich import Sandwich, require_clusters, sandwich_load
 from mixedimg.lmm._solution import Chunk, Solution
 
 DDF = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "mlarge": "MLarge", "sandwich": "sandwich"}
-_FEW_LEVELS = 150  # see the hard studies in docs/validation.md
+_FEW_LEVELS = 150  # see the corrections in docs/validation.md
 
 # Combinations of the coefficients, (1 or voxels, rows, p + 1); the last column is a constant to add.
 Rows: TypeAlias = Callable[[Chunk], Array]
