@@ -50,7 +50,11 @@ def widen(samples: Array, estimate: Array, shares: Array, seed: int) -> None:
 
 
 def refit(noise: Noise, visits: Visits, resamples: int, seed: int, *, own_scale: bool) -> Samples:
-    """Every subject is scored by every fit. A sample's scale is its own, as in the paper, or else the cohort's."""
+    """Every subject is scored by every fit. A sample's scale is its own, as in the paper, or else the cohort's.
+
+    That is the scale on which the drawn subjects' scores have the mean and SD that the cohort's fit gave them. The
+    other subjects must not set it: a pattern that was not fitted to them draws their scores toward the mean.
+    """
     state, subjects = noise.state, len(visits.baseline)
     values = Standardised.of(state.responses)
     data, everywhere = values.data(state.used), Data(values.Z, values.weights)
@@ -70,7 +74,11 @@ def refit(noise: Noise, visits: Visits, resamples: int, seed: int, *, own_scale:
         e = model.expect(p)[0]
         scores, variance = score_moments(visits, p.m, p.L, e)
         direction = scores @ (state.scores - state.scores.mean())
-        shift, scale = anchor(visits, scores, weights if own_scale else np.ones_like(weights), direction)
+        shift, scale = anchor(visits, scores, weights, direction)
+        if not own_scale:
+            fit_shift, fit_scale = anchor(visits, state.scores[None], weights, np.ones(size))
+            scale = scale / fit_scale
+            shift = shift - fit_shift / scale
         scores, lines = (scores - shift) * scale, transposed(p.m[..., None] + p.L @ e.mean)
         lines[..., 1] -= shift
         final = Model(everywhere, visits, weights)

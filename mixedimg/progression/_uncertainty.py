@@ -24,6 +24,7 @@ DIRECTION = (
     "sign, and the steepest region be the flattest. The limits take the direction as given; check the map of slopes."
 )
 _DRAWS = 1000
+_FEWEST_DF = 6.0
 _HOPELESS = 25.0  # the variance of a score's error that leaves nothing of it
 
 
@@ -46,6 +47,17 @@ class _Errors(NamedTuple):
 def scores_of(lines: Array, visits: Visits) -> Array:
     """(draws, scans) from (draws, subjects, 2)."""
     return np.asarray(lines[:, visits.subject, 0] * visits.q[:, 0] + lines[:, visits.subject, 1])
+
+
+def _cost_of_weights(visits: Visits, lasting: float) -> float:
+    """How much more a score errs than its precision says, because the voxels' variances are estimates.
+
+    With ``df`` degrees of freedom in each, the variance of a weighted mean is ``df / (df - 4)`` of the stated one.
+    """
+    counts = np.bincount(visits.subject)
+    independent_scans = counts.sum() ** 2 / np.sum(counts + lasting**2 * counts * (counts - 1))
+    df = max(independent_scans - 2.0, _FEWEST_DF)
+    return float(df / (df - 4.0))
 
 
 def _standardised(lines: Array, shift: Array, scale: Array) -> Array:
@@ -97,6 +109,7 @@ class Uncertainty:
         c = max(0.5 * (fitted - gamma + np.sqrt(max((fitted - gamma) ** 2 - 4.0 * f * gamma, 0.0))), 1e-12)
         variance = (c + gamma) / max(c * c - f * gamma, 1e-100) if self.has_pattern else np.inf
         inflation = float(max(fitted * min(variance, _HOPELESS), 1.0) / (1.0 - leverage.mean()))
+        inflation *= _cost_of_weights(visits, lasting)
         return _Errors(
             evidence=Evidence.of(projection, visits, lasting, inflation),
             lasting=lasting,

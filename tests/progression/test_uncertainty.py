@@ -12,7 +12,7 @@ import mixedimg as mi
 from mixedimg.progression._em import Visits
 from mixedimg.progression._lines import Evidence, Priors, _Marginal, draw_lines
 from mixedimg.progression._noise import Projection
-from mixedimg.progression._resample import subject_counts, widen
+from mixedimg.progression._resample import refit, subject_counts, widen
 from mixedimg.progression._rivals import _normal_equations
 from validation.battery.progression import FORMULA, fit, plant
 
@@ -63,6 +63,12 @@ def test_limits_of_rates_and_scores_cover_where_the_papers_do_not(planted, fitte
     assert covered(*robust["scores"], planted.scores) > 0.88
     assert covered(*(side["rate"] for side in robust["subjects"]), planted.rates) > 0.88
     assert covered(*(side["rate"] for side in paper["subjects"]), planted.rates) < 0.8
+
+
+def test_refits_scatter_about_the_fit_although_they_overfit_their_own_subjects(fitted):
+    uncertainty = fitted._uncertainty
+    slopes = refit(uncertainty.noise, uncertainty.visits, 50, 0, own_scale=False).slope
+    assert np.mean(slopes @ fitted.slope) / (fitted.slope @ fitted.slope) == pytest.approx(1.0, abs=0.015)
 
 
 def test_the_sd_is_the_size_of_the_errors_also_of_new_and_of_noisy_scans():

@@ -140,4 +140,4 @@ def trial(kind: str, seed: int, log: Log) -> None:
 
 
 if __name__ == "__main__":
-    main({"battery-progression": trial}, studies=100, kinds=(*KINDS, *_OTHER_KINDS))
+    main({"battery-progression": trial}, studies=200, kinds=(*KINDS, *_OTHER_KINDS))
