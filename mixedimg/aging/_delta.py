@@ -10,7 +10,9 @@ import pandas as pd
 from mixedimg._errors import DataError, DataWarning, MixedimgError, choice, counted, listing, require_level, warn
 from mixedimg._types import Array
 from mixedimg.aging._bad_scans import Limits, bad_scans
+from mixedimg.aging._bend import warn_of_bend
 from mixedimg.aging._new_scans import NewData, Scans, new_response, new_scans
+from mixedimg.aging._noise_groups import NoiseGroups
 from mixedimg.aging._result import DeltaAge, Source
 from mixedimg.aging._score import Scorer
 from mixedimg.aging._subjects import Subjects, require_slope
@@ -55,7 +57,7 @@ def delta_age(solution: Solution, space: Space, request: Request, new: Any, imag
     return _of_one_response(solution, own, request, data)
 
 
-def _source(subjects: Subjects, request: Request, confirmed: float | None = None) -> Source:
+def _source(subjects: Subjects, request: Request, groups: NoiseGroups | None, confirmed: float | None = None) -> Source:
     return Source(
         response=subjects.reference.response,
         time=request.time,
@@ -63,6 +65,7 @@ def _source(subjects: Subjects, request: Request, confirmed: float | None = None
         level=request.level,
         leverage=subjects.leverage(),
         confirmed=confirmed,
+        noise_groups=groups,
     )
 
 
@@ -117,7 +120,10 @@ def _of_one_response(solution: Solution, own: Subjects, request: Request, new: N
     _warn_of_flat_slopes(table, request.time)
     if (table["shrunken"] == 0).all():
         warn("The fit finds no variance between subjects, so their delta ages differ by noise alone.", DataWarning)
-    return DeltaAge(table, scans, _source(subjects, request), None)
+    if solution.responses is not None:
+        departure = ruler.own.from_line(ruler.chunk, ruler.chunk.responses())[0][0]
+        warn_of_bend(own, departure, table["slope"].abs().median(), table["se"].median())
+    return DeltaAge(table, scans, _source(subjects, request, ruler.noise_groups), None)
 
 
 def _warn_of_maps(table: pd.DataFrame, estimate: Estimate, solution: Solution, time: str, selected: int) -> None:
@@ -167,5 +173,5 @@ def _over_voxels(solution: Solution, space: Grid, own: Subjects, request: Reques
         lines=scorer.lines,
         candidates=np.flatnonzero(wanted),
     )
-    source = _source(scans.subjects, request, estimate.confirmed)
+    source = _source(scans.subjects, request, estimate.noise_groups, estimate.confirmed)
     return DeltaAge(table, _scans(scans.subjects, table, by_voxel.line + departure, departure), source, voxels)

@@ -14,6 +14,7 @@ from mixedimg._summary import Summary, TextTable
 from mixedimg._types import PathLike
 from mixedimg.aging._compare import DeltaAgeComparison
 from mixedimg.aging._curve import AgeingCurve, fit_curve
+from mixedimg.aging._noise_groups import NoiseGroups
 from mixedimg.aging._voxels import density
 from mixedimg.aging._voxelwise import Voxels
 from mixedimg.execution._memory import release_pages
@@ -34,6 +35,7 @@ class Source(NamedTuple):
     level: float
     leverage: float  # of new subjects' mean on the reference's line; zero for its own
     confirmed: float | None  # for maps, the share of the voxels' slope that is not owed to their selection
+    noise_groups: NoiseGroups | None
 
 
 class DeltaAge:
@@ -97,6 +99,9 @@ class DeltaAge:
             lines += self._about_voxels(self._voxels)
         if self._subjects["delta_age"].isna().all():
             return Summary(["\n".join(lines)])
+        if (groups := self._source.noise_groups) is not None:
+            sds = ", ".join(f"{name} {ratio**0.5:.2f}" for name, ratio in groups.ratios.items())
+            lines.append(f"The intervals allow for noise that differs by {groups.column}; its relative SD: {sds}")
         rows = [
             [name, *(f"{x:.2f}" for x in self._subjects[name].quantile([0, 0.25, 0.5, 0.75, 1]))]
             for name in ("delta_age", "se")

@@ -9,9 +9,10 @@ from __future__ import annotations
 import numpy as np
 
 from mixedimg._types import Array
+from mixedimg.aging._noise_groups import NoiseModel
 from mixedimg.aging._pooling import PARTS, Pooled
 from mixedimg.aging._subjects import Subjects, subject_means
-from mixedimg.aging._variances import Squares, Variance, moderated
+from mixedimg.aging._variances import Squares, Variance
 
 _LARGE_PARTS = 8
 
@@ -31,7 +32,7 @@ class Scatter:
         between, within, weight = self._sums(own, reference)
         self.noise = within / max(int(seen.sum()) - n_subjects, 1)
         self.anatomy = max(float(np.nanmean(between - self.noise / weight)), 0.0)
-        self._reference = self._squares(between, weight)
+        self._model = NoiseModel(own, self._squares(between, weight))
 
     @staticmethod
     def _columns(subjects: Subjects, pooled: Pooled) -> Array:
@@ -56,7 +57,7 @@ class Scatter:
     def scale(self, subjects: Subjects, pooled: Pooled) -> Variance:
         """Each subject's scatter, over what is usual for their number of scans."""
         between, _, weight = self._sums(subjects, pooled)
-        return moderated(self._squares(between, weight), self._reference)
+        return self._model.variances(subjects, self._squares(between, weight))
 
 
 def large_and_small(own: Subjects, reference: Pooled, shares: Array) -> tuple[Scatter, Scatter]:

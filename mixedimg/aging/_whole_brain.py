@@ -11,7 +11,9 @@ import pandas as pd
 from mixedimg._distributions import t_quantile
 from mixedimg._types import Array
 from mixedimg.aging._bad_scans import Limits, bad_scans
+from mixedimg.aging._bend import warn_of_bend
 from mixedimg.aging._new_scans import Scans
+from mixedimg.aging._noise_groups import NoiseGroups
 from mixedimg.aging._pooling import PARTS, Pooled, pool, shared_scans, split
 from mixedimg.aging._scatter import Scatter, large_and_small
 from mixedimg.aging._score import Scorer
@@ -32,6 +34,7 @@ class Estimate(NamedTuple):
     left_out: Array  # (rows,) bad scans
     confirmed: float  # the share of the voxels' slope that subjects show who had no part in choosing them
     ages: bool  # whether that is beyond chance
+    noise_groups: NoiseGroups | None = None
 
 
 def _no_years(subjects: Subjects) -> pd.DataFrame:
@@ -115,7 +118,8 @@ def pooled_years(own: Scorer, scorer: Scorer, scans: Scans, space: Grid, weights
         large, small = large_and_small(own.subjects, reference, np.bincount(part, weights.share, PARTS))
         errors = _with_anatomy(reading, own_error, ruler, large, small.scale(subjects, pooled))
     table = years(reading, [*errors, line_error], level)
-    return Estimate(table=table, left_out=left_out, confirmed=confirmed, ages=True)
+    warn_of_bend(own.subjects, reference.departure, confirmed, table["se"].median())
+    return Estimate(table=table, left_out=left_out, confirmed=confirmed, ages=True, noise_groups=ruler.noise_groups)
 
 
 def weights_from_estimates(slopes: Slopes) -> tuple[Weights, float]:

@@ -14,9 +14,10 @@ import pandas as pd
 
 from mixedimg._distributions import t_quantile
 from mixedimg._types import Array
+from mixedimg.aging._noise_groups import NoiseGroups, NoiseModel
 from mixedimg.aging._score import Scorer, Scores
 from mixedimg.aging._subjects import Lines, Subjects, deal
-from mixedimg.aging._variances import Squares, Variance, joint_df, moderated, residual_squares
+from mixedimg.aging._variances import Squares, Variance, joint_df, residual_squares
 from mixedimg.lmm._solution import Solution
 from mixedimg.lmm._wald import Precision
 
@@ -29,6 +30,7 @@ _MOST_REPLICATES = 200
 class Reading(NamedTuple):
     """Each subject's offset and slope. Covariances are (subjects, 2, 2), of the errors of those two."""
 
+    subjects: Subjects
     offset: Array
     slope: Array
     own_error: Array  # from the subject's scans, if their noise is the fit's
@@ -51,10 +53,19 @@ class Ruler:
         """The reading of the fit's own subjects."""
         return self.read(self.own, self.chunk.responses()[0])
 
+    @cached_property
+    def _noise_model(self) -> NoiseModel:
+        return NoiseModel(self.own.subjects, self.reference.noise)
+
+    @property
+    def noise_groups(self) -> NoiseGroups | None:
+        """Those that differ in their residual variance, if any do."""
+        return None if self.solution.responses is None else self._noise_model.groups
+
     def noise(self, reading: Reading) -> Variance:
         """Each subject's residual variance, over the fit's."""
         if self.solution.responses is not None:
-            return moderated(reading.noise, self.reference.noise)
+            return self._noise_model.variances(reading.subjects, reading.noise)
         ones = np.ones(len(reading.offset))
         return Variance(ones, ones * max(self.chunk.estimates.nobs[0] - self.df - 2, 1))
 
@@ -125,6 +136,7 @@ class Ruler:
         offset, own_slope = np.einsum("iaq,iq->ai", rows, effects[0])
         shared_slope = scores.slope[0] - np.sum(scores.effects[position][0] * lines.dU[position], axis=1)
         return Reading(
+            subjects=subjects,
             offset=np.where(np.isnan(scores.offset[0]), np.nan, offset),
             slope=shared_slope + own_slope,
             own_error=self.variance * rows @ spread[0] @ np.swapaxes(rows, 1, 2),

@@ -13,6 +13,9 @@ from validation.battery.studies import draw_study
 
 A, B = "FA ~ Age + (1 | subject)", "FA ~ Age + (Age | subject)"
 
+# The simulated brains bend with age, and most models here are straight.
+pytestmark = pytest.mark.filterwarnings("ignore:The values bend")
+
 
 @pytest.fixture(scope="module")
 def cohort():

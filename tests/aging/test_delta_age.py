@@ -9,6 +9,9 @@ from validation.regenerate import stored
 A, B = "FA ~ Age + PLV + (1 | subject)", "FA ~ Age + PLV + (Age | subject)"
 flat_slopes = pytest.mark.filterwarnings("ignore:The slope in .* cannot be told from zero")
 
+# The simulated brains bend with age, and most models here are straight.
+pytestmark = pytest.mark.filterwarnings("ignore:The values bend")
+
 
 @pytest.fixture(scope="module")
 def linear():

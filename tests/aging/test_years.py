@@ -76,6 +76,36 @@ def test_variances_are_moderated_by_the_likeliest_prior():
     assert found.value[1] == pytest.approx((found.df[0] * found.value[0] + 50) / found.df[1])
 
 
+def test_a_noisier_group_gets_wider_intervals_also_among_new_subjects():
+    study, _, years = planted("unequal variances")
+    table = one_response(study, years)
+    fit = mi.lmer(MODELS["A"], table)
+    delta, groups = fit.delta_age("age"), study.subjects["group"]
+    assert "noise that differs by group" in str(delta.summary())
+    first = table.query("visit == 0").assign(age=table["age"].mean(), y=table["y"].mean())
+    se = fit.delta_age("age", first).subjects["se"].groupby(groups).median()
+    # The error of the line is the same in both groups, and so drops out.
+    assert (se["b"] ** 2 - se["a"] ** 2) * fit.fixef()["age"] ** 2 == pytest.approx(0.008**2 - 0.004**2, rel=0.3)
+    unknown = fit.delta_age("age", first.drop(columns="group")).subjects["se"]
+    assert se["a"] < unknown.min() <= unknown.max() < se["b"]
+
+
+def test_groups_that_are_alike_in_noise_share_their_variance():
+    study, _, years = planted("ordinary")
+    assert "differs by" not in str(mi.lmer(MODELS["A"], one_response(study, years)).delta_age("age").summary())
+
+
+def test_a_bend_that_the_model_lacks_is_reported():
+    study = draw_study("ordinary", 0)
+    years = apparent_ages(study, 0.2 * onsets(study))
+    table = one_response(study, years + 0.02 * years**2, noise=0.001)
+    with pytest.warns(mi.InferenceWarning, match=r"bend with age.*I\(age\^2\)"):
+        mi.lmer(MODELS["A"], table).delta_age("age")
+    mi.lmer("y ~ age + I(age^2) + (1 | subject)", table).delta_age("age", at="subject")
+    with pytest.warns(mi.InferenceWarning, match="bend with age"):
+        fit_maps(study, scans(study, years + 0.02 * years**2, noise=0.004, anatomy=0.0)).delta_age("age")
+
+
 def test_a_variance_of_slopes_at_zero_still_widens_the_intervals():
     study, _, years = planted("ordinary", 3)
     table = one_response(study, years)
