@@ -19,7 +19,6 @@ from mixedimg.density._logit import Logit, probabilities
 from mixedimg.density._state import State
 
 MOMENTS = ("mean", "variance", "skewness", "kurtosis")
-_KERNEL = 0.8  # a knot's SD, in spacings; a narrower one would leave ripples
 _NUDGE = 1e-5
 
 Features = Callable[[Array, Array], Array]  # the (Gaussians, quantities) expectations, from means and SDs
@@ -57,8 +56,8 @@ class Distribution:
         left = state.mixing[seen] - logit.mixing  # the half voxel that step 2 may have added
         if state.misfit is not None:
             self._means = np.append(self._means, state.misfit.knots)
-            self._sds = np.append(self._sds, _KERNEL * np.gradient(state.misfit.knots))
-            left = np.hstack([left, state.misfit.shares[seen]])
+            self._sds = np.append(self._sds, state.misfit.sds)
+            left = np.hstack([left, state.misfit.weights()[seen]])
         self._slopes = logit.Q.T @ left
         self._left = left - logit.Q @ self._slopes
 

@@ -30,6 +30,7 @@ class Histogram(NamedTuple):
     counts: Array
     centre: float
     scale: float
+    width: float  # of a bin, in those units
     added_variance: float  # by the binning, in those units
     values: Array  # of each scan
     means: Array  # of each scan, as it was measured
@@ -143,6 +144,6 @@ def histogram(matrix: Matrix, voxels: Array, normalise: bool, width: float, subj
     values = np.rint(np.bincount(scans, counts, n))
     return Histogram(
         centres, np.searchsorted(scans[order], np.arange(n + 1)).astype(np.uint64), bins[order].astype(np.uint32),
-        counts[order], centre, scale, spread * width**2 / max(values.sum(), 1), values,
+        counts[order], centre, scale, width, spread * width**2 / max(values.sum(), 1), values,
         totals / np.where(measured > 0, measured, np.nan), int(had[0]), int(had[1] - had[0]),
     )  # fmt: skip

@@ -16,6 +16,7 @@ from mixedimg.density._mixture import Mixture
 
 _SPACING = 0.15  # of the knots near the centre, in the histogram's units
 _EVEN = 3.0  # beyond which the spacing grows with the distance, so that an outlier adds few knots
+_KERNEL = 0.8  # a knot's SD, in spacings; a narrower one would leave ripples
 _REACH = 6.0  # SDs to either side of a component
 
 
@@ -25,15 +26,35 @@ class Misfit(NamedTuple):
     knots: Array
     shares: Array  # (scans, knots), which sum to zero in each scan
 
+    @property
+    def sds(self) -> Array:
+        """Of the narrow Gaussian that stands for each knot."""
+        return np.asarray(_KERNEL * np.gradient(self.knots))
+
+    def weights(self) -> Array:
+        """Of those Gaussians, for each scan.
+
+        They and the binning blur a sharp peak. So each knot takes from its two neighbours as much as keeps its share
+        and its mean, and cancels that variance.
+        """
+        below, above = np.diff(self.knots)[:-1], np.diff(self.knots)[1:]
+        blur = self.sds[1:-1] ** 2 + below * above / 6.0
+        from_below, from_above = (self.shares[:, 1:-1] * blur / (gap * (below + above)) for gap in (below, above))
+        weights = self.shares.copy()
+        weights[:, 1:-1] += from_below + from_above
+        weights[:, :-2] -= from_below
+        weights[:, 2:] -= from_above
+        return weights
+
 
 def _knots(low: float, high: float) -> Array:
     first, last = np.arcsinh(np.array([low, high]) / _EVEN) * _EVEN / _SPACING
     return np.asarray(_EVEN * np.sinh(np.arange(np.floor(first) - 1, np.ceil(last) + 2) * _SPACING / _EVEN))
 
 
-def _observed(data: Histogram, knots: Array) -> Array:
-    """Each scan's share of values at each knot."""
-    n, position = len(data.values), np.interp(data.centres, knots, np.arange(len(knots)))[data.bins]
+def _observed(data: Histogram, knots: Array, shift: float) -> Array:
+    """Each scan's share of shifted values at each knot."""
+    n, position = len(data.values), np.interp(data.centres + shift, knots, np.arange(len(knots)))[data.bins]
     below, fraction = np.divmod(position, 1.0)
     cell = np.repeat(np.arange(n), np.diff(data.starts).astype(int)) * len(knots) + below.astype(int)
     counts = np.bincount(cell, data.counts * (1.0 - fraction), n * len(knots))
@@ -51,7 +72,9 @@ def _expected(means: Array, sd: float, knots: Array) -> Array:
 def measure_misfit(data: Histogram, mixture: Mixture) -> Misfit:
     """It is NaN for a scan with no value."""
     means = (mixture.means - data.centre) / data.scale
-    sd = float(np.sqrt((mixture.sd / data.scale) ** 2 + data.added_variance))
+    quarter = 0.25 * data.width  # each bin counts as two halves, or the bins would beat against the knots
+    sd = float(np.sqrt((mixture.sd / data.scale) ** 2 + data.added_variance + quarter**2))
     knots = _knots(min(data.centres[0], means[0] - _REACH * sd), max(data.centres[-1], means[-1] + _REACH * sd))
-    shares = _observed(data, knots) - mixture.mixing @ _expected(means, sd, knots)
+    observed = 0.5 * (_observed(data, knots, -quarter) + _observed(data, knots, quarter))
+    shares = observed - mixture.mixing @ _expected(means, sd, knots)
     return Misfit(knots=data.centre + data.scale * knots, shares=shares)

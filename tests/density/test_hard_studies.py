@@ -88,6 +88,13 @@ def test_few_components_keep_the_values_own_moments_and_centiles(skewed, method)
     assert np.abs(paper["variance"] / moments["variance"] - 1.0).max() > 0.05
 
 
+def test_a_peak_that_the_components_miss_keeps_its_height():
+    values = stats.t(3).ppf((np.arange(6000) + 0.5) / 6000) + np.linspace(-0.01, 0.01, 12)[:, None]
+    options = QUICK | {"images": values, "normalise": False, "components": 2}
+    dr = mi.density_regression("y ~ group", two_groups((6, 6)), **options)
+    assert dr.density(GROUPS, [0.0]).iloc[0, 0] == pytest.approx(stats.t(3).pdf(0.0), rel=0.005)
+
+
 def test_limits_allow_for_normalising_which_makes_the_groups_mirror_each_other(skewed):
     dr = mi.density_regression("y ~ group", two_groups((10, 10)), images=skewed[:20], **QUICK)
     means = stats.zscore(skewed[:20], ddof=1).mean(axis=1)
