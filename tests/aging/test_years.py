@@ -85,7 +85,11 @@ def test_a_noisier_group_gets_wider_intervals_also_among_new_subjects():
     first = table.query("visit == 0").assign(age=table["age"].mean(), y=table["y"].mean())
     se = fit.delta_age("age", first).subjects["se"].groupby(groups).median()
     # The error of the line is the same in both groups, and so drops out.
-    assert (se["b"] ** 2 - se["a"] ** 2) * fit.fixef()["age"] ** 2 == pytest.approx(0.008**2 - 0.004**2, rel=0.3)
+    slope = fit.fixef()["age"]
+    leads = (table["y"] / slope - table["age"]).groupby(table["subject"])
+    df = leads.size() - 1
+    variance = (leads.var() * df).groupby(groups).sum() / df.groupby(groups).sum()
+    assert se["b"] ** 2 - se["a"] ** 2 == pytest.approx(variance["b"] - variance["a"], rel=0.05)
     unknown = fit.delta_age("age", first.drop(columns="group")).subjects["se"]
     assert se["a"] < unknown.min() <= unknown.max() < se["b"]
 
