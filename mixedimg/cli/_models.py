@@ -37,7 +37,7 @@ def _frats(args: argparse.Namespace) -> list[Any]:
     output = Output(args, "tables")
     options = _options(args, "along scan tract subject subjects missing bandwidth contrasts")
     fr = mi.frats(args.formula, as_table(args.table, args.sheet) if args.sheet else args.table, **options)
-    tests = fr._tests(args.test or None, args.resamples)
+    tests = fr._tests(args.test or None, args.resamples, args.se)
     return [fr._summary(tests), output.write(partial(fr.export, tests=tests), partial(fr.report, tests=tests), fr.save)]
 
 
@@ -46,12 +46,12 @@ def _density(args: argparse.Namespace) -> list[Any]:
     options = _options(args, "mask images missing mesh smooth atlas labels subject components reference method")
     dr = mi.density_regression(
         args.formula, as_table(args.table, args.sheet), normalise=not args.no_normalise, contrasts=args.contrasts,
-        memory=args.memory, **options,
+        calibrate=not args.no_calibrate, memory=args.memory, **options,
     )  # fmt: skip
     if isinstance(dr, mi.DensityRegions):
-        shown = [f"{hypothesis}:\n{dr.test(hypothesis).to_string()}" for hypothesis in args.test]
+        shown = [f"{hypothesis}:\n{dr.test(hypothesis, se=args.se).to_string()}" for hypothesis in args.test]
     else:
-        shown = [str(dr.test(hypothesis)) for hypothesis in args.test]
+        shown = [str(dr.test(hypothesis, se=args.se)) for hypothesis in args.test]
     return [dr.summary(), *shown, output.write(dr.export, dr.report, dr.save)]
 
 
@@ -65,11 +65,12 @@ def _riemannian(args: argparse.Namespace) -> list[Any]:
             get_column(table.frame, name)
     output, options = Output(args, "maps"), _options(args, "mask images order mixing priors contrasts")
     with output.at_scale() as scale:
-        rm, tests = mi.riemannian_lmer(args.formula, table, **options, **scale), []
+        rm = mi.riemannian_lmer(args.formula, table, **options, **scale)
+        tests = [rm.test(hypothesis) for hypothesis in args.test_slopes]
         for group, text in terms.items():
-            tests.append(rm.hotelling(group, args.covariates))
+            tests.append(rm.hotelling(group, args.covariates, method=args.method))
             for effect in ["acceleration", "time shift"] * (rm.mixing is None):
-                test = rm.regress(text, effect.replace(" ", "_")).test(group)
+                test = rm.regress(text, effect.replace(" ", "_"), method=args.method).test(group)
                 tests.append(replace(test, hypothesis=f"{group} on {effect}"))
         corrected = correct_all(tests, args)
     export, report = partial(rm.export, tests=[*tests, *corrected]), partial(rm.report, tests=corrected)

@@ -156,6 +156,7 @@ def _add_frats(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--bandwidth", metavar="H", type=float, help="of the kernel (default: by cross-validation)")
     _add_contrasts(model)
     _add_test(model, "a term, or equations such as 'FA:Age - MD:Age = 0' (default: each term)")
+    model.add_argument("--se", choices=["sandwich", "model"], default="sandwich", help="model gives the paper's tests")
     _add_resamples(model, 10_000)
 
 
@@ -167,8 +168,12 @@ def _add_density(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--reference", metavar="K", type=int, default=1, help=f"the reference component ({_DEFAULT})")
     model.add_argument("--no-normalise", action="store_true", help="do not standardise each voxel over the scans")
     model.add_argument("--method", choices=["direct", "indirect"], default="direct", help=_DEFAULT)
+    model.add_argument("--no-calibrate", action="store_true", help="describe the mixture alone, as the paper does")
     _add_contrasts(model)
     _add_test(model)
+    model.add_argument(
+        "--se", choices=["sandwich", "wald", "model"], default="sandwich", help="of --test; model gives the paper's"
+    )
     images = _add_images(parser)
     _add_atlas(images, "fit each of its regions, and correct across them")
     _add_memory(images)
@@ -186,6 +191,10 @@ def _add_riemannian(parser: argparse.ArgumentParser) -> None:
     _add_contrasts(model)
     _add_test(model, "a column of the subjects, to test against their shifts and accelerations")
     model.add_argument("--covariates", metavar="TERMS", help="to adjust those tests for, such as 'sex + Age'")
+    model.add_argument("--method", choices=["robust", "paper"], default="robust", help=f"of those tests ({_DEFAULT})")
+    model.add_argument(
+        "--test-slopes", metavar="H", action="append", default=[], help="a term whose slopes to test; may be repeated"
+    )
     images = _add_images(parser, scalar=False)
     images.add_argument("--order", metavar="NAME", help="of the six components: fsl, nifti or mrtrix")
     _add_corrections(parser)

@@ -295,15 +295,16 @@ class Frats(Analysis):
         tracts = pd.Index(self.tracts, name="tract")
         return TractTest(label, contrasts, weights, tracts, self._nodes, resamples, seed, self._study.workers)
 
-    def _tests(self, tests: Any, resamples: int) -> list[TractTest]:
+    def _tests(self, tests: Any, resamples: int, se: str = "sandwich") -> list[TractTest]:
         """By default, those of each term that has one."""
+        run = partial(self.test, resamples=resamples, se=se)
         if tests is not None:
             asked = [tests] if isinstance(tests, str | TractTest) else tests
-            return [test if isinstance(test, TractTest) else self.test(test, resamples=resamples) for test in asked]
+            return [test if isinstance(test, TractTest) else run(test) for test in asked]
         fixed, found = self._study.design.fixed, []
         for term in fixed.terms() or fixed.names:
             try:
-                found.append(self.test(term, resamples=resamples))
+                found.append(run(term))
             except ModelError as error:
                 warn(f"There is no test of {term}. {error}", InferenceWarning)
         return found

@@ -45,6 +45,23 @@ def test_frats_on_a_long_table_with_repeated_scans(run, tmp_path):
     assert written["p"].item() == fr.test("FA:Age=MD:Age", resamples=199).p
 
 
+def test_the_papers_own_versions(run, tmp_path):
+    table = mi.simulate_tracts(n_subjects=20, n_nodes=10)
+    run("frats", "FA ~ Age", table, "--along node --scan scan --se model --resamples 9 --no-report")
+    local = mi.load("out").test("Age", resamples=9, se="model").local
+    np.testing.assert_allclose(pd.read_csv(next(tmp_path.glob("out/tables/*local.csv")))["p"], local["p"])
+    options = "--components 3 --no-calibrate --test group --se model --no-report"
+    printed = run("density", "FA ~ group", mi.simulate_densities(), options)
+    assert str(mi.load("out").test("group", se="model")) in printed
+    assert mi.load("out")._state.misfit is None
+    study = mi.simulate_tensors(n_subjects=30, shape=(2, 2, 2))
+    run("riemannian", "CDT ~ Age | subject", study, "--test group --method paper --test-slopes Age --no-report")
+    fit = mi.load("out")
+    for test in (fit.hotelling("group", method="paper"), fit.test("Age")):
+        written = nib.load(f"out/maps/{test.hypothesis.replace(' ', '_')}_F.nii.gz").get_fdata()
+        np.testing.assert_allclose(written, test.stat.get_fdata(), rtol=1e-6)
+
+
 def test_density_by_region(run, tmp_path):
     study = mi.simulate_densities(shape=(6, 12, 6))
     printed = run("density", "FA ~ group", study, "--atlas atlas.nii --components 3 --reference 2 --test group")
