@@ -48,11 +48,11 @@ def bad_scans(subjects: Subjects, departure: Array, limits: Limits) -> Array:
     usual = pd.Series(np.abs(departure)).groupby(codes).median().to_numpy()[codes]
     bad = far & (some_agree | (np.abs(departure) > usual))
     if bad.any():
-        rows = zip(subjects.design.index[bad], subjects.levels[codes[bad]], strict=True)
+        rows = (f"{subjects.design.name_rows(row)} ({subjects.levels[codes[row]]})" for row in np.flatnonzero(bad))
         warn(
             f"Delta age leaves out {counted(int(bad.sum()), 'scan')} of the "
             f"{'new subjects' if subjects.are_new else 'fit'} that lay far from the same subject's others: "
-            f"{listing(f'row {row} ({name})' for row, name in rows)}. Look for a fault in scaling or registration.",
+            f"{listing(rows)}. Look for a fault in scaling or registration.",
             DataWarning,
         )
     return np.asarray(bad)

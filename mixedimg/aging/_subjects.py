@@ -29,7 +29,7 @@ from mixedimg.lmm._predict import encode_rows
 
 def ages_of(design: Design, time: str) -> Array:
     """The ages of the rows in use."""
-    return numeric(time, from_column(get_column(design.table, time)), design.table.index)[design.rows]
+    return numeric(time, from_column(get_column(design.table, time)), design.table)[design.rows]
 
 
 def require_slope(design: Design, time: str) -> None:
@@ -67,11 +67,11 @@ def new_design(reference: Design, table: pd.DataFrame, response: Array, weights:
         "the weights": row_weights,
     }
     if serial is not None:
-        time = numeric(serial.time_name, from_column(get_column(table, serial.time_name)), table.index)
+        time = numeric(serial.time_name, from_column(get_column(table, serial.time_name)), table)
         values[serial.time_name] = time
         if serial.group_name in table:
             values.setdefault(serial.group_name, presence(table[serial.group_name]))
-    rows, dropped = complete_rows(table.index, values)
+    rows, dropped = complete_rows(table, values)
     encoded = encode_rows(reference, table.iloc[rows], groups=False, slopes=True)
     groupings, column = [], 0
     for grouping in reference.groupings:

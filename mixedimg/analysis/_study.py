@@ -76,7 +76,7 @@ def _source(formula: Formula, scope: Scope, folder: Path, images: Any) -> tuple[
     """The scans, NaN for each row without one, and the left side if it is to be applied to them."""
     if images is None and formula.response.kind == "call" and formula.response.value == "cbind":
         index, columns = scope.table.index, measures(formula.response).items()
-        values = pd.DataFrame({name: numeric(name, scope.variable(node), index) for name, node in columns}, index)
+        values = pd.DataFrame({name: numeric(name, scope.variable(node), scope.table) for name, node in columns}, index)
         return Source("cbind", values, folder), np.where(values.isna().all(axis=1), np.nan, 0.0), None
     return *response_scans(formula, Table(scope.table, folder), images), formula.response if images is None else None
 

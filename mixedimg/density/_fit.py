@@ -83,8 +83,8 @@ def _notes_on_values(data: Histogram, design: Design) -> list[str]:
         notes.append(f"Left out {counted(empty, 'scan')} with no value in the region.")
     if (outlying := data.outlying()).any():
         notes.append(
-            f"The values of {counted(int(outlying.sum()), 'scan')} lie far from all others (row "
-            f"{listing(map(str, design.index[outlying]))} of the table). Tests keep their level but lose power, and "
+            f"The values of {counted(int(outlying.sum()), 'scan')} lie far from all others "
+            f"({design.name_rows(outlying)}). Tests keep their level but lose power, and "
             "moments, centiles and their limits follow those scans. Check their scaling and registration."
         )
     return notes

@@ -22,6 +22,7 @@ from mixedimg._errors import (
     warn,
 )
 from mixedimg._linalg import orthonormalise, regress
+from mixedimg._rows import name_rows
 from mixedimg._types import Array
 from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import CAR1, Design, Fixed, Grouping, Serial
@@ -41,19 +42,19 @@ def numeric_response(formula: Formula, scope: Scope) -> Array:
     value = scope.variable(formula.response)
     if isinstance(value, Basis):
         raise formula.response.error("The response must be one column. For many, pass them to lmer_maps as images=.")
-    return numeric(str(formula.response), value, scope.table.index)
+    return numeric(str(formula.response), value, scope.table)
 
 
-def numeric(name: str, value: Value, index: pd.Index) -> Array:
+def numeric(name: str, value: Value, table: pd.DataFrame) -> Array:
     """A value that has to be numbers, or an error that shows a row which is not."""
     if isinstance(value, Factor):
-        _refuse_stray_words(name, value, index)
+        _refuse_stray_words(name, value, table)
         example = f", such as {value.levels[0]!r}" if value.levels else ""
         raise DataError(f"{name} must hold numbers but holds text{example}.")
     return as_numbers(value)
 
 
-def _refuse_stray_words(name: str, factor: Factor, index: pd.Index) -> None:
+def _refuse_stray_words(name: str, factor: Factor, table: pd.DataFrame) -> None:
     """A column of numbers or dates with a typing error in it, or in a doubtful notation, must not pass as a factor."""
     counts = np.bincount(factor.codes[factor.codes >= 0], minlength=len(factor.levels))
 
@@ -63,7 +64,7 @@ def _refuse_stray_words(name: str, factor: Factor, index: pd.Index) -> None:
         if 2 * counts[alike].sum() <= counts.sum() and alike.sum() <= max((~alike).sum(), 2):
             return None
         rows = np.flatnonzero(np.isin(factor.codes, np.flatnonzero(~alike)))
-        return f"{factor.levels[factor.codes[rows[0]]]!r} in row {index[rows[0]]}" if len(rows) else ""
+        return f"{factor.levels[factor.codes[rows[0]]]!r} in {name_rows(table, rows[0])}" if len(rows) else ""
 
     otherwise, example = f"for categories write factor({name}).", factor.levels[len(factor.levels) // 2 :][:1]
     if where := stray([is_number(level) or _PUNCTUATED.fullmatch(level) for level in factor.levels]):
@@ -80,8 +81,8 @@ def _refuse_stray_words(name: str, factor: Factor, index: pd.Index) -> None:
         )
 
 
-def _check_text(name: str, factor: Factor, index: pd.Index) -> None:
-    _refuse_stray_words(name, factor, index)
+def _check_text(name: str, factor: Factor, table: pd.DataFrame) -> None:
+    _refuse_stray_words(name, factor, table)
     if len(factor.levels) > 2 and all(map(is_number, factor.levels)):
         warn(
             f"{name} holds numbers stored as text, such as {factor.levels[0]!r}, and is taken as a factor with "
@@ -109,18 +110,16 @@ def _check_spelling(name: str, levels: Iterable[str]) -> None:
             return
 
 
-def complete_rows(index: pd.Index, values: Mapping[str, Value]) -> tuple[Array, dict[str, int]]:
+def complete_rows(table: pd.DataFrame, values: Mapping[str, Value]) -> tuple[Array, dict[str, int]]:
     """The rows in which every value is present, and how many each value lacks. Infinity is an error."""
     missing = {name: is_missing(value) for name, value in values.items()}
-    complete = ~np.any(list(missing.values()), axis=0) if missing else np.ones(len(index), bool)
+    complete = ~np.any(list(missing.values()), axis=0) if missing else np.ones(len(table), bool)
     for name, value in values.items():
         if not isinstance(value, Factor):
             infinite = np.isinf(value.matrix).any(axis=1) if isinstance(value, Basis) else np.isinf(as_numbers(value))
             if (infinite & complete).any():
-                rows = listing(index[infinite & complete])
-                raise DataError(
-                    f"{name} is infinite in row {rows}. Correct the values, or make them NaN to drop the rows."
-                )
+                rows = name_rows(table, infinite & complete)
+                raise DataError(f"{name} is infinite in {rows}. Correct the values, or make them NaN to drop the rows.")
     dropped = {name: int(lacks.sum()) for name, lacks in missing.items() if lacks.any()}
     causes = listing(f"{name}: {count}" for name, count in dropped.items())
     if not complete.any():
@@ -144,9 +143,9 @@ def weight_values(weights: Any, table: pd.DataFrame) -> Array:
         raise DataError(f"weights has shape {np.shape(column)}, but there are {counted(len(table), 'row')}.")
     if isinstance(column, pd.Series) and not column.index.equals(table.index):
         raise DataError("weights is a Series with another index than the table's; align it, or pass its values.")
-    values = numeric("weights", from_column(column), table.index)
+    values = numeric("weights", from_column(column), table)
     if (values <= 0).any():
-        raise DataError(f"Weights must be positive, but are not in row {listing(table.index[values <= 0])}.")
+        raise DataError(f"Weights must be positive, but are not in {name_rows(table, values <= 0)}.")
     return values
 
 
@@ -227,7 +226,7 @@ def right_side(formula: Formula, scope: Scope, image_columns: tuple[str, ...]) -
             continue
         value = values[name] = scope.variable(node)
         if isinstance(value, Factor) and value.from_text and value.contrast is None:
-            _check_text(name, value, scope.table.index)
+            _check_text(name, value, scope.table)
     groups = (name for bar in formula.bars for name in bar.group)
     return {name: presence(group_values(formula, scope, name)) for name in groups} | values
 
@@ -249,11 +248,11 @@ def compile_design(
     if correlation is not None:
         if not isinstance(correlation, CAR1):
             raise ModelError(f"correlation must be like CAR1('Age'), not {correlation!r}.")
-        time = numeric(correlation.time, from_column(get_column(table, correlation.time)), table.index)
+        time = numeric(correlation.time, from_column(get_column(table, correlation.time)), table)
         values[correlation.time] = time
         if correlation.group is not None:
             values.setdefault(correlation.group, presence(get_column(table, correlation.group)))
-    rows, dropped = complete_rows(table.index, values)
+    rows, dropped = complete_rows(table, values)
     encoder = Encoder.learn(formula, scope, rows, contrasts, image_columns)
     groupings = _groupings(encoder, rows)
     return Design(

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._errors import ModelError, suggestion
+from mixedimg._rows import name_rows
 from mixedimg._types import Array
 from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._encoder import INTERCEPT, Encoder
@@ -108,6 +109,10 @@ class Design:
     def index(self) -> pd.Index:
         """The table's labels of the rows in use."""
         return self.table.index[self.rows]
+
+    def name_rows(self, which: Any) -> str:
+        """Where a user finds some of the rows in use."""
+        return name_rows(self.table, self.rows[which])
 
     def grouping(self, name: str | None) -> Grouping:
         """The factor of that name, or by default that with most levels."""

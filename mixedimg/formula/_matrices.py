@@ -50,7 +50,7 @@ def design_from_matrices(y: Any, X: Any, U: Any, groups: Any, weights: Any) -> t
     table = pd.DataFrame(index=indexes[0] if indexes else pd.RangeIndex(len(groups)))
     row_weights = weight_values(weights, table)
     values = {"y": Basis(response.values), "X": Basis(fixed.values), "U": Basis(random.values)}
-    rows, dropped = complete_rows(table.index, {**values, "groups": presence(groups), "the weights": row_weights})
+    rows, dropped = complete_rows(table, {**values, "groups": presence(groups), "the weights": row_weights})
     name = str(getattr(groups, "name", None) or "group")
     design = Design(
         None, "y" if response.names == ("y0",) else response.names[0], table, rows, dropped,

@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from mixedimg._errors import DataError, DataWarning, counted, listing, warn
+from mixedimg._rows import detached
 from mixedimg.io._cells import frame_of
 from mixedimg.io._text import read_text, split_text
 
@@ -68,7 +69,7 @@ def join_sessions(participants: pd.DataFrame, root: Path, read: Callable[[Path],
                 DataWarning,
             )
         keyed = (frame.astype({_PARTICIPANT: object}) for frame in (participants, sessions))
-        table = pd.merge(*keyed, on=_PARTICIPANT, suffixes=("_participant", ""))
+        table = detached(pd.merge(*keyed, on=_PARTICIPANT, suffixes=("_participant", "")))[0]
     for column, name, prefix in ((_PARTICIPANT, "subject", "sub-"), (_SESSION, "session", "ses-")):
         if column in table and name not in table:
             labels = [None if pd.isna(value) else str(value).removeprefix(prefix) for value in table[column]]

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._errors import DataError
+from mixedimg._rows import FileRows
 from mixedimg.io._text import Rows
 
 # "None" and "null" are left out: they are ordinary names for a treatment group.
@@ -83,12 +84,13 @@ def frame_of(rows: Rows, path: Path, separator: str | None) -> pd.DataFrame:
     marks = set(own.values()) - {None}
     # Where nothing shows which mark is the decimal one, 1.234 is what it seems, and 1,234 only beside semicolons.
     usual = marks.pop() if len(marks) == 1 else None
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             name: _typed(cells, present[name], own[name] or _likely(present[name], usual, separator))
             for name, cells in columns.items()
         }
     )
+    return FileRows(name=path.name, lines=np.array([line for line, _ in body]), spellings={}).attach_to(table)
 
 
 def _plain(cell: str, mark: str) -> str:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from mixedimg._errors import DataError, DataWarning, FileError, counted, listing, suggestion, warn
+from mixedimg._rows import name_rows
 from mixedimg._types import Array
 from mixedimg.io._formats import is_image, names_an_image
 from mixedimg.io._image import Image, is_path
@@ -94,9 +95,8 @@ def find_scans(sources: Iterable[Source], rows: Array, table: pd.DataFrame, *, f
             continue
         require_count(name, len(scans), "scan", table)
         chosen = [located(scans[row], folder) if is_path(scans[row]) else scans[row] for row in rows]
-        found.append(
-            [Scan(scan, f"the scan of row {row}") for scan, row in zip(chosen, table.index[rows], strict=True)]
-        )
+        names = (str(scans[row]) if is_path(scans[row]) else f"the scan of {name_rows(table, row)}" for row in rows)
+        found.append([Scan(scan, own) for scan, own in zip(chosen, names, strict=True)])
         paths = pd.Index([os.path.realpath(path) for path in chosen if is_path(path)])
         if paths.has_duplicates:
             warn(f"More than one row of {name} names {listing(paths[paths.duplicated()].unique())}.", DataWarning)

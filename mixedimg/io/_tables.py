@@ -11,6 +11,7 @@ import pandas as pd
 
 from mixedimg._errors import DataError, FileError
 from mixedimg._files import replacing
+from mixedimg._rows import detached
 from mixedimg._types import PathLike
 from mixedimg.io._bids import PARTICIPANTS, join_sessions
 from mixedimg.io._cells import MISSING, frame_of
@@ -61,6 +62,7 @@ def read_table(path: PathLike, *, sheet: str | None = None) -> pd.DataFrame:
         The name of a workbook's sheet; by default the first that holds a table.
     """
     frame, folder = as_table(path, sheet)
+    frame = detached(frame)[0]
     for name in image_columns(frame, frame.columns):
         frame[name] = frame[name].map(lambda scan: str(located(scan, folder)), na_action="ignore")
     return frame

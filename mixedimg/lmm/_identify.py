@@ -55,9 +55,9 @@ def require_distinct_times(design: Design, serial: Serial) -> None:
     order, lags = serial_lags(serial)
     if (lags == 0).any():
         tied = int(np.argmax(lags == 0))
-        first, second = design.index[order[tied - 1 : tied + 1]]
+        both = design.name_rows(order[tied - 1 : tied + 1])
         raise ModelError(
-            f"Rows {first} and {second} have the same {serial.group_name} and the same {serial.time_name}, so CAR1 "
+            f"Two rows ({both}) have the same {serial.group_name} and the same {serial.time_name}, so CAR1 "
             "would correlate them perfectly. Average them, drop one, or give exact times."
         )
 

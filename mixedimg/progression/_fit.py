@@ -86,8 +86,8 @@ def _usable(study: Study, values: Standardised, *, spatial: bool) -> Array:
             f"At {places(study.space, lost)} the values are constant, or fewer than four; the maps are NaN there.",
             DataWarning,
         )
-    if varies.any() and len(empty := study.design.index[~values.present.any(axis=1)]):
-        raise DataError(f"The scan of row {empty[0]} has no value in the mask; leave it out.")
+    if varies.any() and len(empty := np.flatnonzero(~values.present.any(axis=1))):
+        raise DataError(f"The scan of {study.design.name_rows(empty[0])} has no value in the mask; leave it out.")
     used = varies & mostly_seen if spatial else varies
     if used.sum() < 2:
         advice = " A spatial correlation needs them in half of the scans; try correlation='none'."

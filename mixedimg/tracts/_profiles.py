@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._errors import DataError, DataWarning, MixedimgError, counted, listing, suggestion, warn
+from mixedimg._rows import name_rows
 from mixedimg._types import Array
 from mixedimg.formula._compile import level_codes, numeric
 from mixedimg.formula._evaluate import get_column
@@ -93,7 +94,7 @@ def _wide(table: pd.DataFrame, responses: Sequence[str]) -> tuple[Array, dict[st
     if unlike := [name for name, own in found.items() if [position for position, _ in own] != positions]:
         raise DataError(f"{unlike[0]} and {responses[0]} have different nodes, so they cannot be fitted together.")
     return np.array(positions), {
-        name: np.array([numeric(column, from_column(get_column(table, column)), table.index) for _, column in own])
+        name: np.array([numeric(column, from_column(get_column(table, column)), table) for _, column in own])
         for name, own in found.items()
     }
 
@@ -122,9 +123,9 @@ def _long(
     keys = [scan] if isinstance(scan, str) else list(scan)
     for name in (*keys, along, *filter(None, [tract])):
         if (lacking := get_column(table, name).isna()).any():
-            raise DataError(f"{name} is missing in row {listing(table.index[lacking])}.")
+            raise DataError(f"{name} is missing in {name_rows(table, lacking)}.")
     ids = pd.MultiIndex.from_frame(table[keys].astype(object))
-    codes, position = ids.factorize()[0], numeric(along, from_column(table[along]), table.index)
+    codes, position = ids.factorize()[0], numeric(along, from_column(table[along]), table)
     first = np.unique(codes, return_index=True)[1]
     index = ids[first] if len(keys) > 1 else ids[first].get_level_values(0)
     scans = pd.DataFrame(index=range(len(first)))
@@ -141,7 +142,7 @@ def _long(
         raise DataError(f"{clash[0]} varies within each scan, so it cannot be a covariate.")
     if subjects is not None:
         scans = _joined(scans, subjects, keys)
-    values = {name: numeric(name, from_column(get_column(table, name)), table.index) for name in responses}
+    values = {name: numeric(name, from_column(get_column(table, name)), table) for name in responses}
     which, names = level_codes(tract, table[tract]) if tract else (np.zeros(len(table), int), [""])
     tracts = []
     for number, name in enumerate(names):
@@ -151,7 +152,7 @@ def _long(
             row = rows[twice.argmax()]
             raise DataError(
                 f"The scan {index[codes[row]]} has {along} {position[row]:g} more than "
-                f"once{f' in {name}' * bool(tract)} (row {table.index[row]}). Remove the duplicate, or name the "
+                f"once{f' in {name}' * bool(tract)} ({name_rows(table, row)}). Remove the duplicate, or name the "
                 "column of tracts with tract= or that of sessions in scan=."
             )
         columns = {column: np.full((len(positions), len(first)), np.nan) for column in values}

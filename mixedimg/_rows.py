@@ -1,0 +1,52 @@
+"""What a table remembers of its file: the line of each row, and how numbers that may be names were spelt."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import listing
+from mixedimg._types import Array
+
+SUBJECT_COLUMN = re.compile(r"(sub|subj|subject|participant)[ ._]?(id)?|patient[ ._]?id|id|rid|ptid|eid", re.IGNORECASE)
+_KEY = "mixedimg.file"
+
+
+@dataclass(frozen=True, eq=False)
+class FileRows:
+    """Each array has an entry for each label of the table's index."""
+
+    name: str
+    lines: Array
+    spellings: dict[str, Array]  # of the columns in which a number hides its spelling, as 7.1 does that of 7.10
+
+    def __deepcopy__(self, memo: Any) -> FileRows:
+        return self  # pandas would copy it in every operation
+
+    def attach_to(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The table, and any selection of its rows, then knows of them."""
+        table.attrs[_KEY] = self
+        return table
+
+
+def detached(table: pd.DataFrame) -> tuple[pd.DataFrame, FileRows | None]:
+    """For a table whose rows may get other labels."""
+    return table, table.attrs.pop(_KEY, None)
+
+
+def name_rows(table: pd.DataFrame, positions: Any) -> str:
+    """Where a user finds some rows, as in "row 3" or "line 5, 9 of study.csv"."""
+    labels, file = table.index[np.atleast_1d(positions)], table.attrs.get(_KEY)
+    return f"row {listing(labels)}" if file is None else f"line {listing(file.lines[labels])} of {file.name}"
+
+
+def as_names(column: pd.Series) -> pd.Series:
+    """A column of a table that is used for names, so that 7.1 and 7.10 stay two."""
+    file = column.attrs.get(_KEY)
+    if file is None or column.name not in file.spellings:
+        return column
+    return pd.Series(file.spellings[column.name][column.index], column.index, dtype=object, name=column.name)
