@@ -22,7 +22,8 @@ from mixedimg.formula._compile import (
 )
 from mixedimg.formula._design import CAR1, Design
 from mixedimg.formula._evaluate import get_column
-from mixedimg.formula._values import Factor, Logical, from_column, label
+from mixedimg.formula._levels import find_levels
+from mixedimg.formula._values import Factor, Logical, from_column
 from mixedimg.lmm._identify import require_distinct_times
 from mixedimg.lmm._predict import encode_rows
 
@@ -96,8 +97,8 @@ def new_design(reference: Design, table: pd.DataFrame, response: Array, weights:
 
 def known_levels(reference: Design, design: Design, position: int) -> Array:
     """For each level of a factor in ``design``, its number in the reference, or -1."""
-    known = {label(level): code for code, level in enumerate(reference.groupings[position].levels)}
-    return np.array([known.get(label(level), -1) for level in design.groupings[position].levels])
+    known = reference.groupings[position]
+    return find_levels(known.name, known.levels, design.groupings[position].levels)
 
 
 def subject_means(codes: Array, values: Array) -> Array:

@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from mixedimg._errors import DataError, FormulaError, InferenceWarning, warn
+from mixedimg._rows import SUBJECT_COLUMN
 from mixedimg.formula._compile import compile_design
 from mixedimg.formula._design import Design
 from mixedimg.formula._evaluate import Scope, get_column
 from mixedimg.formula._terms import parse_formula
-
-_SUBJECT = re.compile(r"(sub|subj|subject|participant)[ ._]?(id)?|patient[ ._]?id|id|rid|ptid|eid", re.IGNORECASE)
 
 
 def warn_of_repeats(design: Design, remedy: str) -> None:
     """If a model takes scans as independent, but a column that looks like the subjects' says that they are not."""
     named = design.encoder.formula.columns()
     for name in design.table.columns if not design.groupings else []:
-        if _SUBJECT.fullmatch(str(name)) and name not in named:
+        if SUBJECT_COLUMN.fullmatch(str(name)) and name not in named:
             values = get_column(design.table, name).iloc[design.rows].dropna()
             if 2 < values.nunique() < len(values):
                 warn(

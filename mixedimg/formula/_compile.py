@@ -22,7 +22,7 @@ from mixedimg._errors import (
     warn,
 )
 from mixedimg._linalg import orthonormalise, regress
-from mixedimg._rows import name_rows
+from mixedimg._rows import as_names, name_rows
 from mixedimg._types import Array
 from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import CAR1, Design, Fixed, Grouping, Serial
@@ -207,7 +207,7 @@ def _groupings(encoder: Encoder, rows: Array) -> tuple[Grouping, ...]:
 def serial_rows(correlation: CAR1, time: Array, table: pd.DataFrame, rows: Array, default: Grouping) -> Serial:
     if correlation.group is None:
         return Serial(correlation.time, default.name, time[rows], default.codes)
-    chain = level_codes(correlation.group, get_column(table, correlation.group).iloc[rows])[0]
+    chain = level_codes(correlation.group, as_names(get_column(table, correlation.group)).iloc[rows])[0]
     return Serial(correlation.time, correlation.group, time[rows], chain)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._errors import DataError, FormulaError, listing, suggestion
+from mixedimg._rows import as_names
 from mixedimg._types import Array
 from mixedimg.formula._contrasts import Contrasts, contrast_matrix
 from mixedimg.formula._evaluate import Scope, get_column
@@ -187,7 +188,7 @@ def group_values(formula: Formula, scope: Scope, name: str) -> pd.Series:
     """One grouping variable. A column keeps its own values, since floats would merge long identifiers."""
     node = formula.variables[name]
     if node.kind == "name" and node.value in scope.table.columns:
-        return get_column(scope.table, node.value).astype(object)
+        return as_names(get_column(scope.table, node.value)).astype(object)
     value = scope.variable(node)
     if isinstance(value, Basis):
         raise node.error("A grouping factor must be a single column.")

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import DataError
-from mixedimg._rows import FileRows
+from mixedimg._errors import DataError, DataWarning, counted, listing, warn
+from mixedimg._rows import SUBJECT_COLUMN, FileRows
 from mixedimg.io._text import Rows
 
 # "None" and "null" are left out: they are ordinary names for a treatment group.
@@ -22,6 +22,8 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\
 _SPACED = re.compile(r"(?<=\d)[ \xa0\u202f'\u2019](?=\d{3}(?!\d))")  # between thousands
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+(?![\d{mark}])") for mark in ".,"}
 _SUMMARY = re.compile(r"(grand )?totals?:?|sum:?|mean:?|average:?", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?!N/A$|[A-Z/0]+[!?]$)")  # but not a spreadsheet's error
+_RESPELT = re.compile(r"\d+[.,]\d*[1-9]0+|\d+[eE]\d+")  # as a name, not what its number would be called
 _LONGEST_TITLE = 30  # rows
 
 
@@ -52,6 +54,20 @@ def _has_numbers(rows: Rows) -> bool:
     return any(_is_number(cell) for _, cells in rows[:5] for cell in cells)
 
 
+def without_comments(body: Rows, width: int, path: Path) -> Rows:
+    """Leave out the lines that begin with #, unless all rows do. Those that look like rows are reported."""
+    kept = [(line, cells) for line, cells in body if not _COMMENT.match(cells[0])]
+    if not kept:
+        return [(line, cells) for line, cells in body if len(cells) >= width] or body
+    full = [line for line, cells in body if _COMMENT.match(cells[0]) and len(cells) - (cells[0] == "#") == width]
+    if full:
+        warn(
+            f"Left out {counted(len(full), 'row')} of {path} that # marks as a comment: line {listing(full)}.",
+            DataWarning,
+        )
+    return kept
+
+
 def frame_of(rows: Rows, path: Path, separator: str | None) -> pd.DataFrame:
     """The table in some rows. A workbook has no ``separator``."""
     if len(rows) < 2 or len(rows := rows[_header_position(rows) :]) < 2:
@@ -60,6 +76,7 @@ def frame_of(rows: Rows, path: Path, separator: str | None) -> pd.DataFrame:
     if len(header) < 2 or all(_is_number(name) for name in header if name):
         raise DataError(f"Line {first} of {path} must name the columns, between commas, semicolons, tabs or spaces.")
     named = max(k for k, name in enumerate(header) if name) + 1
+    body = without_comments(body, len(header), path)
     for line, cells in body:
         if len(cells) < named or any(cells[len(header) :]):
             hint = {" ": " Write NA for an empty cell, and quote text with spaces.", ",": " Is a comma unquoted?"}
@@ -90,7 +107,14 @@ def frame_of(rows: Rows, path: Path, separator: str | None) -> pd.DataFrame:
             for name, cells in columns.items()
         }
     )
-    return FileRows(name=path.name, lines=np.array([line for line, _ in body]), spellings={}).attach_to(table)
+    spellings = {
+        name: np.array([None if cell in MISSING else cell for cell in cells], object)
+        for name, cells in columns.items()
+        if table[name].dtype.kind == "f" and any(map(_RESPELT.fullmatch, present[name]))
+    }
+    for name in filter(SUBJECT_COLUMN.fullmatch, list(spellings)):
+        table[name] = pd.Series(spellings.pop(name), dtype=object)
+    return FileRows(name=path.name, lines=np.array([line for line, _ in body]), spellings=spellings).attach_to(table)
 
 
 def _plain(cell: str, mark: str) -> str:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from mixedimg._errors import DataError, DataWarning, FileError, counted, listing, suggestion, warn
-from mixedimg._rows import name_rows
+from mixedimg._rows import as_names, name_rows
 from mixedimg._types import Array
 from mixedimg.io._formats import is_image, names_an_image
 from mixedimg.io._image import Image, is_path
@@ -57,7 +57,8 @@ def expand_pattern(pattern: Any, table: pd.DataFrame) -> list[str | None]:
     def filled(row: dict[str, Any]) -> str:
         return _FIELD.sub(lambda match: _spelt(row[match[1]]).zfill(int(match[2] or 0)), str(pattern))
 
-    rows = table[list(dict.fromkeys(names))].astype(object).to_dict("records")
+    columns = {name: as_names(table[name]).to_numpy(object) for name in names}
+    rows = pd.DataFrame(columns, dtype=object).to_dict("records")
     return [None if any(map(pd.isna, row.values())) else filled(row) for row in rows]
 
 

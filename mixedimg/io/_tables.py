@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from mixedimg._errors import DataError, FileError
+from mixedimg._errors import DataError, DataWarning, FileError, warn
 from mixedimg._files import replacing
 from mixedimg._rows import detached
-from mixedimg._types import PathLike
+from mixedimg._types import Array, PathLike
 from mixedimg.io._bids import PARTICIPANTS, join_sessions
 from mixedimg.io._cells import MISSING, frame_of
 from mixedimg.io._decode import reading
@@ -62,10 +62,25 @@ def read_table(path: PathLike, *, sheet: str | None = None) -> pd.DataFrame:
         The name of a workbook's sheet; by default the first that holds a table.
     """
     frame, folder = as_table(path, sheet)
-    frame = detached(frame)[0]
+    frame, file = detached(frame)
+    for name, spellings in file.spellings.items() if file else ():
+        _warn_of_merged_names(name, frame[name], spellings)
     for name in image_columns(frame, frame.columns):
         frame[name] = frame[name].map(lambda scan: str(located(scan, folder)), na_action="ignore")
     return frame
+
+
+def _warn_of_merged_names(name: str, numbers: pd.Series, spellings: Array) -> None:
+    """Of a column such as 7.1, 7.2, ... 7.10, if nothing in it looks like a measurement."""
+    cells = pd.Series(spellings)[numbers.notna()].drop_duplicates()
+    merged = cells[numbers[cells.index].duplicated(keep=False)]
+    if len(merged) and cells.str.fullmatch(r"[1-9]\d*\.[1-9]\d*").all():
+        first = merged[numbers[merged.index] == numbers[merged.index[0]]]
+        warn(
+            f"In {name}, {' and '.join(first)} are one number. If they are ids, call the column subject or id, or give "
+            "the model the file itself.",
+            DataWarning,
+        )
 
 
 def from_polars(value: Any) -> Any:

@@ -10,7 +10,7 @@ import pandas as pd
 from mixedimg._errors import DataWarning, counted, warn
 from mixedimg._types import Array
 from mixedimg.formula._design import Design
-from mixedimg.formula._values import label
+from mixedimg.formula._levels import find_levels
 from mixedimg.lmm._effects import blups
 from mixedimg.lmm._solution import Solution
 from mixedimg.lmm._wald import Precision
@@ -52,8 +52,7 @@ def encode_rows(design: Design, table: pd.DataFrame, *, groups: bool, slopes: bo
         if slopes:
             columns += [encoder.matrix(bar.terms, rows).values for bar in bars]
         if groups:
-            known = {label(level): code for code, level in enumerate(grouping.levels)}
-            codes[:, position] = [-1 if pd.isna(v) else known.get(label(v), -1) for v in encoder.groups(bars[0], rows)]
+            codes[:, position] = find_levels(grouping.name, grouping.levels, encoder.groups(bars[0], rows))
     return NewRows(X, encoder.offset(rows), np.hstack(columns) if slopes else U, codes)
 
 

@@ -126,7 +126,14 @@ def frats(
     if not (responses := plain.response.names()):
         raise plain.response.error("The left side must name a measure.")
     profiles = gather_profiles(
-        *read_tables(table, subjects), responses, needed, images=images, along=along, scan=scan, tract=tract
+        *read_tables(table, subjects),
+        responses,
+        needed,
+        images=images,
+        along=along,
+        scan=scan,
+        tract=tract,
+        subject=subject,
     )
     scope = Scope(profiles.table, dict(functions or {}))
     values = {raw.name: _evaluated(raw, nodes, scope, mask, missing) for raw in profiles.tracts}

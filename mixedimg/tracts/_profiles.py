@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._errors import DataError, DataWarning, MixedimgError, counted, listing, suggestion, warn
-from mixedimg._rows import name_rows
+from mixedimg._rows import as_names, name_rows
 from mixedimg._types import Array
 from mixedimg.formula._compile import level_codes, numeric
 from mixedimg.formula._evaluate import get_column
@@ -51,7 +51,7 @@ def read_tables(table: Any, subjects: Any) -> tuple[pd.DataFrame, pd.DataFrame |
 
 def gather_profiles(
     table: pd.DataFrame, subjects: pd.DataFrame | None, responses: Sequence[str], needed: Sequence[str], *,
-    images: Any, along: Any, scan: Any, tract: Any,
+    images: Any, along: Any, scan: Any, tract: Any, subject: Any,
 ) -> Profiles:  # fmt: skip
     """``responses`` are the names that the left side reads, and ``needed`` those of the right."""
     if images is None and (isinstance(along, str) or (along is None and _AFQ["along"] in table)):
@@ -64,6 +64,7 @@ def gather_profiles(
             along or _AFQ["along"],
             scan or defaults["scan"],
             tract or defaults["tract"],
+            subject,
         )
     if scan is not None or tract is not None or subjects is not None or isinstance(along, str):
         raise MixedimgError("scan=, tract= and subjects= are for a long table, whose column of nodes along= names.")
@@ -116,7 +117,7 @@ def _arrays(images: Any, responses: Sequence[str], count: int) -> tuple[Array, d
 
 def _long(
     table: pd.DataFrame, subjects: pd.DataFrame | None, responses: Sequence[str], needed: Sequence[str], along: str,
-    scan: Any, tract: str | None,
+    scan: Any, tract: str | None, subject: Any,
 ) -> Profiles:  # fmt: skip
     if scan is None:
         raise MixedimgError("A long table needs scan=: the column, or the columns, that tell its scans apart.")
@@ -124,15 +125,16 @@ def _long(
     for name in (*keys, along, *filter(None, [tract])):
         if (lacking := get_column(table, name).isna()).any():
             raise DataError(f"{name} is missing in {name_rows(table, lacking)}.")
-    ids = pd.MultiIndex.from_frame(table[keys].astype(object))
+    ids = pd.MultiIndex.from_frame(pd.DataFrame({name: as_names(table[name]).to_numpy(object) for name in keys}))
     codes, position = ids.factorize()[0], numeric(along, from_column(table[along]), table)
     first = np.unique(codes, return_index=True)[1]
     index = ids[first] if len(keys) > 1 else ids[first].get_level_values(0)
     scans = pd.DataFrame(index=range(len(first)))
     for name in (name for name in table.columns if name not in (*responses, along, tract)):
-        varies = get_column(table, name).groupby(codes, observed=True).nunique(dropna=False) > 1
+        column = as_names(table[name]) if name in (*keys, subject) else get_column(table, name)
+        varies = column.groupby(codes, observed=True).nunique(dropna=False) > 1
         if not varies.any():
-            scans[name] = table[name].iloc[first].reset_index(drop=True)
+            scans[name] = column.iloc[first].reset_index(drop=True)
         elif name in needed:
             raise DataError(
                 f"{name} varies within the scan {index[varies.argmax()]}, but a covariate must have one value for each "
