@@ -16,6 +16,7 @@ from mixedimg.io._text import Rows
 
 # "None" and "null" are left out: they are ordinary names for a treatment group.
 MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "#N/A", "<NA>"}
+PARTICIPANT = "participant_id"  # the one column that BIDS requires of a table of subjects
 _NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|[Ii]nf)", re.ASCII)
 _IDENTIFIER = re.compile(r"0\d+|\d{16,}")  # which a number would alter
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?", re.ASCII)
@@ -73,7 +74,7 @@ def frame_of(rows: Rows, path: Path, separator: str | None) -> pd.DataFrame:
     if len(rows) < 2 or len(rows := rows[_header_position(rows) :]) < 2:
         raise DataError(f"{path} needs a line of column names and at least one row.")
     (first, header), body = rows[0], rows[1:]
-    if len(header) < 2 or all(_is_number(name) for name in header if name):
+    if (len(header) < 2 and header != [PARTICIPANT]) or all(_is_number(name) for name in header if name):
         raise DataError(f"Line {first} of {path} must name the columns, between commas, semicolons, tabs or spaces.")
     named = max(k for k, name in enumerate(header) if name) + 1
     body = without_comments(body, len(header), path)

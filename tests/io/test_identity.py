@@ -28,6 +28,16 @@ def test_messages_give_the_files_own_lines(tmp_path, sleep, entry, options, mess
         mi.lmer(FORMULA, path, **options)
 
 
+def test_bids_with_one_column_and_sessions_files_for_some(tmp_path):
+    (tmp_path / "participants.tsv").write_text("participant_id\nsub-01\nsub-02\n")
+    for folder in ("sub-01/ses-1", "sub-01/ses-2", "sub-02/ses-1"):
+        (tmp_path / folder).mkdir(parents=True)
+    (tmp_path / "sub-01/sub-01_sessions.tsv").write_text("session_id\tage\nses-1\t30\nses-2\t31\n")
+    table = mi.read_table(tmp_path)
+    assert table[["subject", "session"]].to_numpy().tolist() == [["01", "1"], ["01", "2"], ["02", "1"]]
+    np.testing.assert_array_equal(table["age"], [30, 31, np.nan])
+
+
 def test_a_table_that_was_read_and_changed_has_rows_and_no_lines(tmp_path, sleep):
     sleep.assign(Days=sleep["Days"].mask(sleep.index == 7, float("inf"))).to_csv(path := tmp_path / "t.csv")
     with pytest.raises(mi.DataError, match=r"infinite in row 2\."):
