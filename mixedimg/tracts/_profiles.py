@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import DataError, DataWarning, MixedimgError, counted, listing, suggestion, warn
+from mixedimg._errors import DataError, MixedimgError, listing, suggestion
 from mixedimg._rows import as_names, name_rows
 from mixedimg._types import Array
 from mixedimg.formula._compile import level_codes, numeric
@@ -18,6 +18,7 @@ from mixedimg.formula._evaluate import get_column
 from mixedimg.formula._values import from_column, label
 from mixedimg.io._image import is_path
 from mixedimg.io._tables import as_table, from_polars
+from mixedimg.tracts._covariates import with_covariates
 
 _AFQ = {"along": "nodeID", "scan": "subjectID", "tract": "tractID"}
 
@@ -143,7 +144,7 @@ def _long(
     if clash := [name for name in needed if name in (*responses, along, tract)]:
         raise DataError(f"{clash[0]} varies within each scan, so it cannot be a covariate.")
     if subjects is not None:
-        scans = _joined(scans, subjects, keys)
+        scans = with_covariates(scans, subjects, keys)
     values = {name: numeric(name, from_column(get_column(table, name)), table) for name in responses}
     which, names = level_codes(tract, table[tract]) if tract else (np.zeros(len(table), int), [""])
     tracts = []
@@ -162,17 +163,3 @@ def _long(
             grid[node, codes[rows]] = values[column][rows]
         tracts.append(Raw(label(name), positions, columns))
     return Profiles(scans.set_axis(index.set_names([None] * len(keys))), tracts, along)
-
-
-def _joined(scans: pd.DataFrame, subjects: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    if not (on := [name for name in keys if name in subjects] or [name for name in scans if name in subjects]):
-        raise DataError(f"The table of subjects shares no column with the profiles; it needs {listing(keys)}.")
-    mine, theirs = (pd.MultiIndex.from_frame(frame[on].astype(object).map(label)) for frame in (scans, subjects))
-    if theirs.has_duplicates:
-        raise DataError(f"The table of subjects lists {listing(theirs[theirs.duplicated()][0])} more than once.")
-    if len(absent := mine[~mine.isin(theirs)]):
-        warn(
-            f"The table of subjects lacks {counted(len(absent), 'scan')}: {listing(map(listing, absent))}.", DataWarning
-        )
-    extra = subjects.loc[:, ~subjects.columns.isin(scans.columns)].set_axis(theirs).reindex(mine)
-    return pd.concat([scans, extra.reset_index(drop=True)], axis=1)

@@ -108,3 +108,21 @@ def test_ids_may_all_begin_with_a_hash_and_a_cell_may_be_a_spreadsheets_error(tm
     assert mi.read_table(path)["id"].tolist() == ["#1", "#2"]
     path.write_text("x,y\n#N/A,2\n#DIV/0!,3\n1,4\n")
     assert len(mi.read_table(path)) == 3
+
+
+@pytest.mark.parametrize("sessions", [False, True])
+def test_pyafq_profiles_find_their_participants(tmp_path, sessions):
+    rng, ids = np.random.default_rng(0), [f"{k:02}" for k in range(1, 13)]
+    visits = ["a", "b"] if sessions else ["unknown"]
+    rows = [("ARC_L", node, rng.normal(), one, visit) for one in ids for visit in visits for node in range(10)]
+    profiles = pd.DataFrame(rows, columns=["tractID", "nodeID", "dti_fa", "subjectID", "sessionID"])
+    profiles.to_csv(tmp_path / "tract_profiles.csv")
+    listed = "".join(f"sub-{one}\t{int(one) ** 2}\n" for one in reversed(ids))
+    (tmp_path / "participants.tsv").write_text("participant_id\tscore\n" + listed)
+    for one in ids * sessions:
+        for visit in visits:
+            (tmp_path / f"sub-{one}" / f"ses-{visit}").mkdir(parents=True)
+    options = {"scan": ["subjectID", "sessionID"], "subject": "subjectID"} if sessions else {}
+    found = mi.frats("dti_fa ~ score", tmp_path / "tract_profiles.csv", subjects=tmp_path, **options)
+    right = mi.frats("dti_fa ~ score", profiles.assign(score=profiles["subjectID"].astype(int) ** 2), **options)
+    np.testing.assert_allclose(found.coef(), right.coef())
