@@ -18,9 +18,13 @@ from mixedimg.execution._workers import Workers, slices
 from mixedimg.formula._compile import presence
 from mixedimg.formula._design import Design
 from mixedimg.formula._evaluate import get_column
+from mixedimg.formula._file_names import check_names
+from mixedimg.formula._pairing import paired
 from mixedimg.formula._syntax import Node
 from mixedimg.formula._terms import Formula
 from mixedimg.io._find import Source, expand_pattern, image_columns, is_pattern
+from mixedimg.io._formats import is_image
+from mixedimg.io._image import are_images, is_path
 from mixedimg.io._images import Selection, read_matrices
 from mixedimg.io._space import Grid
 from mixedimg.io._tables import Table, from_polars
@@ -33,15 +37,41 @@ def given_scans(name: str, scans: Any, table: Table) -> tuple[Source, Array]:
     if is_pattern(scans):
         paths = expand_pattern(scans, table.frame)
         return Source(name, paths, table.folder), presence(paths)
-    listed = isinstance(scans, pd.Series) or (hasattr(scans, "to_list") and not hasattr(scans, "columns"))
-    return Source(name, list(scans) if listed else from_polars(scans), Path()), np.zeros(len(table.frame))
+    scans, frame = paired(name, from_polars(scans), table.frame), table.frame
+    if isinstance(scans, pd.DataFrame):
+        lacking = scans.isna().all(axis=1) if len(scans) == len(frame) else np.zeros(len(frame), bool)
+        return Source(name, scans, Path()), np.where(lacking, np.nan, 0.0)
+    if hasattr(scans, "to_list") or isinstance(scans, list | tuple | np.ndarray):
+        scans = scans.to_list() if hasattr(scans, "to_list") else scans
+        if len(scans) == len(frame) and are_images(scans):
+            _check_order(name, scans, frame, refuse=True)
+            return Source(name, scans, Path()), _listed(scans)
+    return Source(name, scans, Path()), np.zeros(len(frame))
+
+
+def _listed(scans: Sequence[Any]) -> Array:
+    """NaN for an empty cell."""
+    return np.array([np.nan if pd.api.types.is_scalar(scan) and pd.isna(scan) else 0.0 for scan in scans])
+
+
+def _check_order(name: str, scans: Sequence[Any], table: pd.DataFrame, *, refuse: bool) -> None:
+    files = [scan.get_filename() if is_image(scan) else scan for scan in scans]
+    if len(rows := np.flatnonzero([is_path(file) for file in files])):
+        check_names(name, [str(files[row]) for row in rows], table.iloc[rows], refuse=refuse)
+
+
+def column_scans(name: str, table: Table) -> Source:
+    """Scans that a column of the table lists."""
+    scans = list(table.frame[name])
+    _check_order(name, scans, table.frame.drop(columns=image_columns(table.frame, table.frame.columns)), refuse=False)
+    return Source(name, scans, table.folder)
 
 
 def response_scans(formula: Formula, table: Table, images: Any) -> tuple[Source, Array]:
     """The response's scans, and NaN for each row that has none."""
     if images is None:
         name = _response_column(formula, table.frame)
-        return Source(name, list(table.frame[name]), table.folder), presence(table.frame[name])
+        return column_scans(name, table), presence(table.frame[name])
     if formula.response.kind != "name":
         warn(f"With images=, {formula.response} is only a label; transform the values yourself.", FormulaWarning)
     return given_scans("images=", images, table)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from mixedimg._errors import DataError, ModelError
@@ -24,7 +25,7 @@ def find_neighbourhood(space: Grid, tested: Array, options: Options, neighbours:
     if isinstance(neighbours, str) and neighbours == "chain" and inside.ndim == 1:
         return Neighbourhood.of_graph(lattice_graph(numbered(inside), count, 1), 1, "consecutive nodes", inside)
     if neighbours is not None:
-        graph = _adjacency(neighbours, inside.size)[np.flatnonzero(inside)][:, np.flatnonzero(inside)]
+        graph = _adjacency(space.in_order(neighbours), inside.size)[np.flatnonzero(inside)][:, np.flatnonzero(inside)]
         return Neighbourhood.of_graph(graph, 3, "neighbours in the given graph", None)
     voxels = space.is_voxel[inside] if isinstance(space, Greyordinates) else np.zeros(count, bool)
     if space.mesh is not None or voxels.all():
@@ -62,7 +63,7 @@ def require_neighbours(space: Grid, options: Options) -> None:
 
 def _adjacency(neighbours: Any, size: int) -> Any:
     try:
-        graph = sparse.csr_array(neighbours) != 0
+        graph = sparse.csr_array(neighbours.fillna(0) if isinstance(neighbours, pd.DataFrame) else neighbours) != 0
     except (TypeError, ValueError):
         graph = None
     if graph is None or graph.shape != (size, size):

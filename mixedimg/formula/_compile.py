@@ -28,6 +28,7 @@ from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import CAR1, Design, Fixed, Grouping, Serial
 from mixedimg.formula._encoder import Encoder, Matrix, group_values
 from mixedimg.formula._evaluate import Scope, get_column
+from mixedimg.formula._pairing import paired
 from mixedimg.formula._terms import Formula
 from mixedimg.formula._values import Basis, Factor, Value, as_numbers, from_column, is_missing, is_number, label
 
@@ -138,11 +139,9 @@ def weight_values(weights: Any, table: pd.DataFrame) -> Array:
     """The observation weights over all rows, from a column's name or a sequence."""
     if weights is None:
         return np.ones(len(table))
-    column = get_column(table, weights) if isinstance(weights, str) else weights
+    column = get_column(table, weights) if isinstance(weights, str) else paired("weights", weights, table)
     if np.shape(column) != (len(table),):
         raise DataError(f"weights has shape {np.shape(column)}, but there are {counted(len(table), 'row')}.")
-    if isinstance(column, pd.Series) and not column.index.equals(table.index):
-        raise DataError("weights is a Series with another index than the table's; align it, or pass its values.")
     values = numeric("weights", from_column(column), table)
     if (values <= 0).any():
         raise DataError(f"Weights must be positive, but are not in {name_rows(table, values <= 0)}.")

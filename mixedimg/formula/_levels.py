@@ -15,7 +15,7 @@ from mixedimg._types import Array
 from mixedimg.formula._values import label
 
 
-def _loosely(name: str) -> str:
+def loosely(name: str) -> str:
     """Without case, spaces, BIDS's prefixes, and the zeros that a number loses."""
     text = "".join(unicodedata.normalize("NFKC", name).casefold().split()).removeprefix("sub-").removeprefix("ses-")
     text = re.sub(r"(?<![\d.])0+(?=\d)", "", text)
@@ -34,10 +34,10 @@ def find_levels(name: str, known: Iterable[Any], values: Iterable[Any]) -> Array
     numbers = {label(value): value for value in values if not isinstance(value, str) and pd.notna(value)}
     alike: dict[str, list[int]] = {}
     for text, k in position.items() if strangers or numbers else ():
-        alike.setdefault(_loosely(text), []).append(k)
+        alike.setdefault(loosely(text), []).append(k)
     joined, apart = {}, {}
     for text, value in (strangers | numbers).items():
-        candidates = alike.get(_loosely(text), [])
+        candidates = alike.get(loosely(text), [])
         if text in numbers and len(candidates) > 1:
             raise DataError(
                 f"{name} {text} is a number here, and could be any of {listing(levels[k] for k in candidates)}. Read "

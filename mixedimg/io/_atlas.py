@@ -84,6 +84,7 @@ def read_atlas(source: Any, labels: Any, reference: Reference, *, any_grid: bool
             numbers, _, names = read_annot(Path(name).expanduser())
         own = {k + 1: text.decode(errors="replace") for k, text in enumerate(names)}
         source = np.where(np.isin(numbers + 1, [k for k in own if own[k].lower() == "unknown"]), 0, numbers + 1)
+    source = space.in_order(source)
     if is_path(source) or is_image(source):
         image = Image.open(source, name, flat=isinstance(space, Surface))
         own = _own_names(image.source)

@@ -91,8 +91,6 @@ class Rows:
 def _as_array(name: str, source: Any, table: pd.DataFrame, components: int) -> tuple[Array, Grid]:
     names = source.columns.copy() if isinstance(source, pd.DataFrame) else None
     if names is not None:
-        if not source.index.equals(table.index) and source.index.isin(table.index).all():
-            raise DataError(f"The rows of {name} are not those of the table in the same order; reindex or reset them.")
         if text := [column for column, dtype in source.dtypes.items() if not pd.api.types.is_numeric_dtype(dtype)]:
             raise DataError(f"Every column of {name} must hold numbers, but {listing(text)} does not.")
         if names.has_duplicates:

@@ -32,9 +32,11 @@ def read_mask(mask: Any, reference: Reference) -> Array:
         if type(space) in (Grid, Regions):
             raise DataError("The scans are an array, so the mask must be a boolean array too, not an image.")
         mask = Image.open(mask, "the mask", flat=isinstance(space, Surface)).read_on(reference)
-    elif isinstance(space, Regions) and isinstance(mask, pd.Series):
-        mask = mask.reindex(space.names, fill_value=False)
+    elif isinstance(mask, pd.Series | pd.DataFrame):
+        mask = space.in_order(mask)
+        mask = mask.where(mask.notna(), False).infer_objects()
     values = np.asarray(mask)
+    values = values[:, 0] if values.shape == (*shape, 1) and len(shape) == 1 else values
     values = values[:, 0, 0] if isinstance(space, Surface) and values.shape[1:] == (1, 1) else values
     if values.shape != shape or values.dtype.kind not in "biuf":
         raise DataError(

@@ -69,6 +69,10 @@ class Grid:
             release_pages()
         return full
 
+    def in_order(self, values: Any) -> Any:
+        """Values for each voxel of a scan, such as a mask. Only regions have names to order them by."""
+        return values
+
     def _indices(self, positions: Array) -> Array:
         return np.column_stack(np.unravel_index(np.flatnonzero(self.mask)[positions], self.mask.shape))
 
@@ -189,6 +193,15 @@ class Regions(Grid):
         """Label (voxels,) or (voxels, k) values by region."""
         full = super().wrap(values, fill)
         return pd.Series(full, self.names) if values.ndim == 1 else pd.DataFrame(full, meaning.labels, self.names)
+
+    def in_order(self, values: Any) -> Any:
+        """A Series or a DataFrame that is indexed by these regions, in their order; anything else as it is."""
+        labelled = isinstance(values, pd.Series | pd.DataFrame) and values.index.isin(self.names).any()
+        if not labelled or values.index.has_duplicates:
+            return values
+        values = values.reindex(self.names)
+        square = isinstance(values, pd.DataFrame) and values.columns.isin(self.names).all()
+        return values.reindex(columns=self.names) if square else values
 
     def keys(self, positions: Array) -> list[Any]:
         """The names of some regions."""

@@ -21,7 +21,7 @@ from mixedimg._errors import (
     warn,
 )
 from mixedimg._types import PathLike
-from mixedimg.analysis._scans import given_scans, read_values, response_scans
+from mixedimg.analysis._scans import column_scans, given_scans, read_values, response_scans
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._compile import compile_design
 from mixedimg.formula._contrasts import Contrasts
@@ -61,7 +61,7 @@ def prepare(
     formula, (frame, folder) = read_formula(text, mixed=mixed, maps=True), as_table(table)
     if unused := [name for name in covariates or {} if name not in formula.columns() or name in frame]:
         raise DataError(f"covariates names {listing(unused)}, which must be in the formula and not in the table.")
-    others = [Source(name, list(frame[name]), folder) for name in image_columns(frame, formula.columns())]
+    others = [column_scans(name, Table(frame, folder)) for name in image_columns(frame, formula.columns())]
     for name, scans in (covariates or {}).items():
         source, present = given_scans(name, scans, Table(frame, folder))
         others, frame = [*others, source], frame.assign(**{name: present})
@@ -142,9 +142,10 @@ def lmer_maps(
         An image or its path, a FreeSurfer label, or a boolean array with the shape of one scan. By default, the
         voxels that vary.
     images
-        The scans, in the order of the table's rows: a 4-D image or its path, a list of images or paths, an
-        array whose first axis is scans, or a DataFrame with a column for each region. Or a pattern that the
-        table's columns fill in, such as ``"sub-{subject}/ses-{session}/fa.nii.gz"``.
+        The scans, in the order of the table's rows: a 4-D image or its path, a list of images or paths, or an
+        array whose first axis is scans. A Series of paths, or a DataFrame with a column for each region, is joined
+        to the table by its labels if it has any. Or a pattern that the table's columns fill in, such as
+        ``"sub-{subject}/ses-{session}/fa.nii.gz"``.
     covariates
         Image covariates that are no columns of the table, by name, each in the form of ``images``.
     missing

@@ -65,7 +65,7 @@ def _points(space: Grid, coords: Any) -> Array | None:
     if coords is None:
         return space.points(np.arange(count))
     try:
-        points = np.asarray(coords, dtype=float)
+        points = np.asarray(space.in_order(coords), dtype=float)
     except (TypeError, ValueError) as error:
         raise DataError(f"coords must be numbers: {error}.") from error
     points = points[:, None] if points.ndim == 1 else points

@@ -199,7 +199,7 @@ def cramer_test(
         else with_subject(formula, None, table.frame)
     )
     (images, selection), workers = (
-        tensor_scans(parsed, images, mask, order),
+        tensor_scans(parsed, table.frame, images, mask, order),
         Workers.choose(n_jobs, progress, memory, work_dir, client),
     )
     study, matrix, digests = read_study(formula, parsed, table, images, selection, workers, check=_subjects)

@@ -124,14 +124,15 @@ def riemannian_lmer(
         raise MixedimgError(f"mixing must be a rate from 0 to 1, or 'cv', not {mixing!r}.")
     normal, parsed = choice("priors", priors, ["normal", "flat"]) == "normal", by_subject(formula)
     fixed_seed(seed)
+    table = as_table(table)
     (images, selection), workers = (
-        tensor_scans(parsed, images, mask, order),
+        tensor_scans(parsed, table.frame, images, mask, order),
         Workers.choose(n_jobs, progress, memory, work_dir, client),
     )
     study, matrix, digests = read_study(
         formula,
         parsed,
-        as_table(table),
+        table,
         images,
         selection,
         workers,

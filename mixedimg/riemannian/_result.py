@@ -20,6 +20,7 @@ from mixedimg.analysis._subjects import subject_design
 from mixedimg.correction._result import CorrectedTest
 from mixedimg.execution._chunks import run_chunks
 from mixedimg.execution._memory import pieces, release_pages
+from mixedimg.formula._levels import find_levels
 from mixedimg.formula._values import label
 from mixedimg.io._export import Entry
 from mixedimg.io._space import Meaning
@@ -178,9 +179,9 @@ class RiemannianFit(Analysis):
         A subject that the fit has not seen gets the population's trajectory, as all do with ``random=False``.
         """
         (table, X), model, e = self._study.encode(new), self._model, self._state.estimates
-        known, subject = {label(level): k for k, level in enumerate(self.levels)}, np.full(len(X), -1)
+        subject = np.full(len(X), -1)
         if random:
-            subject = np.array([known.get(label(name), -1) for name in self._study.subjects_of(table)], int)
+            subject = find_levels(str(self.levels.name), self.levels, self._study.subjects_of(table))
 
         def work(part: slice) -> list[Array]:
             return [model.predict(Estimates(*(values[part] for values in e)), X[:, 1:], subject).astype(e.shift.dtype)]

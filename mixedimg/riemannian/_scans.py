@@ -6,9 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mixedimg._errors import DataError, FormulaError
 from mixedimg._types import Array, Matrix
+from mixedimg.formula._pairing import paired
 from mixedimg.formula._terms import Formula
 from mixedimg.io._find import is_pattern
 from mixedimg.io._formats import is_image
@@ -18,14 +20,18 @@ from mixedimg.io._space import Volume
 from mixedimg.io._tensors import component_order, from_array, known_order
 
 
-def tensor_scans(formula: Formula, images: Any, mask: Any, order: str | None) -> tuple[Any, Selection]:
+def tensor_scans(
+    formula: Formula, table: pd.DataFrame, images: Any, mask: Any, order: str | None
+) -> tuple[Any, Selection]:
     """The scans in a form that the one reader takes, and how it is to read them."""
     if formula.response.kind != "name":
         raise FormulaError(f"The left side must name the tensors, but is {formula.response}.")
     order = known_order(order)
+    if isinstance(images, pd.DataFrame):  # of one tensor's components
+        images = paired("images=", images, table).to_numpy()
     if (is_path(images) and not is_pattern(images)) or is_image(images):
         images = _split(Image.open(images, "images="))
-    elif images is not None and not are_images(images):
+    elif images is not None and not are_images(list(images) if isinstance(images, pd.Series) else images):
         images = from_array(images, "images=", order)
         images = images[:, None] if images.ndim == 2 else images  # one tensor a scan
     return images, Selection(mask=mask, components=6, arrange=partial(component_order, order=order))

@@ -15,6 +15,7 @@ from mixedimg._rows import as_names, name_rows
 from mixedimg._types import Array
 from mixedimg.formula._compile import level_codes, numeric
 from mixedimg.formula._evaluate import get_column
+from mixedimg.formula._pairing import paired
 from mixedimg.formula._values import from_column, label
 from mixedimg.io._image import is_path
 from mixedimg.io._tables import as_table, from_polars
@@ -69,7 +70,7 @@ def gather_profiles(
         )
     if scan is not None or tract is not None or subjects is not None or isinstance(along, str):
         raise MixedimgError("scan=, tract= and subjects= are for a long table, whose column of nodes along= names.")
-    positions, columns = _wide(table, responses) if images is None else _arrays(images, responses, len(table))
+    positions, columns = _wide(table, responses) if images is None else _arrays(images, responses, table)
     if along is not None:
         given = np.asarray(along)
         if given.shape != positions.shape or given.dtype.kind not in "iuf" or not np.isfinite(given).all():
@@ -101,13 +102,28 @@ def _wide(table: pd.DataFrame, responses: Sequence[str]) -> tuple[Array, dict[st
     }
 
 
-def _arrays(images: Any, responses: Sequence[str], count: int) -> tuple[Array, dict[str, Array]]:
+def _profile_array(name: str, given: Any, table: pd.DataFrame) -> Array:
+    profiles = paired(name, from_polars(given), table)
+    if isinstance(profiles, pd.DataFrame):
+        numbers = [float(found[0]) for column in profiles if (found := re.search(r"\d+(\.\d+)?$", str(column)))]
+        if len(set(numbers)) == profiles.shape[1] and numbers not in (sorted(numbers), sorted(numbers)[::-1]):
+            raise DataError(
+                f"The columns of {name} are numbered, but not in order: {listing(profiles.columns, 4)}. Sort them by "
+                "their numbers, or pass .to_numpy() if they do follow the tract."
+            )
+    return np.asarray(profiles, float)
+
+
+def _arrays(images: Any, responses: Sequence[str], table: pd.DataFrame) -> tuple[Array, dict[str, Array]]:
+    count = len(table)
     expected = f"{count} scans by nodes for each of {listing(responses)}"
     try:
         if isinstance(images, Mapping):
-            values = np.stack([np.asarray(from_polars(images[name]), float) for name in responses], axis=-1)
+            values = np.stack([_profile_array(name, images[name], table) for name in responses], axis=-1)
         else:
-            values = np.asarray(from_polars(images), float)
+            values = _profile_array("images=", images, table)
+    except MixedimgError:
+        raise
     except (KeyError, TypeError, ValueError) as error:
         raise DataError(f"images must hold numbers, {expected}: {error}.") from error
     values = values[..., None] if values.ndim == 2 else values
