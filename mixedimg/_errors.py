@@ -6,11 +6,11 @@ import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 if TYPE_CHECKING:
     import numpy as np
@@ -122,6 +122,24 @@ def choice(argument: str, value: Any, options: Sequence[str]) -> str:
     if str(value).lower() not in options:
         raise MixedimgError(f"{argument} must be one of {listing(map(repr, options))}, not {value!r}.")
     return str(value).lower()
+
+
+def flag(argument: str, value: Any) -> bool:
+    """Refuse anything but a truth value. Python would take ``"no"`` for true, and None for false."""
+    if isinstance(value, str) or getattr(value, "ndim", 0) or value not in (True, False):
+        raise MixedimgError(f"{argument} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def is_real(value: Any) -> TypeGuard[float]:
+    """Whether a value is a number, which a truth value is not."""
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def warn_unused(given: Mapping[str, bool], reason: str) -> None:
+    """Of the options that are marked as given, although they change nothing for this ``reason``."""
+    if names := [name for name, is_given in given.items() if is_given]:
+        warn(f"{listing(names)} {'has' if len(names) == 1 else 'have'} no effect {reason}.", DataWarning)
 
 
 def require_level(level: float) -> None:

@@ -7,7 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import DataError, DataWarning, MixedimgError, choice, counted, listing, require_level, warn
+from mixedimg._errors import (
+    DataError,
+    DataWarning,
+    MixedimgError,
+    choice,
+    counted,
+    is_real,
+    listing,
+    require_level,
+    warn,
+    warn_unused,
+)
 from mixedimg._types import Array
 from mixedimg.aging._bad_scans import Limits, bad_scans
 from mixedimg.aging._bend import warn_of_bend
@@ -40,7 +51,7 @@ def delta_age(solution: Solution, space: Space, request: Request, new: Any, imag
     """Score the fit's own subjects, or those of the table ``new``."""
     reference, at = solution.design, request.at
     require_level(request.level)
-    if not (isinstance(at, int | float | np.number) and np.isfinite(at)):
+    if not (is_real(at) and np.isfinite(at)):
         request = request._replace(at=choice("at, unless it is a number,", at, ["cohort", "subject"]))
     else:
         request = request._replace(at=float(at))
@@ -54,6 +65,7 @@ def delta_age(solution: Solution, space: Space, request: Request, new: Any, imag
     data = None if new is None else NewData(table=new, images=images, weights=weights)
     if isinstance(space, Grid):
         return _over_voxels(solution, space, own, request, data)
+    warn_unused({"threshold": request.threshold != 1.96, "direction": request.direction != "auto"}, "on one response")
     return _of_one_response(solution, own, request, data)
 
 

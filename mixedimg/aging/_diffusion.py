@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mixedimg._errors import DataError, DataWarning, counted, warn
+from mixedimg._errors import DataError, DataWarning, counted, flag, warn
 from mixedimg._types import Array
 from mixedimg.io._image import read_components
 from mixedimg.io._tensors import as_matrices, read_tensors
@@ -38,6 +38,7 @@ def diffusion_measures(
     clip
         Whether to set negative eigenvalues to zero. If not, FA can exceed one there, as in FSL.
     """
+    clip = flag("clip", clip)
     if (tensors is None) == (eigenvalues is None):
         raise DataError("Give either tensors or eigenvalues=.")
     values, name, space = read_components(eigenvalues)[:3] if tensors is None else read_tensors(tensors, order)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._distributions import log_f_tail, normal_score
-from mixedimg._errors import DataError, MixedimgError, choice
+from mixedimg._errors import DataError, MixedimgError, choice, is_real
 from mixedimg._types import Array
 from mixedimg.aging._subjects import Lines
 from mixedimg.execution._memory import release_pages
@@ -69,7 +69,7 @@ def beyond(z: Array, threshold: Array | float, direction: str) -> tuple[Array, s
 def select(z: Array, threshold: float, direction: str, what: str) -> tuple[Array, str]:
     """The voxels whose z lies beyond the threshold, and the direction that was used."""
     direction = choice("direction", direction, _DIRECTIONS)
-    if not (isinstance(threshold, int | float | np.number) and threshold >= 0):
+    if not (is_real(threshold) and threshold >= 0):
         raise MixedimgError(f"threshold must be a z of zero or more, not {threshold!r}; direction gives its sign.")
     chosen, used = beyond(z, threshold, direction)
     if not chosen.any():

@@ -6,6 +6,8 @@ import argparse
 from collections.abc import Iterable
 from typing import Any
 
+from mixedimg._errors import listing
+from mixedimg.cli._arguments import warn_if_given
 from mixedimg.correction._options import Options
 from mixedimg.correction._result import CorrectedTest
 from mixedimg.lmm._test import HypothesisTest
@@ -18,15 +20,25 @@ def _options(args: argparse.Namespace) -> dict[str, Any]:
 
 def chosen_corrections(args: argparse.Namespace) -> list[Options]:
     """Check them."""
-    return [Options.choose(method, **_options(args)) for method in dict.fromkeys(args.correct or ["fdr"])]
+    chosen = [Options.choose(method, **_options(args)) for method in dict.fromkeys(args.correct or ["fdr"])]
+    unused = [name for name in chosen[0].unused if all(name in one.unused for one in chosen)]
+    unused += ["resamples"] * (not any(one.kind.resamples for one in chosen))
+    warn_if_given(args, unused, f"on --correct {listing(one.method for one in chosen)}")
+    return chosen
 
 
 def correct_all(tests: Iterable[HypothesisTest], args: argparse.Namespace) -> list[CorrectedTest]:
     """Each test that has a value somewhere, by each method."""
     results, names = [], {"atlas": args.atlas, "labels": args.labels if args.atlas else None}
+    methods = chosen_corrections(args)
     for test in (test for test in tests if test._tested.any()):
-        sides = {"alternative": "two-sided"} if test.kind != "t" else {}
-        results += [test.correct(one.method, **_options(args) | sides, **names) for one in chosen_corrections(args)]
+        options = _options(args)
+        if test.kind != "t" and args.alternative != "two-sided":
+            warn_if_given(args, ["alternative"], f"on the {test.kind} test of {test._name}, which has no direction")
+            options["alternative"] = "two-sided"
+        for one in methods:
+            own = {name: value for name, value in options.items() if name not in one.unused}
+            results.append(test.correct(one.method, **own, **names))
         test._forget_scores()
     return results
 

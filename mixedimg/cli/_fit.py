@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 
 from mixedimg._errors import MixedimgError
+from mixedimg.cli._arguments import warn_if_given
 from mixedimg.formula._design import CAR1
 from mixedimg.formula._terms import parse_formula
 from mixedimg.io._find import image_columns
@@ -25,6 +26,8 @@ _FOR_IMAGES = (
     "slurm",
 )
 
+_OF_CORRECTIONS = ("alpha", "alternative", "resamples", "cluster_p", "measure", "connectivity")
+
 
 def run_fit(args: argparse.Namespace) -> str:
     """Fit, and return what to print."""
@@ -41,6 +44,9 @@ def run_fit(args: argparse.Namespace) -> str:
         return fit_maps(args, table, mixed, options)
     if given := [name for name in _FOR_IMAGES if getattr(args, name) is not None]:
         raise MixedimgError(f"--{given[0]} is for images, but {formula.response} lists none.")
+    if args.slurm_option:
+        raise MixedimgError("--slurm-option needs --slurm.")
+    warn_if_given(args, [*_OF_CORRECTIONS, "memory", "work_dir", "interface"], "on a column of numbers")
     fit = (
         lmer(args.formula, table, reml=not args.ml, method=args.method, **options)
         if mixed

@@ -6,6 +6,7 @@ import argparse
 from functools import partial
 from typing import Any
 
+from mixedimg.cli._arguments import warn_if_given
 from mixedimg.cli._correct import chosen_corrections, correct_all, findings
 from mixedimg.cli._output import Output
 from mixedimg.correction._geometry import require_neighbours
@@ -52,6 +53,7 @@ def fit_maps(args: argparse.Namespace, table: Table, mixed: bool, options: dict[
     chosen, unreported = _chosen(design, args)
     matrices = [read_hypothesis(hypothesis, None, design.fixed).L for hypothesis in chosen]
     methods = chosen_corrections(args)
+    warn_if_given(args, ["background"] * args.no_report, "with --no-report")
     if any(method.kind.resamples for method in methods):
         require_enough(independent_blocks(design, few_level_factors(design)))
         for L in matrices:

@@ -9,6 +9,7 @@ from typing import Any
 
 import mixedimg as mi
 from mixedimg._errors import MixedimgError, require_count
+from mixedimg.cli._arguments import warn_if_given
 from mixedimg.cli._correct import chosen_corrections, correct_all, findings
 from mixedimg.cli._output import Output
 from mixedimg.formula._evaluate import get_column
@@ -27,6 +28,7 @@ def _options(args: argparse.Namespace, names: str) -> dict[str, Any]:
 
 def _progression(args: argparse.Namespace) -> list[Any]:
     require_count("--resamples", args.resamples)
+    warn_if_given(args, ["atlas", "labels", "resamples", "background"] * args.no_report, "with --no-report")
     output, options = Output(args, "maps"), _options(args, "mask images missing mesh smooth correlation rho neighbours")
     ps = mi.progression_score(args.formula, as_table(args.table, args.sheet), **options)
     regions = {name: getattr(args, name) for name in ("atlas", "labels", "resamples", "background")}
@@ -42,6 +44,7 @@ def _frats(args: argparse.Namespace) -> list[Any]:
 
 
 def _density(args: argparse.Namespace) -> list[Any]:
+    warn_if_given(args, ["se"] * (not args.test), "without --test")
     output = Output(args, "tables")
     options = _options(args, "mask images missing mesh smooth atlas labels subject components reference method")
     dr = mi.density_regression(
@@ -58,6 +61,7 @@ def _density(args: argparse.Namespace) -> list[Any]:
 def _riemannian(args: argparse.Namespace) -> list[Any]:
     if any(method.kind.random_field for method in chosen_corrections(args)):
         raise MixedimgError("Random-field theory does not cover Hotelling's test; use tfce, cluster, max, holm or fdr.")
+    warn_if_given(args, ["covariates", "method"] * (not args.test), "without --test")
     table = as_table(args.table, args.sheet)
     terms = {group: f"{args.covariates} + {group}" if args.covariates else group for group in args.test}
     for text in terms.values():

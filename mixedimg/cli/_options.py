@@ -6,6 +6,7 @@ import argparse
 from typing import Any
 
 from mixedimg._version import __version__
+from mixedimg.cli._arguments import Once
 
 _DEFAULT = "default: %(default)s"
 
@@ -249,6 +250,7 @@ def build_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(
             name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}.", allow_abbrev=False
         )
+        command.register("action", None, Once)
         add(command)
         command.add_argument("--jobs", metavar="N", type=int, default=-1, help="threads (default: one for each CPU)")
         command.add_argument("--quiet", action="store_true", help="show no progress bars")

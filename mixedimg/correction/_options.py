@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, NamedTuple
 
 from scipy import special
 
-from mixedimg._errors import MixedimgError, choice, fixed_seed, require_count
+from mixedimg._errors import MixedimgError, choice, fixed_seed, is_real, require_count, warn_unused
 
 
 class Method(NamedTuple):
@@ -65,10 +64,10 @@ class Options:
         """Check the user's options."""
         require_count("resamples", resamples)
         for name, value, most in (("alpha", alpha, 1.0), ("cluster_p", cluster_p, 0.1)):
-            if not (isinstance(value, Real) and 0 < value <= most):
+            if not (is_real(value) and 0 < value <= most):
                 raise MixedimgError(f"{name} must be a probability above 0 and at most {most:g}, not {value!r}.")
         for name, power in (("extent_power", extent_power or 0.0), ("height_power", height_power)):
-            if not (isinstance(power, Real) and 0 <= power <= 10):
+            if not (is_real(power) and 0 <= power <= 10):
                 raise MixedimgError(f"{name} must be a number from 0 to 10, not {power!r}.")
         options = cls(
             choice("method", method, list(METHODS)),
@@ -88,6 +87,18 @@ class Options:
     def kind(self) -> Method:
         """The method's properties."""
         return METHODS[self.method]
+
+    @property
+    def unused(self) -> list[str]:
+        """The names of those options that only other methods have."""
+        of_clusters, of_tfce = ["cluster_p", "measure"], ["extent_power", "height_power"]
+        return of_clusters * (not self.kind.clusterwise) + of_tfce * (self.method != "tfce")
+
+    def warn_of_unused(self) -> None:
+        """If they were changed."""
+        defaults = self.choose(self.method)
+        changed = {name: getattr(self, name) != getattr(defaults, name) for name in self.unused}
+        warn_unused(changed, f"on the method {self.method!r}")
 
     @property
     def tails(self) -> int:

@@ -16,9 +16,11 @@ from mixedimg._errors import (
     choice,
     counted,
     fixed_seed,
+    flag,
     listing,
     require_count,
     warn,
+    warn_unused,
 )  # fmt: skip
 from mixedimg._types import Array, Matrix
 from mixedimg.analysis._study import read_study, with_subject
@@ -233,6 +235,9 @@ def density_regression(
         ("starts", starts),
     ):
         require_count(name, value)
+    if not isinstance(components, str):
+        limits = {"min_components": min_components != 3, "max_components": max_components != 6}
+        warn_unused(limits, "beside a number of components")
     most = max_components if isinstance(components, str) else (components := int(components))
     fewest = min(min_components, most)
     if not 2 <= fewest <= max(fewest, reference) <= most <= _MOST_COMPONENTS:
@@ -247,12 +252,12 @@ def density_regression(
         min_components=int(fewest),
         max_components=int(max_components),
         reference=int(reference),
-        normalise=bool(normalise),
+        normalise=flag("normalise", normalise),
         direct=direct,
         starts=int(starts),
         bin_width=float(bin_width),
         seed=fixed_seed(seed),
-        calibrate=bool(calibrate),
+        calibrate=flag("calibrate", calibrate),
     )
 
     def placed(space: Grid) -> Atlas | None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
-from mixedimg._errors import DataWarning, MixedimgError, warn
+from mixedimg._errors import DataWarning, MixedimgError, flag, warn
 from mixedimg._files import make_folder
 from mixedimg._types import PathLike
 from mixedimg.execution._limits import usable_cpus
@@ -39,6 +39,7 @@ class Workers:
     def __post_init__(self) -> None:
         if not hasattr(self.n_jobs, "__index__") or self.n_jobs == 0:
             raise MixedimgError(f"n_jobs must be a number of threads, or -1 for every CPU, not {self.n_jobs!r}.")
+        flag("progress", self.progress)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Workers, (self.n_jobs, self.progress, self.budget, self.folder)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import FileError
+from mixedimg._errors import FileError, flag
 from mixedimg._files import make_folder, replacing
 from mixedimg._types import Array, PathLike
 from mixedimg.execution._workers import Workers
@@ -46,7 +46,9 @@ def _earlier_files(folder: Path) -> list[Path]:
 
 def require_room(folder: Path, overwrite: bool, files: Sequence[Path] = ()) -> None:
     """Refuse to replace an export, or any of the ``files``, unless asked to."""
-    if not overwrite and (taken := [path for path in (*_earlier_files(folder)[::-1], *files) if path.exists()]):
+    if not flag("overwrite", overwrite) and (
+        taken := [path for path in (*_earlier_files(folder)[::-1], *files) if path.exists()]
+    ):
         raise FileError(f"{taken[0]} exists. Choose another folder, or ask to overwrite it.")
 
 

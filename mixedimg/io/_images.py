@@ -8,13 +8,12 @@ import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import DataError, MixedimgError, listing
+from mixedimg._errors import DataError, MixedimgError, is_real, listing
 from mixedimg._types import Array, Matrix
 from mixedimg.execution._chunks import digest
 from mixedimg.execution._memory import release_pages
@@ -49,11 +48,9 @@ class Selection:
     @classmethod
     def choose(cls, *, missing: Any = None, smooth: Any = None, **others: Any) -> Selection:
         """Check the user's options."""
-        if missing is not None and (isinstance(missing, bool) or not isinstance(missing, Real)):
+        if missing is not None and not is_real(missing):
             raise MixedimgError(f"missing must be the number that marks a missing value, such as 0, not {missing!r}.")
-        if smooth is not None and (
-            isinstance(smooth, bool) or not isinstance(smooth, Real) or not 0 <= float(smooth) <= 100
-        ):
+        if smooth is not None and not (is_real(smooth) and 0 <= smooth <= 100):
             raise MixedimgError(f"smooth must be a FWHM in millimetres, from 0 to 100, not {smooth!r}.")
         marker = float(missing) if missing is not None and math.isfinite(missing) else None  # the others always are
         return cls(missing=marker, fwhm=float(smooth) if smooth else None, **others)

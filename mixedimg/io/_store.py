@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from mixedimg._errors import FileError
+from mixedimg._errors import FileError, flag
 from mixedimg._files import make_folder
 from mixedimg._types import Array, PathLike
 from mixedimg._version import __version__
@@ -46,7 +46,7 @@ def _manifest(folder: Path) -> dict[str, Any]:
 
 def prepare_folder(folder: PathLike, overwrite: bool) -> Path:
     """Create a folder for a result, or say why it cannot take one. Call this before long work."""
-    path = Path(folder).expanduser()
+    path, overwrite = Path(folder).expanduser(), flag("overwrite", overwrite)
     if (path / _MANIFEST).exists():
         _manifest(path)
         if not overwrite:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mixedimg._errors import flag
 from mixedimg._types import Array
 from mixedimg.formula._encoder import INTERCEPT
 from mixedimg.lmm._solution import Chunk, Solution
@@ -18,12 +19,12 @@ def blups(solution: Solution) -> list[Array]:
 
 def blup_covariances(solution: Solution, given_beta: bool) -> list[Array]:
     """For each factor, the (voxels, levels, q, q) covariance of the errors of its BLUPs."""
-    return _per_level(solution, errors=True, given_beta=given_beta)
+    return _per_level(solution, errors=True, given_beta=flag("given_beta", given_beta))
 
 
 def blup_errors(solution: Solution, given_beta: bool) -> list[Array]:
     """For each factor, the (voxels, levels, q) standard errors of its BLUPs."""
-    return _per_level(solution, errors=True, given_beta=given_beta, roots=True)
+    return _per_level(solution, errors=True, given_beta=flag("given_beta", given_beta), roots=True)
 
 
 def _per_level(solution: Solution, *, errors: bool, given_beta: bool, roots: bool = False) -> list[Array]:

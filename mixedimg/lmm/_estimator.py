@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mixedimg._errors import MixedimgError, choice, require_count
+from mixedimg._errors import MixedimgError, choice, flag, is_real, require_count
 from mixedimg._linalg import orthonormalise
 from mixedimg._types import Array
 from mixedimg.formula._design import Design
@@ -54,16 +54,14 @@ class Settings:
     ) -> Settings:
         """Check the user's options, and fill in the method's defaults."""
         method = choice("method", method, list(_DEFAULTS))
-        if not isinstance(reml, bool | np.bool_):
-            raise MixedimgError(f"reml must be True or False, not {reml!r}.")
         if method == "em" and design.serial is not None:
             raise MixedimgError("EM has no update for a serial correlation; use method='em-newton'.")
         tol = _DEFAULTS[method][0] if tol is None else tol
         max_iter = _DEFAULTS[method][1] if max_iter is None else max_iter
-        if not (isinstance(tol, int | float | np.number) and 0 < tol < np.inf):
+        if not (is_real(tol) and 0 < tol < np.inf):
             raise MixedimgError(f"tol must be a positive number, not {tol!r}.")
         require_count("max_iter", max_iter)
-        return cls(bool(reml), method, float(tol), int(max_iter))
+        return cls(flag("reml", reml), method, float(tol), int(max_iter))
 
 
 class Basis(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._distributions import t_quantile
-from mixedimg._errors import ModelError, choice, require_count, require_level
+from mixedimg._errors import ModelError, choice, flag, require_count, require_level, warn_unused
 from mixedimg._summary import Summary
 from mixedimg._types import Array
 from mixedimg.formula._compile import weight_values
@@ -143,6 +143,7 @@ class Fit(Result):
             from mixedimg.lmm._intervals import bootstrap_limits, profile_limits
 
             require_count("resamples", resamples)
+            warn_unused({"ddf": ddf is not None}, f"on {method} limits")
             solution = self._solution
             limits = (
                 profile_limits(solution, level)
@@ -158,7 +159,9 @@ class Fit(Result):
     def resid(self, *, scaled: bool = False) -> pd.Series:
         """The response less :meth:`fitted`; if ``scaled``, over each row's residual SD."""
         residuals = self._chunk.responses()[0, self._rows] - self.fitted().rename("residual")
-        return residuals * np.sqrt(self._solution.design.weights[self._rows]) / self.sigma if scaled else residuals
+        if not flag("scaled", scaled):
+            return residuals
+        return residuals * np.sqrt(self._solution.design.weights[self._rows]) / self.sigma
 
     def predict(
         self,
@@ -191,6 +194,8 @@ class Fit(Result):
         observation = (
             interval is not None and choice("interval", interval, ["confidence", "prediction"]) == "prediction"
         )
+        random = flag("random", random)
+        warn_unused({"weights": weights is not None and not observation}, "without interval='prediction'")
         if new is None:
             table, rows = design.table.iloc[design.rows[self._rows]], fitted_rows(solution, self._rows)
             rows = rows if random else rows._replace(codes=np.full_like(rows.codes, -1))

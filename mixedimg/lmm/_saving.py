@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from typing import Any
 
+from mixedimg._errors import flag
 from mixedimg._types import Array, PathLike
 from mixedimg.analysis._saved_design import decode_design, encode_design, require_shapes
 from mixedimg.execution._workers import Workers
@@ -25,7 +26,7 @@ def save_solution(solution: Solution, space: Space, folder: PathLike, *, overwri
     arrays: dict[str, Any] = {**of_space, **of_design, **solution.estimates._asdict()}
     arrays |= {"present": solution.packed_present, "scaling": solution.covariance.scaling}
     arrays |= {f"covariate_{k}": solution.covariates[name] for k, name in enumerate(solution.design.image_columns)}
-    if responses and solution.responses is not None:
+    if flag("responses", responses) and solution.responses is not None:
         arrays["responses"] = solution.responses
     content |= {} if solution.warnings is None else {"warnings": list(solution.warnings)}
     write_result(

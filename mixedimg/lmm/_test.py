@@ -280,6 +280,7 @@ class HypothesisTest:
             method, alternative=alternative, alpha=alpha, resamples=resamples, seed=seed, cluster_p=cluster_p,
             measure=measure, connectivity=connectivity, extent_power=extent_power, height_power=height_power,
         )  # fmt: skip
+        options.warn_of_unused()
         basis, evidence = (self, self._evidence) if options.kind.resamples else self._basis
         return CorrectedTest(self, basis, evidence, options, neighbours, atlas, labels)
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import ModelError, counted, recording
+from mixedimg._errors import ModelError, counted, recording, warn_unused
 from mixedimg._summary import Summary
 from mixedimg._types import Array, PathLike
 from mixedimg.analysis._describe import design_notes
@@ -234,6 +234,8 @@ class Maps(Result):
         with recording():
             anatomy = None if background is None else read_background(background)
             asked = as_tests(self, main_hypotheses(design) if tests is None else tests, ddf, warns=tests is not None)
+            if not any(isinstance(test, HypothesisTest) for test in asked):
+                warn_unused(dict.fromkeys(options, True) | {"correction": correction != "fdr"}, "on corrected tests")
             corrected = []
             for test in asked:
                 corrected.append(test.correct(correction, **options) if isinstance(test, HypothesisTest) else test)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import FileError
+from mixedimg._errors import FileError, flag
 from mixedimg._files import make_folder, replacing
 from mixedimg._summary import TextTable, as_html
 from mixedimg._types import PathLike
@@ -46,7 +46,7 @@ def report_path(path: PathLike, overwrite: bool) -> Path:
     file = Path(path).expanduser()
     if file.is_dir():
         raise FileError(f"{file} is a folder; give the report's file name, such as {file / 'report.html'}.")
-    if file.exists() and not overwrite:
+    if not flag("overwrite", overwrite) and file.exists():
         with file.open(encoding="utf-8", errors="replace") as stream:
             if stream.read(len(_OPENING)) != _OPENING:
                 raise FileError(f"{file} exists and is no report. Choose another name, or ask to overwrite it.")

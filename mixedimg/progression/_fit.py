@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from mixedimg._errors import (
     choice,
     counted,
     fixed_seed,
+    is_real,
     require_count,
     warn,
 )  # fmt: skip
@@ -175,7 +175,7 @@ def progression_score(
     correlation = choice("correlation", correlation, ["best", "none", *CORRELATIONS])
     if neighbours not in ("auto", "all"):
         require_count("neighbours, unless it is 'auto' or 'all',", neighbours)
-    if rho is not None and not (isinstance(rho, Real) and 0 < rho < np.inf and correlation in CORRELATIONS):
+    if rho is not None and not (is_real(rho) and 0 < rho < np.inf and correlation in CORRELATIONS):
         raise MixedimgError(f"rho must be a positive range, beside the name of one correlation, not {rho!r}.")
 
     def check_space(space: Grid) -> None:

@@ -10,7 +10,18 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._citations import Citations
-from mixedimg._errors import DataWarning, InferenceWarning, ModelError, choice, counted, fixed_seed, require_count, warn
+from mixedimg._errors import (
+    DataWarning,
+    InferenceWarning,
+    ModelError,
+    choice,
+    counted,
+    fixed_seed,
+    flag,
+    require_count,
+    warn,
+    warn_unused,
+)
 from mixedimg._summary import Summary, TextTable
 from mixedimg._types import Array, PathLike
 from mixedimg.analysis._describe import places
@@ -152,7 +163,7 @@ class ProgressionScore(Analysis):
         m, L, precision = state.m[None], state.L[None], projection.precision[None]
         scores = score_moments(visits, m, L, posterior(visits, m, L, projection.scores * precision, precision))[0][0]
         found = pd.DataFrame({"score": scores}, rows)
-        if sd:
+        if flag("sd", sd):
             found["sd"] = self._uncertainty.new_score_sd(projection, visits, scores)
         found = found[np.isfinite(own).any(axis=0)].reindex(range(len(table.frame))).set_axis(table.frame.index)
         if lacking := int(found["score"].isna().sum()):
@@ -343,6 +354,7 @@ class ProgressionScore(Analysis):
         """Write one self-contained HTML file. With an ``atlas``, or for a table, it has bootstrapped regions."""
         from mixedimg.io._space import Regions
 
+        warn_unused({"labels": labels is not None and atlas is None}, "without an atlas")
         regional = atlas is not None or isinstance(self._study.space, Regions)
 
         def body(page: Page, cite: Citations) -> str:

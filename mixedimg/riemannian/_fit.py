@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,9 @@ from mixedimg._errors import (
     choice,
     counted,
     fixed_seed,
+    is_real,
     warn,
+    warn_unused,
 )
 from mixedimg._types import Array, PathLike
 from mixedimg.analysis._study import by_subject, read_study
@@ -120,7 +121,7 @@ def riemannian_lmer(
     seed
         Accepted as by the other models. The fit draws nothing.
     """
-    if not (mixing is None or mixing == "cv" or (isinstance(mixing, Real) and 0 <= float(mixing) <= 1)):
+    if not (mixing is None or mixing == "cv" or (is_real(mixing) and 0 <= float(mixing) <= 1)):
         raise MixedimgError(f"mixing must be a rate from 0 to 1, or 'cv', not {mixing!r}.")
     normal, parsed = choice("priors", priors, ["normal", "flat"]) == "normal", by_subject(formula)
     fixed_seed(seed)
@@ -148,6 +149,7 @@ def riemannian_lmer(
         within = (X - pd.DataFrame(X).groupby(subject).transform("mean").to_numpy()) / X.std(axis=0)
         allowed = len(RATES) - (np.linalg.matrix_rank(within, 1e-8 * np.sqrt(len(X))) < X.shape[1])
         mixing = RATES[np.nan_to_num(errors[:allowed], nan=np.inf).argmin()].round(1)
+    warn_unused({"priors": not normal and mixing is not None}, "with mixing, or with several covariates")
     model = Model(X, subject, None if mixing is None else float(mixing), normal)
     found = run_chunks(
         workers, partial(model.fit_part, matrix), count, int(np.clip(_CHUNK // len(X), 1, 1024)), "Fitting tensors",

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._citations import Citations
-from mixedimg._errors import DataError, InferenceWarning, ModelError, choice, suggestion, warn
+from mixedimg._errors import DataError, InferenceWarning, ModelError, choice, flag, suggestion, warn, warn_unused
 from mixedimg._summary import Summary, TextTable
 from mixedimg._types import Array, PathLike
 from mixedimg.analysis._describe import places
@@ -180,7 +180,7 @@ class RiemannianFit(Analysis):
         """
         (table, X), model, e = self._study.encode(new), self._model, self._state.estimates
         subject = np.full(len(X), -1)
-        if random:
+        if flag("random", random):
             subject = find_levels(str(self.levels.name), self.levels, self._study.subjects_of(table))
 
         def work(part: slice) -> list[Array]:
@@ -378,7 +378,10 @@ class RiemannianFit(Analysis):
                     partial(self.plot, background=background), "Four subjects, from the slowest to the fastest."
                 )
             tested: dict[str, list[str]] = {}
-            for item in [tests] if isinstance(tests, str | HypothesisTest | CorrectedTest) else tests:
+            items = [tests] if isinstance(tests, str | HypothesisTest | CorrectedTest) else tests
+            if all(isinstance(item, CorrectedTest) for item in items):
+                warn_unused(dict.fromkeys(options, True) | {"correction": correction != "fdr"}, "on corrected tests")
+            for item in items:
                 test = self.hotelling(item) if isinstance(item, str) else item
                 corrected = test if isinstance(test, CorrectedTest) else test.correct(correction, **options)
                 describe_correction(page, corrected, plain_background(self._study.grid, background))

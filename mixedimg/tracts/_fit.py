@@ -3,12 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from mixedimg._errors import DataError, DataWarning, MixedimgError, ModelError, counted, fixed_seed, listing, warn
+from mixedimg._errors import (
+    DataError,
+    DataWarning,
+    MixedimgError,
+    ModelError,
+    counted,
+    fixed_seed,
+    is_real,
+    listing,
+    warn,
+)
 from mixedimg._types import Array
 from mixedimg.analysis._study import Study, measures, plain_design, with_subject
 from mixedimg.analysis._subjects import warn_of_repeats
@@ -118,7 +127,7 @@ def frats(
     seed
         The default seed of tests and bands.
     """
-    if bandwidth is not None and not (isinstance(bandwidth, Real) and 0 < bandwidth < np.inf):
+    if bandwidth is not None and not (is_real(bandwidth) and 0 < bandwidth < np.inf):
         raise MixedimgError(f"bandwidth must be a positive distance along the tract, not {bandwidth!r}.")
     workers, seed, missing = Workers(n_jobs, progress), fixed_seed(seed), Selection.choose(missing=missing).missing
     plain = parse_formula(formula)

@@ -18,6 +18,7 @@ from mixedimg._errors import (
     ModelError,
     counted,
     fixed_seed,
+    flag,
     listing,
     require_count,
     require_level,
@@ -160,7 +161,7 @@ class Frats(Analysis):
 
     def _curves(self, position: int, residual: bool) -> Array:
         tract, regression = self._state.tracts[position], self._regressions[position]
-        if not residual:
+        if not flag("residual", residual):
             return tract.curves
         return np.asarray(np.swapaxes(regression.everywhere(regression.residuals), 0, 1) + 0.0 * tract.curves)
 

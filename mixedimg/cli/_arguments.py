@@ -1,0 +1,29 @@
+"""Makes the parser refuse an option that is given twice, and remember which options were given at all."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterable
+from typing import Any
+
+from mixedimg._errors import warn_unused
+
+
+class Once(argparse.Action):
+    """Stores a value. argparse's own action would keep the last of several, in silence."""
+
+    def __call__(
+        self, parser: argparse.ArgumentParser, namespace: argparse.Namespace, values: Any, option: str | None = None
+    ) -> None:
+        """Record the option in ``namespace.given``."""
+        given = vars(namespace).setdefault("given", set())
+        if self.dest in given and (earlier := getattr(namespace, self.dest)) != values:
+            parser.error(f"{option} takes one value, but was given both {earlier} and {values}.")
+        given.add(self.dest)
+        setattr(namespace, self.dest, values)
+
+
+def warn_if_given(args: argparse.Namespace, names: Iterable[str], reason: str) -> None:
+    """Of those options that were typed, although this run has no use for them."""
+    given = getattr(args, "given", set())
+    warn_unused({f"--{name.replace('_', '-')}": name in given for name in names}, reason)
