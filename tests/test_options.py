@@ -84,3 +84,16 @@ def test_flags_that_change_nothing_are_reported(study, capsys):
     said = capsys.readouterr().err
     assert "--cluster-p has no effect on --correct fdr" in said
     assert "--alternative has no effect on the F test of GRP" in said
+
+
+def test_double_bars_say_that_they_do_not_part_a_factor(sleep):
+    with pytest.warns(mi.MixedimgWarning) as caught:
+        unparted = mi.lmer("Reaction ~ ph + (ph || Subject)", sleep)
+    assert "(0 + ph | Subject) is fitted" in str(caught[0].message)
+    parted = mi.lmer("Reaction ~ ph + " + str(caught[0].message).split("write ")[1][:-1], sleep)
+    full = mi.lmer("Reaction ~ ph + (ph | Subject)", sleep)
+    assert (len(parted.varcorr()), mi.anova(parted, full).num_df) == (3, 1)
+    with pytest.raises(mi.ModelError, match="two models are the same"):
+        mi.anova(unparted, full)
+    assert mi.anova(mi.lmer("Reaction ~ ph + (1 | Subject)", sleep), unparted).num_df == 2
+    assert np.isnan(unparted.ranova().loc["(1 | Subject)", "p"])

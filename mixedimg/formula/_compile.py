@@ -14,6 +14,7 @@ import pandas as pd
 from mixedimg._errors import (
     DataError,
     DataWarning,
+    FormulaWarning,
     MissingDataWarning,
     ModelError,
     RankWarning,
@@ -29,7 +30,7 @@ from mixedimg.formula._design import CAR1, Design, Fixed, Grouping, Serial
 from mixedimg.formula._encoder import Encoder, Matrix, group_values
 from mixedimg.formula._evaluate import Scope, get_column
 from mixedimg.formula._pairing import paired
-from mixedimg.formula._terms import Formula
+from mixedimg.formula._terms import Bar, Formula
 from mixedimg.formula._values import Basis, Factor, Value, as_numbers, from_column, is_missing, is_number, label
 
 _PUNCTUATED = re.compile(r"[$€£]? ?[+\-−]?(?!\d+\.\d\d?\.\d+$)\d[\d.,'\s]*(?:[eE][+-]?\d+)? ?[%$€£]?")
@@ -192,13 +193,28 @@ def grouping(name: str, values: pd.Series, terms: list[Matrix]) -> Grouping:
     )  # fmt: skip
 
 
+def _warn_if_unparted(encoder: Encoder, bar: Bar, columns: Matrix) -> None:
+    """As in lme4, || parts terms and not columns, so the columns of a factor or a curve still correlate."""
+    if not bar.parted or len(columns.names) < 2:
+        return
+    (term,), remedy = bar.terms.terms, "give each column a term of its own"
+    if len(term) == 1 and (levels := encoder.codings[term[0]].levels):
+        parts = [f'(0 + as.numeric({term[0]} == "{level}") | {bar.name})' for level in levels[1:4]]
+        remedy = f"write {' + '.join([f'(1 | {bar.name})', *parts, *['...'] * (len(levels) > 4)])}"
+    warn(
+        f"|| does not part the columns of {':'.join(term)}: as in lme4, ({bar.terms} | {bar.name}) is fitted, in which "
+        f"{listing(columns.names)} correlate. For effects that do not, {remedy}.",
+        FormulaWarning,
+    )
+
+
 def _groupings(encoder: Encoder, rows: Array) -> tuple[Grouping, ...]:
-    bars = encoder.formula.bars
+    matrices = {bar: encoder.matrix(bar.terms, rows) for bar in encoder.formula.bars}
+    for bar, columns in matrices.items():
+        _warn_if_unparted(encoder, bar, columns)
     found = [
-        grouping(
-            name, encoder.groups(first, rows), [encoder.matrix(bar.terms, rows) for bar in bars if bar.name == name]
-        )
-        for name, first in {bar.name: bar for bar in bars}.items()
+        grouping(name, encoder.groups(first, rows), [own for bar, own in matrices.items() if bar.name == name])
+        for name, first in {bar.name: bar for bar in matrices}.items()
     ]
     return tuple(sorted(found, key=lambda factor: -len(factor.levels)))
 

@@ -32,6 +32,7 @@ class Bar:
     terms: Terms
     name: str
     group: tuple[str, ...]
+    parted: bool = field(default=False, compare=False)  # whether it is one part of a term with ||
 
 
 @dataclass(frozen=True)
@@ -182,7 +183,7 @@ def _bars(node: Node, variables: dict[str, Node], warns: bool) -> Iterator[Bar]:
     if node.value == "||":
         parts = [Terms(True, ())] * terms.intercept + [Terms(False, (term,)) for term in terms.terms]
     for name, group in _groups(node.args[1], variables):
-        yield from (Bar(part, name, group) for part in parts)
+        yield from (Bar(part, name, group, parted=node.value == "||") for part in parts)
 
 
 def parse_formula(text: str, *, warns: bool = False) -> Formula:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mixedimg._distributions import log_chi2_tail
 from mixedimg._errors import ConvergenceWarning, ModelError, counted, listing, random_generator, warn
-from mixedimg._linalg import regress
+from mixedimg._linalg import orthonormalise, regress
 from mixedimg._types import Array, Matrix
 from mixedimg.execution._memory import pieces, release_pages
 from mixedimg.formula._design import Design, Grouping
@@ -28,7 +28,7 @@ class Nesting(NamedTuple):
     embedding: Array  # (larger p, smaller p): the smaller X in terms of the larger
     same_fixed: bool  # the very same columns, so that REML criteria can be compared
     same_offset: bool
-    extra_variances: int
+    extra_variances: int  # that the data can tell apart
     on_boundary: bool  # the smaller model sets a variance, or a serial correlation, to zero
 
 
@@ -80,11 +80,21 @@ def nesting(smaller: Solution, larger: Solution) -> Nesting:
     at_zero = len(variances) > 0 and variances[0] <= 1e-12 * variances[-1]
     same_offset = np.array_equal(a.offset, b.offset)
     same_fixed = same_offset and np.array_equal(a.fixed.X, b.fixed.X)
-    extra = larger.covariance.size - smaller.covariance.size
-    if extra == 0 and len(a.fixed.names) == len(b.fixed.names):
-        raise ModelError("The two models are the same, apart from how they are written; there is nothing to test.")
+    extra = _distinct_variances(larger, z) - _distinct_variances(smaller, z)
     on_boundary = bool(at_zero) or (a.serial is None and b.serial is not None)
     return Nesting(embedding[:, :-1], same_fixed, same_offset, extra, on_boundary)
+
+
+def _distinct_variances(solution: Solution, z: Array) -> int:
+    """Fewer than the parameters where terms overlap, as those of ``(factor || subject)`` do."""
+    probes = solution.covariance.probes(z)
+    return int(solution.covariance.size - probes.shape[1] + orthonormalise(probes)[2].sum())
+
+
+def require_difference(smaller: Solution, larger: Solution) -> None:
+    """Refuse two spellings of one model."""
+    if not nesting(smaller, larger).extra_variances and smaller.estimator.p == larger.estimator.p:
+        raise ModelError("The two models are the same, apart from how they are written; there is nothing to test.")
 
 
 def _ratio(smaller: Solution, larger: Solution) -> Array:
@@ -103,7 +113,8 @@ def likelihood_ratio(
     stalled = (smaller.estimates.status == Status.NOT_CONVERGED) | (larger.estimates.status == Status.NOT_CONVERGED)
     if doubtful := int(np.sum(stalled | (smaller.estimates.criterion < larger.estimates.criterion - 1e-3))):
         warn(f"In {counted(doubtful, 'comparison')} a fit fell short of its optimum.", ConvergenceWarning)
-    df = larger.n_parameters - smaller.n_parameters
+    fixed_df = (larger.n_parameters - larger.covariance.size) - (smaller.n_parameters - smaller.covariance.size)
+    df = fixed_df + found.extra_variances
     df[df <= 0] = np.nan
     stat = _ratio(smaller, larger) + 0.0 * df
     method = f"{'REML' if reml else 'ML'} likelihood ratio"

@@ -397,6 +397,7 @@ def anova(
     ):
         raise ModelError("The two results do not cover the same voxels; fit both to the same scans with one mask.")
     _compare.require_same_data(small, large)
+    _compare.require_difference(small, large)
     label = " against ".join(solution.design.formula or "matrices" for solution in (small, large))
     if method == "kenward-roger":
         return _compare.kenward_roger(small, large, label, larger._space)
