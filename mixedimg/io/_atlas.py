@@ -13,8 +13,9 @@ import pandas as pd
 
 from mixedimg._errors import DataError, DataWarning, listing, warn
 from mixedimg._types import Array
-from mixedimg.io._decode import reading
 from mixedimg.io._formats import is_image
+from mixedimg.io._freesurfer import read_annotation
+from mixedimg.io._hemispheres import Hemisphere
 from mixedimg.io._image import Image, Reference, is_path
 from mixedimg.io._space import Grid, Surface, Volume
 from mixedimg.io._tables import as_table
@@ -65,6 +66,11 @@ def _names(labels: Any) -> dict[int, str]:
         raise DataError("labels must give a name for each number: as a dictionary, a list or a table.") from error
 
 
+def _by_place(atlas: Volume, space: Volume) -> bool:
+    """Whether world coordinates can join the two, and need to."""
+    return atlas.is_oriented and space.is_oriented and not atlas.has_grid_of(space)
+
+
 def _nearest(image: Image, atlas: Volume, space: Volume) -> Array:
     """The atlas's value at the world coordinates of each voxel."""
     back, values = np.linalg.inv(atlas.affine), image.require_one_scan().read()[..., 0]
@@ -78,20 +84,17 @@ def read_atlas(source: Any, labels: Any, reference: Reference, *, any_grid: bool
     space, own = reference.space, dict[int, str]()
     name = str(source) if is_path(source) else "the atlas"
     if name.endswith(".annot"):
-        from nibabel.freesurfer import read_annot
-
-        with reading(name, "an annotation"):
-            numbers, _, names = read_annot(Path(name).expanduser())
-        own = {k + 1: text.decode(errors="replace") for k, text in enumerate(names)}
-        source = np.where(np.isin(numbers + 1, [k for k in own if own[k].lower() == "unknown"]), 0, numbers + 1)
+        Hemisphere(name).require_same(reference.hemisphere)
+        source, own = read_annotation(Path(name).expanduser())
     source = space.in_order(source)
     if is_path(source) or is_image(source):
         image = Image.open(source, name, flat=isinstance(space, Surface))
         own = _own_names(image.source)
-        if any_grid and isinstance(space, Volume) and isinstance(image.space, Volume):
+        if any_grid and isinstance(space, Volume) and isinstance(image.space, Volume) and _by_place(image.space, space):
             values = _nearest(image, image.space, space)
         else:
-            values = image.read_on(reference)[space.mask]
+            values = image.read_over(reference)[space.mask]
+        values = np.where(np.isin(values, [number for number, text in own.items() if text == "???"]), 0, values)
     elif np.shape(source) == space.mask.shape and np.asarray(source).dtype.kind in "biuf":
         values = np.asarray(source)[space.mask]
     else:

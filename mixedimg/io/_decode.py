@@ -15,6 +15,8 @@ from mixedimg._errors import FileError, MixedimgError
 from mixedimg._types import Array
 
 _DEFLATE_RATIO = 1032  # the most that gzip can shrink anything by
+_HEADER_PRECISION = 2.0**-22
+_HALF_STEP = 0.4999
 LARGEST_SCAN = 2**31  # values
 
 
@@ -70,9 +72,9 @@ def require_whole(data: Any, name: str) -> None:
 class Volumes:
     """Reads the scans of one image. A compressed series stays open, so ask for its scans in order."""
 
-    def __init__(self, data: Any, shape: tuple[int, ...], count: int, name: str) -> None:
+    def __init__(self, data: Any, shape: tuple[int, ...], count: int, name: str, missing: float | None = None) -> None:
         self._data, self._shape, self._count, self._name = data, shape, count, name
-        self._path = plain_file(data)
+        self._path, self._missing = plain_file(data), missing
         self._stream: IO[bytes] | None = None
 
     def __enter__(self) -> Volumes:
@@ -101,5 +103,12 @@ class Volumes:
 
     def scaled(self, values: Array) -> Array:
         """Stored values, or a selection of them, in the units that the header gives."""
-        slope, intercept = (1, 0) if self._path is None else (self._data.slope, self._data.inter)
-        return values if (slope, intercept) == (1, 0) else values * np.float64(slope) + np.float64(intercept)
+        slope, intercept = (np.float64(getattr(self._data, *field)) for field in (("slope", 1), ("inter", 0)))
+        if (slope, intercept) == (1, 0):
+            return values
+        values = np.array(values, float) if self._path is None else values * slope + intercept
+        # The header has only single precision, and whoever wrote the file rounded each value to a whole step.
+        values[np.abs(values) < min(_HEADER_PRECISION * abs(intercept), _HALF_STEP * abs(slope))] = 0.0
+        if self._missing is not None and self._data.dtype.kind in "iu":
+            values[np.abs(values - self._missing) < _HALF_STEP * abs(slope)] = self._missing
+        return values

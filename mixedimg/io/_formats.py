@@ -11,10 +11,12 @@ import numpy as np
 from mixedimg._errors import DataError, FileError
 from mixedimg.io._decode import open_stream
 from mixedimg.io._greyordinates import Greyordinates
+from mixedimg.io._nifti import MILLIMETRES, length_unit, scaled_affine, space_code
 from mixedimg.io._space import Grid, Surface, Volume
 
 _SUFFIXES = (".nii", ".nii.gz", ".nii.bz2", ".img", ".img.gz", ".hdr", ".mgz", ".mgh", ".mnc", ".mnc.gz", ".gii")
 _MORPHOMETRY = re.compile(r"(?<!^[lr]h)\.(thickness|curv|sulc|area|volume)$|[/\\][lr]h\.[^/\\]+(?<!\.stats)$")
+_ICOSAHEDRA = {10 * 4**order + 2 for order in range(3, 8)}  # the vertices of fsaverage3 to fsaverage
 _MGH_HEADER = 90  # bytes
 
 
@@ -74,8 +76,21 @@ def describe(image: Any, name: str) -> tuple[Any, Grid]:
     form = "mgh" if isinstance(image, nib.MGHImage) else "nifti2" if isinstance(header, nib.Nifti2Header) else "nifti"
     if (shape := (*shape, 1, 1)[:3])[1:] == (1, 1):
         return image.dataobj, Surface(_everywhere(shape[:1]), form, np.array(affine))
-    code = int(header["sform_code"]) or int(header["qform_code"]) if hasattr(header, "get_sform") else 0
-    return image.dataobj, Volume(_everywhere(shape), np.array(affine), code or 2, form)
+    if _is_folded(shape):
+        return image.dataobj, Surface(_everywhere([shape[0] * shape[2]]), form, np.array(affine), folds=shape[2])
+    unit = length_unit(image)
+    in_mm = scaled_affine(affine, MILLIMETRES[unit])
+    return image.dataobj, Volume(_everywhere(shape), in_mm, space_code(image), form, unit)
+
+
+def _is_folded(shape: tuple[int, ...]) -> bool:
+    """Whether (a, 1, b) is no slice, but FreeSurfer's way to fit a long row of vertices into NIfTI-1."""
+    return shape[1] == 1 and (shape[0] * shape[2] in _ICOSAHEDRA or shape[0] > max(1000, 50 * shape[2]))
+
+
+def declared_structure(image: Any) -> str | None:
+    """That of a GIFTI file, which its first array may hold in its place."""
+    return {**image.darrays[0].meta, **image.meta}.get("AnatomicalStructurePrimary") if image.darrays else None
 
 
 def _gifti(image: Any, name: str) -> tuple[Any, Grid]:
@@ -85,9 +100,8 @@ def _gifti(image: Any, name: str) -> tuple[Any, Grid]:
         raise DataError(f"{name} lists only some vertices; write it with a value for every vertex.")
     if len({len(array.data) for array in image.darrays}) != 1:
         raise DataError(f"{name} must hold one or more arrays of the same length.")
-    metadata = {**image.darrays[0].meta, **image.meta}
     values = np.column_stack([array.data for array in image.darrays])
-    return values, Surface(_everywhere(values.shape[:1]), "gifti", structure=metadata.get("AnatomicalStructurePrimary"))
+    return values, Surface(_everywhere(values.shape[:1]), "gifti", structure=declared_structure(image))
 
 
 def _cifti(image: Any, name: str) -> tuple[Any, Grid]:

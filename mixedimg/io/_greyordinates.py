@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mixedimg._errors import DataError
 from mixedimg._types import Array
@@ -38,20 +39,37 @@ class Greyordinates(Grid):
     def matches(self, other: Greyordinates) -> bool:
         """Whether each value lies where the other's does."""
         same = (self.structures, self.n_vertices) == (other.structures, other.n_vertices)
-        same = same and np.array_equal(self.places, other.places)
-        return same and (
-            self.affine is None or other.affine is None or np.allclose(self.affine, other.affine, atol=0.01)
-        )
+        return same and np.array_equal(self.places, other.places) and self._has_voxels_of(other)
+
+    def _has_voxels_of(self, other: Greyordinates) -> bool:
+        return self.affine is None or other.affine is None or np.allclose(self.affine, other.affine, atol=0.01)
 
     @property
     def is_voxel(self) -> Array:
         """Which values belong to the volume."""
         return np.asarray(self.places[:, 1] < 0)
 
+    @property
+    def surfaces(self) -> list[tuple[int, str]]:
+        """The numbers and the names of the structures that are surfaces, the left cortex first."""
+        surfaces = [(k, name) for k, name in enumerate(self.structures) if name in self.n_vertices]
+        return sorted(surfaces, key=lambda surface: "CORTEX_LEFT" not in surface[1])
+
+    def positions_in(self, other: Greyordinates) -> Array | None:
+        """Where the other has each of these values, or -1. None if the two are not on the same surfaces and voxels."""
+        if any(other.n_vertices.get(name, count) != count for name, count in self.n_vertices.items()):
+            return None
+        if not self._has_voxels_of(other):
+            return None
+        own, theirs = (
+            pd.MultiIndex.from_arrays([np.array(space.structures)[space.places[:, 0]], *space.places[:, 1:].T])
+            for space in (self, other)
+        )
+        return np.asarray(theirs.get_indexer(own))
+
     def fitted_mesh(self, meshes: list[Mesh]) -> Mesh:
         """One mesh over all values, from those of the whole surfaces. A voxel is a point of no triangle."""
-        surfaces = [(k, name) for k, name in enumerate(self.structures) if name in self.n_vertices]
-        surfaces.sort(key=lambda surface: "CORTEX_LEFT" not in surface[1])
+        surfaces = self.surfaces
         if [len(mesh.points) for mesh in meshes] != [self.n_vertices[name] for _, name in surfaces]:
             wanted = ", then ".join(f"{name} ({self.n_vertices[name]:,} vertices)" for _, name in surfaces) or "none"
             raise DataError(f"mesh must list the surfaces of the CIFTI files: {wanted}.")

@@ -15,6 +15,8 @@ from mixedimg._types import Array
 from mixedimg.io._decode import LARGEST_SCAN, Volumes, reading, require_whole
 from mixedimg.io._formats import describe, is_image, load
 from mixedimg.io._greyordinates import Greyordinates
+from mixedimg.io._hemispheres import Hemisphere
+from mixedimg.io._nifti import header_doubts
 from mixedimg.io._space import Grid, Surface, Volume
 
 
@@ -34,6 +36,13 @@ class Reference(NamedTuple):
 
     space: Grid
     name: str
+
+    @property
+    def hemisphere(self) -> Hemisphere:
+        """Only a surface has a side; a volume called left_hand.nii has none."""
+        if not isinstance(self.space, Surface):
+            return Hemisphere("the scans")
+        return Hemisphere(self.name, self.space.structure)
 
 
 class Turn(NamedTuple):
@@ -78,6 +87,8 @@ class Image:
             raise DataError(f"{name} claims the shape {data.shape}; a scan may have 1 to {LARGEST_SCAN:,} values.")
         if flat and isinstance(space, Volume) and space.mask.shape[1] == 1:
             space = Surface(np.broadcast_to(True, space.mask.size), space.format, space.affine)
+        elif flat and isinstance(space, Surface):
+            space = replace(space, folds=1)
         opened = cls(image, name, data, space)
         if opened.dtype.kind not in "biuf":
             raise DataError(f"{name} holds values of type {opened.dtype}, not real numbers.")
@@ -122,8 +133,13 @@ class Image:
                 f"{names} are different kinds of image ({kinds}), of shapes {shape} and {theirs.mask.shape}."
             )
         if isinstance(mine, Volume) and isinstance(theirs, Volume):
-            if shape == theirs.mask.shape and np.array_equal(mine.affine, theirs.affine):
+            if mine.has_grid_of(theirs):
                 return turn
+            if mine.is_oriented != theirs.is_oriented:
+                raise DataError(
+                    f"Of {names}, only one says how it lies in space (the other's qform and sform codes are zero), so "
+                    "left and right may differ. Give both the same header."
+                )
             to_mine = np.rint(np.linalg.solve(mine.affine, theirs.affine)[:3, :3])
             if np.array_equal(to_mine @ to_mine.T, np.eye(3)):
                 turn = Turn(tuple(np.abs(to_mine).argmax(axis=0).tolist()), tuple(map(int, to_mine.sum(axis=0))))
@@ -148,9 +164,14 @@ class Image:
             raise DataError(f"{names} list different vertices or voxels; resample one to match.")
         return turn
 
-    def volumes(self) -> Volumes:
-        """A reader of its scans."""
-        return Volumes(self.data, self.space.mask.shape, self.count, self.name)
+    def warn_of_header(self) -> None:
+        """Of what its header leaves in doubt."""
+        for doubt in header_doubts(self.source) if isinstance(self.space, Volume) else ():
+            warn(f"{self.name} {doubt}", DataWarning)
+
+    def volumes(self, missing: float | None = None) -> Volumes:
+        """A reader of its scans, which gives the value ``missing`` exactly."""
+        return Volumes(self.data, self.space.mask.shape, self.count, self.name, missing)
 
     def read(self) -> Array:
         """The scaled values of all its scans, on a last axis. No copy stays cached on the caller's image."""
@@ -163,6 +184,16 @@ class Image:
         if turn.needed:
             warn_turned([self.name], reference)
         return turn(self.read()[..., 0])
+
+    def read_over(self, reference: Reference) -> Array:
+        """As `read_on`, for a mask or an atlas. A CIFTI file may list other places, and is zero where it has none."""
+        mine, theirs = self.space, reference.space
+        self.reference.hemisphere.require_same(reference.hemisphere)
+        if isinstance(mine, Greyordinates) and isinstance(theirs, Greyordinates):
+            positions = theirs.positions_in(mine)
+            if positions is not None:
+                return np.where(positions >= 0, self.require_one_scan().read()[positions, 0], 0)
+        return self.read_on(reference)
 
 
 def _corners(space: Volume, ends: Array) -> Array:

@@ -108,7 +108,7 @@ def _as_array(name: str, source: Any, table: pd.DataFrame, components: int) -> t
 
 def _recipe(reference: Reference, selection: Selection) -> tuple[Recipe, Grid]:
     """How to read each scan, and the space of what is read."""
-    space = reference.space if selection.mesh is None else with_mesh(reference.space, selection.mesh)
+    space = reference.space if selection.mesh is None else with_mesh(reference, selection.mesh)
     space = replace(
         space, mask=np.array(space.mask) if selection.mask is None else read_mask(selection.mask, reference)
     )
@@ -163,7 +163,9 @@ def read_matrices(
         matrices: list[Matrix] = [_array_matrix(values, rows, recipe, workers) for values in arrays]
     else:
         found = find_scans(sources, rows, table, flat=flat)
-        recipe, space = _recipe(Image.open(found[0][0].source, found[0][0].name, flat=flat).reference, selection)
+        image = Image.open(found[0][0].source, found[0][0].name, flat=flat)
+        image.warn_of_header()
+        recipe, space = _recipe(image.reference, selection)
         types = [check_headers(scans, recipe, workers) for scans in found]
         matrices = [_image_matrix(*pair, recipe, selection, workers) for pair in zip(found, types, strict=True)]
         if not selection.masked and selection.regions is None:
@@ -198,6 +200,7 @@ def _array_matrix(values: Array, rows: Array, recipe: Recipe, workers: Workers) 
 
 
 def _image_matrix(scans: list[Scan], dtype: Any, recipe: Recipe, selection: Selection, workers: Workers) -> Matrix:
+    recipe = replace(recipe, marker=selection.missing if dtype == np.float64 else None)
     space, size = recipe.reference.space, recipe.size * len(scans) * np.dtype(dtype).itemsize
     names, fits = identities(scans), workers.budget.fits(size + size // 2)  # results need room too
     if fits and (names is None or (workers.folder is None and not workers.remote)):
@@ -205,7 +208,7 @@ def _image_matrix(scans: list[Scan], dtype: Any, recipe: Recipe, selection: Sele
     mesh = [space.mesh.points, space.mesh.faces] if recipe.smoother and space.mesh else []
     grid = [getattr(space, name, None) for name in ("affine", "structure", "places")]
     volumes = recipe.arrange and recipe.arrange(recipe.open(scans[0]))
-    key = digest(space.mask, *grid, *mesh, selection.fwhm, recipe.missing, recipe.regions, volumes)
+    key = digest(space.mask, *grid, *mesh, selection.fwhm, recipe.missing, recipe.marker, recipe.regions, volumes)
     if names is None:  # images in memory have no identity that would last
         names = [uuid.uuid4().hex for _ in scans]
         workers = workers if workers.remote else replace(workers, folder=None)

@@ -12,8 +12,10 @@ import pandas as pd
 from mixedimg._errors import DataError, DataWarning, FileError, warn
 from mixedimg._types import Array
 from mixedimg.io._decode import reading
-from mixedimg.io._formats import is_image
+from mixedimg.io._formats import declared_structure, is_image
+from mixedimg.io._freesurfer import read_label
 from mixedimg.io._greyordinates import Greyordinates
+from mixedimg.io._hemispheres import Hemisphere
 from mixedimg.io._image import Image, Reference, is_path
 from mixedimg.io._mesh import Mesh
 from mixedimg.io._space import Grid, Regions, Surface
@@ -23,21 +25,18 @@ def read_mask(mask: Any, reference: Reference) -> Array:
     """From an image, a FreeSurfer label, or truth values in the form of one scan."""
     space, shape = reference.space, reference.space.mask.shape
     if is_path(mask) and str(mask).endswith(".label") and len(shape) == 1:
-        from nibabel.freesurfer import read_label
-
-        with reading(str(mask), f"a label of {shape[0]:,} vertices"):
-            vertices, mask = read_label(Path(mask).expanduser()), np.zeros(shape, bool)
-            mask[vertices] = True
+        Hemisphere(str(mask)).require_same(reference.hemisphere)
+        mask = read_label(Path(mask).expanduser(), shape[0])
     elif is_path(mask) or is_image(mask):
         if type(space) in (Grid, Regions):
             raise DataError("The scans are an array, so the mask must be a boolean array too, not an image.")
-        mask = Image.open(mask, "the mask", flat=isinstance(space, Surface)).read_on(reference)
+        mask = Image.open(mask, "the mask", flat=isinstance(space, Surface)).read_over(reference)
     elif isinstance(mask, pd.Series | pd.DataFrame):
         mask = space.in_order(mask)
         mask = mask.where(mask.notna(), False).infer_objects()
     values = np.asarray(mask)
     values = values[:, 0] if values.shape == (*shape, 1) and len(shape) == 1 else values
-    values = values[:, 0, 0] if isinstance(space, Surface) and values.shape[1:] == (1, 1) else values
+    values = values.ravel("F") if isinstance(space, Surface) and values.shape[1::2] == (1,) else values
     if values.shape != shape or values.dtype.kind not in "biuf":
         raise DataError(
             f"The mask must be true or false at each voxel of a scan of shape {shape}, but has shape {values.shape}."
@@ -53,16 +52,17 @@ def _is_arrays(source: Any) -> bool:
     return isinstance(source, tuple | list) and len(source) == 2 and isinstance(source[0], np.ndarray)
 
 
-def _read_mesh(source: Any) -> Mesh:
+def _read_mesh(source: Any) -> tuple[Mesh, Hemisphere]:
     import nibabel as nib
 
-    name = str(source) if is_path(source) else "mesh"
+    name, structure = str(source) if is_path(source) else "mesh", None
     with reading(name, "a mesh"):
         if is_path(source):
             if not (path := Path(source).expanduser()).is_file():
                 raise FileError(f"Cannot find the mesh {path}.")
             source = nib.load(path) if ".gii" in path.suffixes else nib.freesurfer.read_geometry(path)
         if hasattr(source, "agg_data"):
+            structure = declared_structure(source)
             source = source.agg_data(("pointset", "triangle"))
         elif hasattr(source, "faces"):  # nilearn's
             source = source.coordinates, source.faces
@@ -71,15 +71,20 @@ def _read_mesh(source: Any) -> Mesh:
         raise DataError(f"{name} must be a GIFTI or FreeSurfer surface, or arrays of its points and its triangles.")
     if faces.min() < 0 or faces.max() >= len(points) or not np.isfinite(points).all():
         raise DataError(f"The triangles of {name} must number finite points from 0 to {len(points) - 1}.")
-    return Mesh(points.astype(float), faces.astype(np.int64))
+    return Mesh(points.astype(float), faces.astype(np.int64)), Hemisphere(name, structure)
 
 
-def with_mesh(space: Grid, source: Any) -> Grid:
+def with_mesh(reference: Reference, source: Any) -> Grid:
     """Lay a scan's values on a mesh, or on several in turn, such as the two hemispheres."""
-    several = isinstance(source, tuple | list) and not _is_arrays(source)
-    meshes = [_read_mesh(one) for one in (source if several else [source])]
+    space, several = reference.space, isinstance(source, tuple | list) and not _is_arrays(source)
+    meshes, sides = zip(*map(_read_mesh, source if several and source else [source]), strict=True)
     if isinstance(space, Greyordinates):
-        return replace(space, mesh=space.fitted_mesh(meshes))
+        mesh = space.fitted_mesh(list(meshes))
+        for side, (_, structure) in zip(sides, space.surfaces, strict=True):
+            side.require_same(Hemisphere(f"its place in the list of meshes for {reference.name}", structure))
+        return replace(space, mesh=mesh)
+    if len(sides) == 1:
+        sides[0].require_same(reference.hemisphere)
     starts = np.cumsum([0, *(len(mesh.points) for mesh in meshes)])
     if space.mask.shape != (starts[-1],):
         raise DataError(f"The mesh has {starts[-1]:,} vertices, but a scan has shape {space.mask.shape}.")

@@ -16,6 +16,7 @@ from mixedimg._types import Array
 from mixedimg.execution._chunks import digest
 from mixedimg.execution._workers import Workers
 from mixedimg.io._find import Scan
+from mixedimg.io._hemispheres import Hemisphere
 from mixedimg.io._image import Image, Reference, is_path, warn_turned
 from mixedimg.io._smoothing import Smoother
 from mixedimg.io._space import Surface
@@ -31,6 +32,7 @@ class Recipe:
     regions: Array | None = None  # of each voxel in the mask, or -1
     components: int = 1  # values at each voxel, which are kept next to each other
     arrange: Callable[[Image], list[int]] | None = None  # which volumes of a scan those are
+    marker: float | None = None  # the value that means missing, where scaling or a change of precision could blur it
 
     def open(self, scan: Scan) -> Image:
         """Read a scan's header."""
@@ -65,6 +67,8 @@ class Recipe:
     def apply(self, values: Array) -> Array:
         """To the values in the mask. They are in single precision wherever the file is."""
         values = values.astype(precision(values.dtype), copy=False)
+        if self.marker is not None and values.dtype == np.float32:  # beside scans in double precision
+            values = np.where(values == self.marker, self.marker, values.astype(float))
         if self.smoother is None and self.regions is None:
             return values
         if self.missing is not None:
@@ -102,6 +106,9 @@ def check_headers(scans: Sequence[Scan], recipe: Recipe, workers: Workers) -> An
     for found in workers.run(check, len(cheap), 64, "Checking headers", "scans"):
         turned += [name for name, needed, _ in found if needed]
         types |= {dtype for _, _, dtype in found}
+    sides = {Hemisphere(str(scan.source)).side: str(scan.source) for scan in scans if is_path(scan.source)}
+    for name in sides.values() if isinstance(reference.space, Surface) else ():
+        Hemisphere(name).require_same(reference.hemisphere)
     if turned:
         warn_turned(turned, reference)
     return np.float64 if recipe.regions is not None else np.result_type(*types).type
@@ -113,7 +120,7 @@ def read_scans(scans: Sequence[Scan], recipe: Recipe) -> Iterator[Array]:
         for position, scan in enumerate(scans):
             if position == 0 or scan.volume is None:
                 image = recipe.open(scan)
-                turn, volumes = image.turn_to(recipe.reference), stack.enter_context(image.volumes())
+                turn, volumes = image.turn_to(recipe.reference), stack.enter_context(image.volumes(recipe.marker))
             numbers = [scan.volume or 0] if recipe.arrange is None else recipe.arrange(image)
             parts = {k: turn(volumes.stored(k)).ravel(order="F")[recipe.wanted] for k in sorted(numbers)}
             values = volumes.scaled(

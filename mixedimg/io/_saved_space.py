@@ -24,8 +24,10 @@ def encode_space(space: Space) -> tuple[dict[str, Any], dict[str, Array]]:
     arrays = {"mask": space.mask} | ({"points": space.mesh.points, "faces": space.mesh.faces} if space.mesh else {})
     if isinstance(space, Volume):
         content = {"type": "volume", "space_code": space.space_code, "format": space.format}
+        content |= {} if space.unit == "mm" else {"unit": space.unit}
     elif isinstance(space, Surface):
         content = {"type": "surface", "format": space.format, "structure": space.structure}
+        content |= {} if space.folds == 1 else {"folds": space.folds}
     elif isinstance(space, Greyordinates):
         content = {"type": "greyordinates", "structures": space.structures, "n_vertices": space.n_vertices}
         content["volume_shape"], arrays["places"] = space.volume_shape, space.places
@@ -45,9 +47,12 @@ def decode_space(content: dict[str, Any], arrays: Mapping[str, Array], budget: B
         raise ValueError("the mesh does not fit the mask")
     space: Grid
     if kind == "volume":
-        space = Volume(mask, np.array(content["affine"]), content["space_code"], content.get("format", "nifti"))
+        form, unit = content.get("format", "nifti"), content.get("unit", "mm")
+        space = Volume(mask, np.array(content["affine"]), content["space_code"], form, unit)
     elif kind == "surface":
-        space = Surface(mask, content["format"], np.array(content["affine"]), content["structure"])
+        space = Surface(
+            mask, content["format"], np.array(content["affine"]), content["structure"], content.get("folds", 1)
+        )
     elif kind == "greyordinates":
         shape = content["volume_shape"] and tuple(content["volume_shape"])
         space = Greyordinates(

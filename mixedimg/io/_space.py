@@ -12,6 +12,7 @@ from mixedimg._errors import DataError, suggestion
 from mixedimg._types import Array
 from mixedimg.execution._memory import Budget, release_pages
 from mixedimg.io._mesh import Mesh
+from mixedimg.io._nifti import MILLIMETRES, place, scaled_affine
 
 _FSAVERAGE = 163_842  # vertices; NIfTI-1 has a convention of its own for this length
 
@@ -103,7 +104,7 @@ def storable(values: Array) -> Array:
     return values.astype(np.uint8) if values.dtype == bool else values
 
 
-def _volume_image(data: Array, affine: Array, space_code: int, form: str, meaning: Meaning) -> Any:
+def _volume_image(data: Array, affine: Array, space_code: int, form: str, meaning: Meaning, unit: str = "mm") -> Any:
     import nibabel as nib
 
     if form == "mgh":
@@ -112,10 +113,7 @@ def _volume_image(data: Array, affine: Array, space_code: int, form: str, meanin
         return nib.MGHImage(data, affine, header)
     fits = max(data.shape) < 2**15 or data.shape[:3] == (_FSAVERAGE, 1, 1)
     image = (nib.Nifti1Image if form == "nifti" and fits else nib.Nifti2Image)(data, affine, dtype=data.dtype)
-    image.set_sform(affine, space_code)
-    if np.allclose(image.header.get_qform(), affine, atol=1e-4):  # a sheared grid has no quaternion
-        image.set_qform(affine, space_code, update_affine=False)
-    image.header.set_xyzt_units("mm")
+    place(image, affine, space_code, unit)
     image.header.set_intent(meaning.intent, meaning.parameters, meaning.name[:16].encode("ascii", "replace").decode())
     return image
 
@@ -124,13 +122,29 @@ def _volume_image(data: Array, affine: Array, space_code: int, form: str, meanin
 class Volume(Grid):
     """Responses given as volumes: a map is an image, with any axis of subjects last."""
 
-    affine: Array
+    affine: Array  # to millimetres
     space_code: int
     format: str = "nifti"  # or "nifti2" or "mgh"
+    unit: str = "mm"  # of the files
 
     def wrap(self, values: Array, fill: Any = np.nan, meaning: Meaning = PLAIN) -> Any:
         """An image of (voxels,) or (voxels, k) values, with ``fill`` outside the mask."""
-        return _volume_image(self.spread(storable(values), fill), self.affine, self.space_code, self.format, meaning)
+        data = self.spread(storable(values), fill)
+        return _volume_image(data, self.file_affine, self.space_code, self.format, meaning, self.unit)
+
+    @property
+    def file_affine(self) -> Array:
+        """In the files' own unit."""
+        return self.affine if self.unit == "mm" else scaled_affine(self.affine, 1.0 / MILLIMETRES[self.unit])
+
+    @property
+    def is_oriented(self) -> bool:
+        """Whether the files say how they lie in space."""
+        return self.space_code != 0
+
+    def has_grid_of(self, other: Volume) -> bool:
+        """Whether the files have the same shape and affine. One of them may have lost its unit."""
+        return self.mask.shape == other.mask.shape and np.allclose(self.file_affine, other.file_affine, 1e-12, 0.0)
 
     @property
     def spacing(self) -> Array:
@@ -153,6 +167,7 @@ class Surface(Grid):
     format: str  # "gifti", "morphometry", or that of a volume
     affine: Array = field(default_factory=lambda: np.eye(4))  # which means nothing, but is given back
     structure: str | None = None
+    folds: int = 1  # the last side of a volume of shape (a, 1, folds) that holds the vertices
 
     def wrap(self, values: Array, fill: Any = np.nan, meaning: Meaning = PLAIN) -> Any:
         """An image of (vertices,) or (vertices, k) values, with ``fill`` outside the mask."""
@@ -162,19 +177,23 @@ class Surface(Grid):
             return super().wrap(values, fill)
         data = self.spread(storable(values), fill)
         if self.format != "gifti":
-            return _volume_image(data[:, None, None], self.affine, 2, self.format, meaning)
+            folded = data.reshape(-1, 1, self.folds, *data.shape[1:], order="F")
+            return _volume_image(folded, self.affine, 2, self.format, meaning)
         datatype = data.dtype.name if data.dtype in (np.uint8, np.int32) else "float32"
+        intent = "none" if meaning.intent == "label" else meaning.intent  # only a .label.gii may hold labels
         columns = data.reshape(len(data), -1).T
         arrays = [
-            gifti.GiftiDataArray(column, meaning.intent, datatype, meta={"Name": name})
+            gifti.GiftiDataArray(column, intent, datatype, meta={"Name": name})
             for column, name in zip(columns, map_names(meaning, len(columns)), strict=True)
         ]
         about = {"AnatomicalStructurePrimary": self.structure} if self.structure else {}
         return gifti.GiftiImage(darrays=arrays, meta=gifti.GiftiMetaData(about))
 
     def locate(self, voxel: Any) -> int:
-        """The position of a vertex, whose index may end in the two zeros of a volume."""
-        return super().locate(voxel[0] if np.shape(voxel) == (3,) and not any(voxel[1:]) else voxel)
+        """The position of a vertex, whose index may be that into a volume."""
+        rows = len(self.mask) // self.folds
+        in_volume = np.shape(voxel) == (3,) and 0 <= voxel[0] < rows and voxel[1] == 0
+        return super().locate(voxel[0] + rows * voxel[2] if in_volume else voxel)
 
 
 def map_names(meaning: Meaning, count: int) -> list[str]:

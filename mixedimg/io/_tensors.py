@@ -10,6 +10,7 @@ from mixedimg._errors import DataError, choice
 from mixedimg._types import Array
 from mixedimg.execution._memory import pieces, release_pages
 from mixedimg.io._image import Image, are_images, read_components
+from mixedimg.io._nifti import place
 from mixedimg.io._space import Grid, Volume
 
 # Where each of our components is in a file.
@@ -96,8 +97,7 @@ def tensor_map(space: Grid, six: Array) -> Any:
         release_pages()
     if not isinstance(space, Volume):
         return full if six.ndim == 3 else full[0]
-    image = nib.Nifti1Image(full, space.affine)
-    image.set_sform(space.affine, space.space_code)
+    image = nib.Nifti1Image(full, space.file_affine)
+    place(image, space.file_affine, space.space_code, space.unit)
     image.header.set_intent("symmetric matrix", (3,))
-    image.header.set_xyzt_units("mm")
     return image

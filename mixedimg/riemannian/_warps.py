@@ -15,12 +15,13 @@ from mixedimg.io._space import Volume
 from mixedimg.io._tensors import packed, read_tensors, tensor_map
 from mixedimg.riemannian._geometry import function_of
 
-_CONVENTIONS = ["ants", "itk", "fsl", "fsl-absolute", "ras"]
+_CONVENTIONS = ["ants", "itk", "fsl", "lps", "fsl", "fsl-absolute", "ras", "ras-absolute", "mrtrix"]
 _ASK = (
-    "Give convention='ants' (LPS millimetres, as ITK writes), 'fsl' (relative, along FSL's scaled voxel axes), "
-    "'fsl-absolute' or 'ras' (millimetres along NIfTI's world axes)."
+    "Give convention='ants' (LPS millimetres, as ITK writes), 'fsl' (relative, along FSL's scaled voxel axes) or 'ras' "
+    "(millimetres along NIfTI's world axes); for positions, 'fsl-absolute' or 'ras-absolute' (as MRtrix and SPM write)."
 )
-_VECTOR, _FNIRT_FIELD, _FNIRT_COEFFICIENTS = 1007, 2006, (2007, 2008, 2009)
+_DISPLACEMENT, _VECTOR, _FNIRT_FIELD, _FNIRT_COEFFICIENTS = 1006, 1007, 2006, (2007, 2008, 2009)
+_LIKE_POSITIONS = 0.6  # the least stretch of a field of positions, and more than displacements have along every axis
 _SLAB = 16  # slices that are differentiated at a time
 
 
@@ -51,7 +52,15 @@ def _convention(image: Image, given: str | None) -> str:
     )
     if given is None and told is None:
         raise DataError(f"{image.name} does not say which convention its displacements follow. {_ASK}")
-    given = choice("convention", given or told, _CONVENTIONS).replace("itk", "ants")
+    given = choice("convention", given or told, _CONVENTIONS)
+    if code == _DISPLACEMENT and given in ("ants", "itk"):
+        warn(
+            f"{image.name} has NIfTI's intent 1006, whose vectors ITK 5.4 and later take as RAS, and so they are read "
+            "here. If an older version wrote them, give convention='lps'.",
+            DataWarning,
+        )
+        return "ras"
+    given = {"ants": "lps", "itk": "lps", "mrtrix": "ras-absolute"}.get(given, given)
     if told == "fsl" and not given.startswith("fsl"):
         raise DataError(f"The header of {image.name} says that FNIRT wrote it, which contradicts convention={given!r}.")
     return given
@@ -59,14 +68,26 @@ def _convention(image: Image, given: str | None) -> str:
 
 def _frames(space: Volume, convention: str) -> tuple[Array, Array]:
     """From voxel steps to the axes that displacements are stored along, and the rotation from those to the world's."""
-    A = space.affine[:3, :3]
+    A = space.file_affine[:3, :3]
     if convention.startswith("fsl"):
         # FSL works in voxels times their size, and mirrors the first axis of an image that is not radiological.
-        stored = np.diag(space.spacing * [-1.0 if np.linalg.det(A) > 0 else 1.0, 1.0, 1.0])
+        stored = np.diag(np.linalg.norm(A, axis=0) * [-1.0 if np.linalg.det(A) > 0 else 1.0, 1.0, 1.0])
         left, _, right = np.linalg.svd(A @ np.linalg.inv(stored))
         return stored, left @ right
-    turn = np.diag([-1.0, -1.0, 1.0] if convention == "ants" else [1.0, 1.0, 1.0])
+    turn = np.diag([-1.0, -1.0, 1.0] if convention == "lps" else [1.0, 1.0, 1.0])
     return turn @ A, turn
+
+
+def _require_kind(image: Image, field: Array, stored: Array, convention: str) -> None:
+    """Positions grow by about a millimetre for each millimetre in every direction, and displacements do not."""
+    steps = [np.diff(field[::2, ::2, ::2], axis=axis).reshape(-1, 3) / 2.0 for axis in range(3)]
+    steps = [own[np.isfinite(own).all(axis=1) & own.any(axis=1)] for own in steps]  # zeros lie outside a mask
+    slopes = np.column_stack([np.median(own, axis=0) if len(own) else np.zeros(3) for own in steps])
+    stretches = np.linalg.svd(slopes @ np.linalg.inv(stored), compute_uv=False)
+    if convention.endswith("absolute") and stretches.max() < 1.0 - _LIKE_POSITIONS:
+        raise DataError(f"{image.name} would shrink everything to a point; it may hold displacements. {_ASK}")
+    if not convention.endswith("absolute") and stretches.min() > _LIKE_POSITIONS:
+        raise DataError(f"{image.name} would about double every length; it may hold positions. {_ASK}")
 
 
 def deformation_tensors(warp: Any, *, convention: str | None = None) -> Any:
@@ -80,28 +101,28 @@ def deformation_tensors(warp: Any, *, convention: str | None = None) -> Any:
     warp
         An image with three components, or its path. Derivatives are central differences, on any oblique grid.
     convention
-        ``"ants"`` or ``"itk"`` for LPS millimetres; ``"fsl"`` for relative displacements along FSL's scaled voxel
-        axes, or ``"fsl-absolute"`` for positions; ``"ras"`` for millimetres along NIfTI's axes. It is needed unless the
-        header is that of FNIRT or of ITK.
+        ``"ants"``, ``"itk"`` or ``"lps"`` for LPS millimetres; ``"fsl"`` for relative displacements along FSL's scaled
+        voxel axes; ``"ras"`` for millimetres along NIfTI's axes. For positions in place of displacements,
+        ``"fsl-absolute"``, or ``"ras-absolute"`` or ``"mrtrix"``. It is needed unless the header is that of FNIRT or
+        of ITK. As in ITK, the first two read a file with the intent 1006 as RAS.
     """
     image = Image.open(warp, "the warp")
     chosen, space, field = _convention(image, convention), image.space, image.read()
     assert isinstance(space, Volume)
     (stored, turn), count = _frames(space, chosen), len(field)
-    tensors, folded, stretch = np.empty((*field.shape[:3], 6)), 0, []
+    _require_kind(image, field, stored, chosen)
+    image.warn_of_header()
+    if space.unit != "mm":
+        warn(f"The vectors of {image.name} are taken to be in the unit of its grid, the {space.unit}.", DataWarning)
+    tensors, folded = np.empty((*field.shape[:3], 6)), 0
     for start in range(0, count, _SLAB):
         low, end = max(start - 2, 0), min(start + _SLAB, count)
         slopes = np.stack(np.gradient(field[low : end + 1].astype(float), axis=(0, 1, 2), edge_order=2), axis=-1)
-        J = slopes[start - low : end - low] @ np.linalg.inv(stored) + np.eye(3) * (chosen != "fsl-absolute")
+        J = slopes[start - low : end - low] @ np.linalg.inv(stored) + np.eye(3) * (not chosen.endswith("absolute"))
         determinant = np.sum(J[..., 0] * np.cross(J[..., 1], J[..., 2]), axis=-1)
         own = function_of(0.5 * function_of(packed(turn @ transposed(J) @ J @ turn.T), logarithm=True), logarithm=False)
         tensors[start:end] = np.where(determinant[..., None] > 0, own, np.nan)
         folded += int(np.sum(np.isfinite(determinant) & np.isnan(tensors[start:end, ..., 0])))
-        stretch.append(np.median(np.nan_to_num(determinant, nan=1.0)))
-    if convention is None and chosen == "fsl" and np.median(stretch) > 4.0:
-        raise DataError(
-            f"{image.name} would enlarge everything {np.median(stretch):.0f}-fold; it may hold positions. {_ASK}"
-        )
     if folded:
         warn(f"{image.name} folds at {counted(folded, 'voxel')}, whose tensors are NaN.", DataWarning)
     single = image.dtype.itemsize <= 4
