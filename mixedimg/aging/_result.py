@@ -9,16 +9,17 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._errors import ModelError, counted
-from mixedimg._files import make_folder
+from mixedimg._lock import locked
 from mixedimg._summary import Summary, TextTable
 from mixedimg._types import PathLike
 from mixedimg.aging._compare import DeltaAgeComparison
 from mixedimg.aging._curve import AgeingCurve, fit_curve
+from mixedimg.aging._files import earlier_files, require_room_for
 from mixedimg.aging._noise_groups import NoiseGroups
 from mixedimg.aging._voxels import density
 from mixedimg.aging._voxelwise import Voxels
 from mixedimg.execution._memory import release_pages
-from mixedimg.io._export import Entry, export_maps, require_room
+from mixedimg.io._export import Entry, export_maps, remove_export
 from mixedimg.io._space import Meaning
 from mixedimg.io._tables import write_csv
 
@@ -173,13 +174,18 @@ class DeltaAge:
         """Write ``subjects.csv`` and ``scans.csv``, and for maps a map for each subject under ``maps``."""
         path = Path(folder).expanduser()
         tables = {path / "subjects.csv": self._subjects, path / "scans.csv": self._scans}
-        require_room(path / "maps", overwrite, list(tables))
-        make_folder(path)
-        for file, table in tables.items():
-            write_csv(table, file)
-        if self._voxels is None:
-            return list(tables)
-        voxels = self._voxels
+        with locked(path):
+            require_room_for(path, overwrite)
+            if self._voxels is None:
+                remove_export(path / "maps")
+            maps = [] if self._voxels is None else self._export_maps(self._voxels, path / "maps", overwrite)
+            for file in earlier_files(path):
+                file.unlink()
+            for file, table in tables.items():
+                write_csv(table, file)
+        return [*tables, *maps]
+
+    def _export_maps(self, voxels: Voxels, folder: Path, overwrite: bool) -> list[Path]:
         entries = [
             Entry(f"{name} delta_age", {"subject": str(name), "field": "delta_age"}, voxels.delta[:, k].copy)
             for k, name in enumerate(self._subjects.index)
@@ -191,4 +197,4 @@ class DeltaAge:
             "threshold": float(voxels.slopes.threshold),
             "direction": voxels.slopes.direction,
         }
-        return [*tables, *export_maps(path / "maps", voxels.selected, entries, about, overwrite, voxels.workers)]
+        return export_maps(folder, voxels.selected, entries, about, overwrite, voxels.workers)

@@ -5,27 +5,33 @@ from __future__ import annotations
 import argparse
 import warnings
 from pathlib import Path
+from typing import Any
 
-from mixedimg._errors import RankWarning
+from mixedimg._errors import ModelError, RankWarning
 from mixedimg._load import load
-from mixedimg.io._export import require_room
+from mixedimg._lock import locked
+from mixedimg.aging._files import require_room_for
+from mixedimg.lmm._fit import Fit
 from mixedimg.maps._result import Maps
 from mixedimg.plotting._page import save_figure
 
 
 def run_delta_age(args: argparse.Namespace) -> str:
     """Score a saved result's subjects, or new ones, and return what to print."""
+    result = load(args.result, n_jobs=args.jobs, progress=not args.quiet, memory=args.memory)
+    out = Path(args.out or Path(args.result) / "delta-age").expanduser()
+    with locked(out):
+        return _write(result, out, args)
+
+
+def _write(result: Any, out: Path, args: argparse.Namespace) -> str:
     import matplotlib as mpl
 
     mpl.use("agg")
-    result = load(args.result, n_jobs=args.jobs, progress=not args.quiet, memory=args.memory)
-    out = Path(args.out or Path(args.result) / "delta-age")
+    if not isinstance(result, Fit | Maps):
+        raise ModelError(f"Delta age needs the result of 'mixedimg fit', but {args.result} holds {result!r}.")
     names = ["subjects", "alignment", "densities" if isinstance(result, Maps) else "offsets"]
-    require_room(
-        out / "maps",
-        args.overwrite,
-        [out / "subjects.csv", out / "scans.csv", *(out / f"{name}.png" for name in names)],
-    )
+    require_room_for(out, args.overwrite, tuple(names))
     delta = result.delta_age(
         args.time, args.new, images=args.images, weights=args.weights, at=args.at, group=args.group,
         threshold=args.threshold, direction=args.direction,

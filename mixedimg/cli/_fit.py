@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
 
 from mixedimg._errors import MixedimgError
+from mixedimg._lock import locked
 from mixedimg.cli._arguments import warn_if_given
+from mixedimg.cli._output import remove_derived
 from mixedimg.formula._design import CAR1
 from mixedimg.formula._terms import parse_formula
 from mixedimg.io._find import image_columns
@@ -57,5 +60,8 @@ def run_fit(args: argparse.Namespace) -> str:
         terms = fit.anova(args.anova, args.ddf).to_string(float_format="{:.6g}".format)
         parts.append(f"Type {args.anova} analysis of variance:\n{terms}")
     if args.out:
-        fit.save(args.out, overwrite=args.overwrite, responses=not args.no_responses)
+        with locked(folder := Path(args.out).expanduser()):
+            fit.save(folder, overwrite=args.overwrite, responses=not args.no_responses)
+            if args.overwrite:
+                remove_derived(folder)
     return "\n\n".join(parts)

@@ -8,7 +8,7 @@ from typing import Any
 
 from mixedimg.cli._arguments import warn_if_given
 from mixedimg.cli._correct import chosen_corrections, correct_all, findings
-from mixedimg.cli._output import Output
+from mixedimg.cli._output import output_folder
 from mixedimg.correction._geometry import require_neighbours
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._design import Design
@@ -68,16 +68,17 @@ def fit_maps(args: argparse.Namespace, table: Table, mixed: bool, options: dict[
         mask=args.mask, mesh=args.mesh, missing=args.missing, smooth=args.smooth, regions=args.regions,
         labels=args.labels if args.regions else None, check=check,
     )  # fmt: skip
-    hypotheses, output = list(dict.fromkeys([*design.fixed.names, *chosen])), Output(args, "maps")
-    with output.at_scale() as scale:
-        maps = run(study, settings, selection, Workers.choose(args.jobs, not args.quiet, *scale.values()))
-        tests = _tested(maps, hypotheses, args)
-        terms = maps._term_tests(args.anova, args.ddf) if args.anova else []
-        corrected = correct_all([*map(tests.__getitem__, chosen), *terms], args)
-    reported = [one for one in corrected if one.test._name not in unreported]
-    written = output.write(
-        partial(maps.export, tests=[*tests.values(), *terms, *corrected], ddf=args.ddf),
-        partial(maps.report, tests=reported, background=args.background),
-        partial(maps.save, responses=not args.no_responses),
-    )
+    hypotheses = list(dict.fromkeys([*design.fixed.names, *chosen]))
+    with output_folder(args, "maps") as output:
+        with output.at_scale() as scale:
+            maps = run(study, settings, selection, Workers.choose(args.jobs, not args.quiet, *scale.values()))
+            tests = _tested(maps, hypotheses, args)
+            terms = maps._term_tests(args.anova, args.ddf) if args.anova else []
+            corrected = correct_all([*map(tests.__getitem__, chosen), *terms], args)
+        reported = [one for one in corrected if one.test._name not in unreported]
+        written = output.write(
+            partial(maps.export, tests=[*tests.values(), *terms, *corrected], ddf=args.ddf),
+            partial(maps.report, tests=reported, background=args.background),
+            partial(maps.save, responses=not args.no_responses),
+        )
     return f"{maps.summary()}\n\n{findings(reported)}\n\n{written}"

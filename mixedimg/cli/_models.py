@@ -11,7 +11,7 @@ import mixedimg as mi
 from mixedimg._errors import MixedimgError, require_count
 from mixedimg.cli._arguments import warn_if_given
 from mixedimg.cli._correct import chosen_corrections, correct_all, findings
-from mixedimg.cli._output import Output
+from mixedimg.cli._output import Output, output_folder
 from mixedimg.formula._evaluate import get_column
 from mixedimg.formula._terms import parse_formula
 from mixedimg.io._tables import as_table
@@ -26,26 +26,24 @@ def _options(args: argparse.Namespace, names: str) -> dict[str, Any]:
     }
 
 
-def _progression(args: argparse.Namespace) -> list[Any]:
+def _progression(args: argparse.Namespace, output: Output) -> list[Any]:
     require_count("--resamples", args.resamples)
     warn_if_given(args, ["atlas", "labels", "resamples", "background"] * args.no_report, "with --no-report")
-    output, options = Output(args, "maps"), _options(args, "mask images missing mesh smooth correlation rho neighbours")
+    options = _options(args, "mask images missing mesh smooth correlation rho neighbours")
     ps = mi.progression_score(args.formula, as_table(args.table, args.sheet), **options)
     regions = {name: getattr(args, name) for name in ("atlas", "labels", "resamples", "background")}
     return [ps.summary(), output.write(ps.export, partial(ps.report, **regions), ps.save)]
 
 
-def _frats(args: argparse.Namespace) -> list[Any]:
-    output = Output(args, "tables")
+def _frats(args: argparse.Namespace, output: Output) -> list[Any]:
     options = _options(args, "along scan tract subject subjects missing bandwidth contrasts")
     fr = mi.frats(args.formula, as_table(args.table, args.sheet) if args.sheet else args.table, **options)
     tests = fr._tests(args.test or None, args.resamples, args.se)
     return [fr._summary(tests), output.write(partial(fr.export, tests=tests), partial(fr.report, tests=tests), fr.save)]
 
 
-def _density(args: argparse.Namespace) -> list[Any]:
+def _density(args: argparse.Namespace, output: Output) -> list[Any]:
     warn_if_given(args, ["se"] * (not args.test), "without --test")
-    output = Output(args, "tables")
     options = _options(args, "mask images missing mesh smooth atlas labels subject components reference method")
     dr = mi.density_regression(
         args.formula, as_table(args.table, args.sheet), normalise=not args.no_normalise, contrasts=args.contrasts,
@@ -58,7 +56,7 @@ def _density(args: argparse.Namespace) -> list[Any]:
     return [dr.summary(), *shown, output.write(dr.export, dr.report, dr.save)]
 
 
-def _riemannian(args: argparse.Namespace) -> list[Any]:
+def _riemannian(args: argparse.Namespace, output: Output) -> list[Any]:
     if any(method.kind.random_field for method in chosen_corrections(args)):
         raise MixedimgError("Random-field theory does not cover Hotelling's test; use tfce, cluster, max, holm or fdr.")
     warn_if_given(args, ["covariates", "method"] * (not args.test), "without --test")
@@ -67,7 +65,7 @@ def _riemannian(args: argparse.Namespace) -> list[Any]:
     for text in terms.values():
         for name in parse_formula(f"fitted_shift ~ {text}").columns():
             get_column(table.frame, name)
-    output, options = Output(args, "maps"), _options(args, "mask images order mixing priors contrasts")
+    options = _options(args, "mask images order mixing priors contrasts")
     with output.at_scale() as scale:
         rm = mi.riemannian_lmer(args.formula, table, **options, **scale)
         tests = [rm.test(hypothesis) for hypothesis in args.test_slopes]
@@ -87,5 +85,11 @@ def _riemannian(args: argparse.Namespace) -> list[Any]:
 
 def run_model(args: argparse.Namespace) -> str:
     """Run the command that ``args`` names."""
-    run = {"progression": _progression, "frats": _frats, "density": _density, "riemannian": _riemannian}[args.command]
-    return "\n\n".join(filter(None, map(str, run(args))))
+    run, part = {
+        "progression": (_progression, "maps"),
+        "frats": (_frats, "tables"),
+        "density": (_density, "tables"),
+        "riemannian": (_riemannian, "maps"),
+    }[args.command]
+    with output_folder(args, part) as output:
+        return "\n\n".join(filter(None, map(str, run(args, output))))

@@ -1,43 +1,82 @@
 """The folder that a command writes, and the cluster that it may run on.
 
-Until the last file is written a run can be repeated: its chunks stay in a work folder, and a marker says that what
-lies in the output folder is its own.
+Until the last file is written a run can be repeated: its chunks stay in a work folder, and a marker says that the
+result in the output folder is unfinished. Only files that mixedimg wrote are ever replaced or removed.
 """
 
 from __future__ import annotations
 
 import argparse
-import shutil
+import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
-from mixedimg._errors import MixedimgError, counted, require_count
+from mixedimg._errors import FileError, MixedimgError, counted, require_count
 from mixedimg._files import replacing
-from mixedimg.execution._cluster import connected, on_slurm
+from mixedimg._lock import locked
+from mixedimg.aging._files import remove_earlier
+from mixedimg.execution._cluster import connected
 from mixedimg.execution._memory import parse_size
-from mixedimg.io._export import require_room
+from mixedimg.execution._slurm import on_slurm
+from mixedimg.io._export import exported_files, remove_export, require_room
 from mixedimg.io._store import prepare_folder
-from mixedimg.plotting._page import report_path
+from mixedimg.plotting._page import is_report
 
 _WORK, _MARKER, _REPORT = "mixedimg-work", "UNFINISHED.txt", "report.html"
+_PARTS = ("maps", "tables")
+_UNFINISHED = "mixedimg is writing here, or was interrupted. Run the same command again to finish.\n"
+_WORK_FILE = re.compile(
+    r"(scans|chunks)/(arrays|[0-9a-f]{32})/(\.partial-\w+-)?[0-9a-f]+\.(npy|npz|json)|worker-\d+\.log"
+)
 _JOB_THREADS, _JOB_MEMORY = 4, "8GB"
 
 
+def _remove_work(work: Path) -> None:
+    for file in work.rglob("*"):
+        if _WORK_FILE.fullmatch(file.relative_to(work).as_posix()):
+            file.unlink(missing_ok=True)
+    for folder in (*work.glob("scans/*"), *work.glob("chunks/*"), work / "scans", work / "chunks", work):
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def remove_derived(folder: Path, keep: str | None = None) -> None:
+    """Remove what described an earlier result in that folder, apart from one part that is about to be replaced."""
+    for part in _PARTS:
+        if part != keep:
+            remove_export(folder / part)
+    remove_earlier(folder / "delta-age")
+    if is_report(folder / _REPORT):
+        (folder / _REPORT).unlink()
+
+
+@contextmanager
+def output_folder(args: argparse.Namespace, part: str) -> Iterator[Output]:
+    """Have the folder alone. ``part`` is the folder of its maps or tables."""
+    if getattr(args, "background", None):
+        from mixedimg.plotting._maps import read_background
+
+        read_background(args.background)
+    folder = Path(args.out or "mixedimg-results").expanduser().absolute()
+    with locked(folder):
+        yield Output(args, folder, part)
+
+
 class Output:
-    """Making one refuses a folder that holds a finished result. ``part`` is the folder of its maps or tables."""
+    """Making one refuses a folder that holds a finished result, or a user's file where one of ours must go."""
 
-    def __init__(self, args: argparse.Namespace, part: str) -> None:
-        if getattr(args, "background", None):
-            from mixedimg.plotting._maps import read_background
-
-            read_background(args.background)
-        self._args, self._folder = args, Path(args.out or "mixedimg-results").expanduser().absolute()
-        self._overwrite = args.overwrite or (self._folder / _MARKER).exists()
-        self._part = prepare_folder(self._folder, self._overwrite) / part
-        require_room(self._part, self._overwrite)
-        report_path(self._folder / _REPORT, self._overwrite)
+    def __init__(self, args: argparse.Namespace, folder: Path, part: str) -> None:
+        self._args, self._folder, self._part = args, folder, folder / part
+        marker, report = folder / _MARKER, folder / _REPORT
+        unfinished = marker.is_file() and marker.read_text(errors="replace") == _UNFINISHED
+        for file, ours in ((marker, unfinished), (report, args.no_report or is_report(report))):
+            if file.exists() and not ours:
+                raise FileError(f"{file} was not written by mixedimg. Move it, or choose another folder.")
+        self._overwrite = args.overwrite or unfinished
+        prepare_folder(folder, self._overwrite)
+        require_room([self._part / "index.json"], exported_files(self._part), self._overwrite)
 
     def _cluster(self, work: Path) -> AbstractContextManager[Any]:
         args = self._args
@@ -64,19 +103,20 @@ class Output:
         """Call each with its path and ``overwrite``, and say what was written."""
         folder, overwrite = self._folder, self._overwrite
         with replacing(folder / _MARKER) as temporary:
-            temporary.write_text(
-                "mixedimg is writing here, or was interrupted. Run the same command again to finish.\n"
-            )
+            temporary.write_text(_UNFINISHED)
         files = export(self._part, overwrite=overwrite)
-        if self._args.no_report:
-            (folder / _REPORT).unlink(missing_ok=True)  # it would describe an earlier result
-        else:
+        if overwrite:
+            remove_derived(folder, keep=self._part.name)
+        if not self._args.no_report:
             import matplotlib as mpl
 
             mpl.use("agg")
-            report(folder / _REPORT, overwrite=overwrite)
+            report(folder / _REPORT)
+        elif is_report(folder / _REPORT):
+            (folder / _REPORT).unlink()
         save(folder, overwrite=overwrite)
-        shutil.rmtree(folder / _WORK, ignore_errors=True)
+        if not getattr(self._args, "work_dir", None):
+            _remove_work(folder / _WORK)
         (folder / _MARKER).unlink()
         saved = f"Saved the result in {folder}, and {counted(len(files), 'file')} in {self._part}."
         return saved + f"\nThe report is {folder / _REPORT}" * (not self._args.no_report)

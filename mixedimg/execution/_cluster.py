@@ -1,14 +1,13 @@
-"""Dask: sends work to a client's workers, and connects to a scheduler or starts workers through Slurm."""
+"""Dask: sends work to a client's workers, and connects to a scheduler."""
 
 from __future__ import annotations
 
 import itertools
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from pathlib import Path
 from typing import Any, TypeVar
 
 from mixedimg._errors import FileError, MixedimgError
@@ -18,7 +17,8 @@ from mixedimg.execution._memory import release_pages
 T = TypeVar("T")
 
 
-def _module(name: str) -> Any:
+def cluster_module(name: str) -> Any:
+    """One of the packages of the extra 'cluster'."""
     try:
         return import_module(name)
     except ImportError as error:
@@ -32,7 +32,7 @@ def _arrive(packed: bytes, version: str) -> bytes:
 
 
 def _do(packed: bytes, tasks: list[Any]) -> list[Any]:
-    work = _module("cloudpickle").loads(packed)
+    work = cluster_module("cloudpickle").loads(packed)
     results = [work(task) for task in tasks]
     release_pages()
     return results
@@ -40,11 +40,11 @@ def _do(packed: bytes, tasks: list[Any]) -> list[Any]:
 
 def distribute(client: Any, work: Callable[[Any], T], tasks: Iterable[Any], batch: int) -> Iterator[T]:
     """Yield ``work`` of each task, in order. What a dead worker had begun is done again by another."""
-    distributed, remaining = _module("distributed"), iter(tasks)
+    distributed, remaining = cluster_module("distributed"), iter(tasks)
     waiting: deque[Any] = deque()
     with warnings.catch_warnings():  # scattering, as the warning advises, would not survive the loss of a worker
         warnings.filterwarnings("ignore", "Sending large graph")
-        shared = client.submit(_arrive, _module("cloudpickle").dumps(work), __version__, pure=False)
+        shared = client.submit(_arrive, cluster_module("cloudpickle").dumps(work), __version__, pure=False)
     try:
         for sent in itertools.count():
             if sent % 16 == 0:  # workers come and go
@@ -79,45 +79,10 @@ class _Opaque:
 def connected(address: str) -> Iterator[Any]:
     """A client of a running scheduler."""
     try:
-        client = _module("distributed").Client(address, set_as_default=False)
+        client = cluster_module("distributed").Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         if isinstance(error, MixedimgError):
             raise
         raise FileError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
     with client:
-        yield client
-
-
-@contextmanager
-def on_slurm(
-    jobs: int, cores: int, memory: int, directives: Sequence[str], interface: str | None, logs: Path
-) -> Iterator[Any]:
-    """A client of workers in Slurm jobs, each with ``cores`` threads. The jobs are cancelled afterwards."""
-    import shutil
-    import subprocess
-
-    for directive in directives:
-        if not directive.startswith("-") or not directive.isprintable():
-            raise MixedimgError(f"A Slurm option is one line such as --partition=short, not {directive!r}.")
-    jobqueue, distributed = _module("dask_jobqueue"), _module("distributed")
-    if shutil.which("sbatch") is None:
-        raise MixedimgError("Slurm's sbatch is not on the PATH; run this on a node of the cluster.")
-    if not str(logs).isprintable() or {'"', "%", "\\"} & set(str(logs)):
-        raise MixedimgError(f"Slurm cannot write its logs to {str(logs)!r}; choose a plainer name for the folder.")
-    try:
-        cluster = jobqueue.SLURMCluster(
-            cores=cores, processes=1, memory=f"{memory}B", interface=interface, job_name="mixedimg",
-            job_extra_directives=["--time=04:00:00", f'--output="{logs}/worker-%j.log"', *directives],
-            scheduler_options={"dashboard_address": None, "dashboard": False},
-        )  # fmt: skip
-    except ValueError as error:
-        raise MixedimgError(f"Cannot start a Dask scheduler: {error}") from error
-    with cluster, distributed.Client(cluster, set_as_default=False) as client:
-        # Dask only logs a job that Slurm refuses, and then waits for ever.
-        trial = subprocess.run(
-            ["sbatch", "--test-only"], input=cluster.job_script(), text=True, capture_output=True, check=False
-        )
-        if trial.returncode:
-            raise MixedimgError(f"Slurm refuses the workers' jobs: {trial.stderr.strip()}")
-        cluster.scale(jobs=jobs)
         yield client

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._errors import FileError, flag
-from mixedimg._files import make_folder, replacing
+from mixedimg._files import replacing
+from mixedimg._lock import locked
 from mixedimg._types import Array, PathLike
 from mixedimg.execution._workers import Workers
 from mixedimg.io._greyordinates import Greyordinates
@@ -33,23 +35,31 @@ class Entry(NamedTuple):
     meaning: Meaning = PLAIN
 
 
-def _earlier_files(folder: Path) -> list[Path]:
-    if not (folder / _INDEX).exists():
-        return []
+def exported_files(folder: Path) -> list[Path]:
+    """Those of an earlier export there, by its index, which comes last."""
     try:
         index = json.loads((folder / _INDEX).read_text(encoding="utf-8"))
         names = [entry["file"] for entry in (*index["maps"], *index.get("tables", []))]
         return [*(folder / Path(name).name for name in dict.fromkeys(names)), folder / _INDEX]
-    except (ValueError, KeyError, TypeError) as error:
-        raise FileError(f"{folder / _INDEX} was not written by mixedimg; use another folder.") from error
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
 
 
-def require_room(folder: Path, overwrite: bool, files: Sequence[Path] = ()) -> None:
-    """Refuse to replace an export, or any of the ``files``, unless asked to."""
-    if not flag("overwrite", overwrite) and (
-        taken := [path for path in (*_earlier_files(folder)[::-1], *files) if path.exists()]
-    ):
+def require_room(files: Sequence[Path], earlier: Sequence[Path], overwrite: bool) -> None:
+    """Refuse to replace the ``earlier`` output unless asked to, and any other of the ``files`` at all."""
+    if foreign := [path for path in sorted(set(files) - set(earlier)) if path.exists()]:
+        raise FileError(f"{foreign[0]} exists, and was not written by mixedimg. Move it, or choose another folder.")
+    if not flag("overwrite", overwrite) and (taken := [path for path in reversed(earlier) if path.exists()]):
         raise FileError(f"{taken[0]} exists. Choose another folder, or ask to overwrite it.")
+
+
+def remove_export(folder: Path) -> None:
+    """Remove an earlier export, and its folder if nothing else is there."""
+    if files := exported_files(folder):
+        for file in files:
+            file.unlink(missing_ok=True)
+        with suppress(OSError):
+            folder.rmdir()
 
 
 def export_maps(
@@ -70,13 +80,21 @@ def export_maps(
         "tables": [{"file": name} | entry.details for name, entry in tables.items()],
     }
     files = [path / name for name in (*(maps if suffix or not maps else [_TABLE]), *tables)]
-    require_room(path, overwrite, files)
-    make_folder(path)
-    with replacing(path / _INDEX) as temporary:
-        temporary.write_text(json.dumps(index, indent=1), encoding="utf-8")
-        for file in _earlier_files(path):
-            file.unlink(missing_ok=True)
-    if suffix:
+    with locked(path):
+        require_room([*files, path / _INDEX], earlier := exported_files(path), overwrite)
+        # The index comes first, so that the files of an interrupted export are known as ours.
+        with replacing(path / _INDEX) as temporary:
+            temporary.write_text(json.dumps(index, indent=1), encoding="utf-8")
+            for file in earlier[:-1]:
+                file.unlink(missing_ok=True)
+        _write_maps(space, maps, files, bool(suffix), workers)
+        for name, entry in tables.items():
+            write_csv(entry.values, path / name)
+    return files
+
+
+def _write_maps(space: Grid, maps: dict[str, Entry], files: list[Path], as_images: bool, workers: Workers) -> None:
+    if as_images:
         need = 32 * space.mask.size + 64 * int(np.count_nonzero(space.mask))
         tasks = zip(files, maps.values(), strict=False)
         list(workers.map(lambda task: _write_map(space, *task), tasks, [1] * len(maps), "Writing", "maps", need=need))
@@ -84,9 +102,6 @@ def export_maps(
         indices = pd.MultiIndex.from_arrays(np.nonzero(space.mask))
         rows = space.names[space.mask] if isinstance(space, Regions) else indices
         write_csv(pd.DataFrame({name: entry.values() for name, entry in maps.items()}, rows), files[0])
-    for name, entry in tables.items():
-        write_csv(entry.values, path / name)
-    return files
 
 
 def _write_map(space: Grid, file: Path, entry: Entry) -> None:

@@ -9,7 +9,8 @@ import json
 import re
 import shutil
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ import numpy as np
 
 from mixedimg._errors import FileError, flag
 from mixedimg._files import make_folder
+from mixedimg._lock import locked
 from mixedimg._types import Array, PathLike
 from mixedimg._version import __version__
 from mixedimg.execution._memory import watch
@@ -57,10 +59,21 @@ def prepare_folder(folder: PathLike, overwrite: bool) -> Path:
 
 def write_result(folder: PathLike, content: dict[str, Any], arrays: Mapping[str, Any], overwrite: bool) -> None:
     """Save a result. Other files in the folder are left alone."""
-    path = prepare_folder(folder, overwrite)
-    earlier = _manifest(path)["arrays"] if (path / _MANIFEST).exists() else None
+    with locked(Path(folder).expanduser()):
+        _write(prepare_folder(folder, overwrite), content, arrays)
+
+
+def _remove_arrays(place: Path, names: Iterable[str]) -> None:
+    with suppress(OSError):
+        for file in (*(f"{Path(name).name}.npy" for name in names), _UNFINISHED):
+            (place / file).unlink(missing_ok=True)
+        place.rmdir()
+
+
+def _write(path: Path, content: dict[str, Any], arrays: Mapping[str, Any]) -> None:
+    earlier = _manifest(path) if (path / _MANIFEST).exists() else {}
     for unfinished in path.glob(f"arrays-*/{_UNFINISHED}"):  # of a save that was killed
-        if unfinished.parent.name != earlier and _ARRAYS.fullmatch(unfinished.parent.name):
+        if unfinished.parent.name != earlier.get("arrays") and _ARRAYS.fullmatch(unfinished.parent.name):
             shutil.rmtree(unfinished.parent, ignore_errors=True)
     place = path / f"arrays-{uuid.uuid4().hex[:8]}"
     header = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__, "arrays": place.name}
@@ -79,8 +92,8 @@ def write_result(folder: PathLike, content: dict[str, Any], arrays: Mapping[str,
         raise
     (place / _MANIFEST).replace(path / _MANIFEST)
     (place / _UNFINISHED).unlink()
-    if earlier is not None:
-        shutil.rmtree(path / earlier, ignore_errors=True)
+    if earlier:
+        _remove_arrays(path / earlier["arrays"], earlier.get("shapes", ()))
 
 
 def read_result(folder: PathLike) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -41,15 +41,21 @@ tr:nth-child(even) { background: #f3f4f6 }
 """
 
 
+def is_report(file: Path) -> bool:
+    """Whether mixedimg wrote it."""
+    if not file.is_file():
+        return False
+    with file.open(encoding="utf-8", errors="replace") as stream:
+        return stream.read(len(_OPENING)) == _OPENING
+
+
 def report_path(path: PathLike, overwrite: bool) -> Path:
     """Where a report may go. It replaces an earlier report freely, but any other file only if asked to."""
     file = Path(path).expanduser()
     if file.is_dir():
         raise FileError(f"{file} is a folder; give the report's file name, such as {file / 'report.html'}.")
-    if not flag("overwrite", overwrite) and file.exists():
-        with file.open(encoding="utf-8", errors="replace") as stream:
-            if stream.read(len(_OPENING)) != _OPENING:
-                raise FileError(f"{file} exists and is no report. Choose another name, or ask to overwrite it.")
+    if not flag("overwrite", overwrite) and file.exists() and not is_report(file):
+        raise FileError(f"{file} exists and is no report. Choose another name, or ask to overwrite it.")
     make_folder(file.parent)
     return file
 
@@ -124,4 +130,4 @@ def save_figure(figure: Any, target: Any) -> None:
     """As PNG. A name in a script that the font lacks shows as boxes there, and is no cause for a warning."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure.savefig(target, format="png", dpi=120)
+        figure.savefig(target, format="png", dpi=120, metadata={"Software": "mixedimg"})

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mixedimg._types import PathLike
+from mixedimg.io._export import require_room
 from mixedimg.io._store import prepare_folder
 from mixedimg.maps._fit import lmer_maps
 from mixedimg.maps._report import maps_page
@@ -32,6 +33,7 @@ def run_demo(folder: PathLike, *, n_subjects: int, resolution: int, seed: int, n
     """Simulate, fit, and write the result, its maps, a figure and a report. Returns an account of them."""
     path = Path(folder)
     results = prepare_folder(path / "results", overwrite=False)
+    require_room([path / "demo.png", results / "report.html"], [], overwrite=False)
     study = simulate_study(
         path / "data", n_subjects=n_subjects, resolution=resolution, seed=seed, n_jobs=n_jobs, progress=progress
     )
