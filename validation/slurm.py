@@ -62,13 +62,18 @@ def loopback_slurm(folder: Path) -> Iterator[None]:
 
 
 def main() -> None:
-    """Exit with an error unless two jobs ran, ended, and gave the bytes of the local run."""
+    """Exit with an error unless jobs that wait and fail are reported, and others give the local run's bytes."""
     with tempfile.TemporaryDirectory() as temporary, loopback_slurm(Path(temporary, "slurm")):
         folder = Path(temporary, "a study")
         mi.simulate_study(folder, n_subjects=120, resolution=5)
         fit = [sys.executable, "-m", "mixedimg", "fit", FORMULA, "study.csv", "--mask", "mask.nii.gz", "--no-report"]
         cluster = ["--slurm", "2", "--jobs", "1", "--memory", "2GB", "--interface", "lo"]
         refused = subprocess.run([*fit, *cluster, "--slurm-option=--partition=none"], cwd=folder, check=False)
+        stuck = subprocess.run(
+            [*fit, *cluster, "--slurm-option=--begin=now+20", "--slurm-option=--export=PYTHONHOME=/nowhere"],
+            cwd=folder, check=False, capture_output=True, text=True,
+        )  # fmt: skip
+        print(stuck.stderr)
         subprocess.run([*fit, "--out", "local"], cwd=folder, check=True)
         subprocess.run([*fit, "--out", "slurm", *cluster, "--work-dir", "work"], cwd=folder, check=True)
         _wait_for("", "squeue", "--noheader")
@@ -78,7 +83,8 @@ def main() -> None:
         )
     equal = sum(local[name] == remote[name] for name in local)
     print(f"{joined} Slurm jobs worked, and {equal} of {len(local)} files are equal.")
-    if (refused.returncode, joined) != (2, 2) or local != remote:
+    reported = "pending (BeginTime)" in stuck.stderr and "have all ended" in stuck.stderr
+    if (refused.returncode, stuck.returncode, joined) != (2, 2, 2) or not reported or local != remote:
         raise SystemExit(1)
 
 
