@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import math
 import mmap
 import os
@@ -11,7 +12,7 @@ import threading
 import weakref
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal
+from typing import IO, Any, Literal
 
 import numpy as np
 
@@ -57,6 +58,17 @@ def pieces(array: Any) -> list[slice]:
     return [slice(start, start + step) for start in range(0, len(array), step)]
 
 
+def _claim(file: IO[bytes], size: int) -> None:
+    """Take the space now, since a full disk under a mapping would kill the process."""
+    try:
+        os.posix_fallocate(file.fileno(), 0, size)
+    except (AttributeError, OSError) as error:  # macOS lacks the call, and ZFS and network drives may refuse it
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        file.writelines(bytes(min(_STEP, size - start)) for start in range(0, size, _STEP))
+        file.flush()
+
+
 class Budget:
     """Beyond the interpreter, two fifths of it hold arrays, two fifths serve the threads, and the rest is spare."""
 
@@ -95,12 +107,7 @@ class Budget:
         folder = self._folder if self._folder is not None and self._folder.is_dir() else tempfile.gettempdir()
         try:
             with tempfile.TemporaryFile(dir=folder) as file:
-                # The space is claimed now, since a full disk under a mapping would kill the process.
-                if hasattr(os, "posix_fallocate"):
-                    os.posix_fallocate(file.fileno(), 0, size)
-                else:
-                    file.writelines(bytes(min(_STEP, size - start)) for start in range(0, size, _STEP))
-                    file.flush()
+                _claim(file, size)
                 flat = watch(np.memmap(file, dtype, "r+", shape=math.prod(shape)))
         except OSError as error:
             raise FileError(

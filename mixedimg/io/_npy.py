@@ -1,5 +1,6 @@
 """Writes NumPy's ``.npy`` format from anything that gives its rows, so that no more than a piece is in memory."""
 
+import errno
 import os
 from pathlib import Path
 from typing import Any
@@ -18,4 +19,8 @@ def write_array(path: Path, array: Any) -> None:
             file.write(np.ascontiguousarray(array[piece], array.dtype).reshape(-1).view(np.uint8).data)
             release_pages()
         file.flush()
-        os.fsync(file.fileno())
+        try:
+            os.fsync(file.fileno())
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS):  # the file system has no such call
+                raise
