@@ -44,6 +44,16 @@ def name_rows(table: pd.DataFrame, positions: Any) -> str:
     return f"row {listing(labels)}" if file is None else f"line {listing(file.lines[labels])} of {file.name}"
 
 
+def name_pair(table: pd.DataFrame, first: int, second: int) -> str:
+    """The same for two rows that begin a sentence."""
+    labels, file = table.index[[first, second]], table.attrs.get(_KEY)
+    return (
+        "Rows {} and {}".format(*labels)
+        if file is None
+        else "Lines {} and {} of {}".format(*file.lines[labels], file.name)
+    )
+
+
 def as_names(column: pd.Series) -> pd.Series:
     """A column of a table that is used for names, so that 7.1 and 7.10 stay two."""
     file = column.attrs.get(_KEY)

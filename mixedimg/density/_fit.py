@@ -86,7 +86,7 @@ def _notes_on_values(data: Histogram, design: Design) -> list[str]:
     if (outlying := data.outlying()).any():
         notes.append(
             f"The values of {counted(int(outlying.sum()), 'scan')} lie far from all others "
-            f"({design.name_rows(outlying)}). Tests keep their level but lose power, and "
+            f"({design.name_rows(outlying)} in the table). Tests keep their level but lose power, and "
             "moments, centiles and their limits follow those scans. Check their scaling and registration."
         )
     return notes

@@ -109,13 +109,16 @@ def _are_ids(name: str, labels: pd.Index, table: pd.DataFrame) -> bool:
         return key is not None and not shared
     if key is not None and key.overlap == 1 and (key.labels == key.entries).all():
         return False
-    # Rows that were left out of both, after which only one was numbered anew, are still in step.
-    in_step = all(index.is_monotonic_increasing for index in (labels, table.index))
-    if not (in_step and any(map(_counts_from_zero, (labels, table.index)))) or (key is not None and key.overlap == 1):
+    if not (_counts_from_zero(labels) and table.index.is_monotonic_increasing):
         raise DataError(
             f"The rows of {name} are not those of the table in the same order: they have another index. If both "
             f"still have the row numbers of one table, pass .loc[table.index]. {_BY_POSITION}"
         )
+    warn(
+        f"The table's index skips some rows, and that of {name} does not; the two are paired by position. Confirm that "
+        "by passing .to_numpy().",
+        DataWarning,
+    )
     return False
 
 

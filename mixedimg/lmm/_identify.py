@@ -4,6 +4,7 @@ import numpy as np
 
 from mixedimg._errors import ModelError, RankWarning, counted, listing, warn
 from mixedimg._linalg import orthonormalise
+from mixedimg._rows import name_pair
 from mixedimg.formula._design import Design, Serial
 from mixedimg.lmm._covariance import serial_lags
 from mixedimg.lmm._estimator import Estimator
@@ -55,9 +56,9 @@ def require_distinct_times(design: Design, serial: Serial) -> None:
     order, lags = serial_lags(serial)
     if (lags == 0).any():
         tied = int(np.argmax(lags == 0))
-        both = design.name_rows(order[tied - 1 : tied + 1])
+        both = name_pair(design.table, *design.rows[order[tied - 1 : tied + 1]])
         raise ModelError(
-            f"Two rows ({both}) have the same {serial.group_name} and the same {serial.time_name}, so CAR1 "
+            f"{both} have the same {serial.group_name} and the same {serial.time_name}, so CAR1 "
             "would correlate them perfectly. Average them, drop one, or give exact times."
         )
 

@@ -19,7 +19,6 @@ from mixedimg._errors import (
     fixed_seed,
     is_real,
     warn,
-    warn_unused,
 )
 from mixedimg._types import Array, PathLike
 from mixedimg.analysis._study import by_subject, read_study
@@ -149,7 +148,6 @@ def riemannian_lmer(
         within = (X - pd.DataFrame(X).groupby(subject).transform("mean").to_numpy()) / X.std(axis=0)
         allowed = len(RATES) - (np.linalg.matrix_rank(within, 1e-8 * np.sqrt(len(X))) < X.shape[1])
         mixing = RATES[np.nan_to_num(errors[:allowed], nan=np.inf).argmin()].round(1)
-    warn_unused({"priors": not normal and mixing is not None}, "with mixing, or with several covariates")
     model = Model(X, subject, None if mixing is None else float(mixing), normal)
     found = run_chunks(
         workers, partial(model.fit_part, matrix), count, int(np.clip(_CHUNK // len(X), 1, 1024)), "Fitting tensors",

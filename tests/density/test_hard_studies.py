@@ -25,7 +25,7 @@ def test_one_bad_scan_is_named_and_is_no_finding():
     Y[30] *= 1.25
     with pytest.warns(mi.DataWarning) as caught:
         dr = mi.density_regression("FA ~ group", two_groups((22, 22)), images=Y, **QUICK)
-    assert "1 scan lie far from all others (row 30)" in str(caught[0].message)
+    assert "1 scan lie far from all others (row 30 " in str(caught[0].message)
     assert dr.test("group", se="wald").p < 0.001
     assert dr.test("group").p > 0.05
     own = dr.test("group", component=3)

@@ -70,10 +70,12 @@ def test_labels_that_disagree_and_cannot_be_joined_are_refused(named, by_day, va
         slope(by_day, values(named))
 
 
-def test_row_numbers_pair_by_position_where_they_cannot_disagree(named):
+def test_row_numbers_that_differ_are_never_paired_in_silence(named):
     later, values = named[named["Days"] > 0], named["Reaction"]
-    for table, own in ((later, values[later.index].reset_index(drop=True)), (later.reset_index(), values[later.index])):
-        assert paired("x", own, table.drop(columns="index", errors="ignore")).tolist() == later["Reaction"].tolist()
+    with pytest.warns(mi.DataWarning, match="skips some rows"):
+        assert paired("x", values[later.index].reset_index(drop=True), later).tolist() == later["Reaction"].tolist()
+    with pytest.raises(mi.DataError, match="same order"):
+        paired("x", values[later.index], later.reset_index(drop=True))
     with pytest.raises(mi.DataError, match="same order"):
         paired("x", values[named["Days"] < 9], later)
     with pytest.warns(mi.DataWarning, match="paired by position"):

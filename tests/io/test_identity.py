@@ -17,7 +17,7 @@ FORMULA = "Reaction ~ Days + (1 | Subject)"
         ("n.d.", {}, "'n.d.' in line 12 of study.csv"),
         ("Inf", {}, "infinite in line 12 of study.csv"),
         ("-1", {"weights": "Days"}, "not in line 5, 12, "),
-        ("6", {"correlation": mi.CAR1("Days")}, r"line 11, 12 of study.csv\) have the same"),
+        ("6", {"correlation": mi.CAR1("Days")}, "Lines 11 and 12 of study.csv have the same"),
     ],
 )
 def test_messages_give_the_files_own_lines(tmp_path, sleep, entry, options, message):
