@@ -20,6 +20,7 @@ from mixedimg.riemannian._model import Model
 from mixedimg.riemannian._welch import Outcome, Regression
 from mixedimg.riemannian.kernel._voxel import Estimates
 
+_MOST_LOST = 0.75  # of a score's variance; were all of it lost, the null maps would vanish and everything be found
 _CHUNK = 2**18  # voxels times scans times pairs of columns
 
 
@@ -111,5 +112,5 @@ def allow_for_weights(flips: SignFlips) -> SignFlips:
     one over the covariance's degrees of freedom, so its excess over that of equal subjects is allowed for.
     """
     size = flips.scores.shape[2]
-    excess = max(1.0 / (flips.df + size - 1) - 1.0 / (flips.n_blocks - 1), 0.0)
+    excess = np.clip(1.0 / (flips.df + size - 1) - 1.0 / (flips.n_blocks - 1), 0.0, _MOST_LOST)
     return replace(flips, mean_loss=flips.mean_loss + np.float32(excess) * np.eye(size, dtype=np.float32))

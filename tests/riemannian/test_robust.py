@@ -192,3 +192,12 @@ def test_slopes_that_cannot_be_tested(unequal, hypothesis, message):
         fit = mi.riemannian_lmer("CDT ~ age + group | subject", unequal[0], images=unequal[1], mixing=1)
     with pytest.raises(mi.MixedimgError, match=message):
         fit.test(hypothesis)
+
+
+def test_resampling_finds_nothing_where_one_subject_carries_the_test():
+    study = hard_study("unequal visits, pure noise", 12)
+    fit = mi.riemannian_lmer("CDT ~ age | subject", study.table, images=tensors(study))
+    with pytest.warns(mi.MissingDataWarning):
+        test = fit.regress("group", "time_shift").test("group")
+    assert np.median(test.df) < 1
+    assert np.min(test.correct("max", resamples=99).p) > 0.05
