@@ -59,6 +59,7 @@ def _density(args: argparse.Namespace, output: Output) -> list[Any]:
 def _riemannian(args: argparse.Namespace, output: Output) -> list[Any]:
     if any(method.kind.random_field for method in chosen_corrections(args)):
         raise MixedimgError("Random-field theory does not cover Hotelling's test; use tfce, cluster, max, holm or fdr.")
+    warn_if_given(args, ["priors"] * (args.mixing is not None), "with --mixing")
     warn_if_given(args, ["covariates", "method"] * (not args.test), "without --test")
     table = as_table(args.table, args.sheet)
     terms = {group: f"{args.covariates} + {group}" if args.covariates else group for group in args.test}
