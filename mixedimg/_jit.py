@@ -8,12 +8,15 @@ from __future__ import annotations
 import hashlib
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+
+from mixedimg._compile_cache import KernelCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -49,18 +52,17 @@ def allocating(function: F) -> F:
 
 def entry(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk if possible."""
-    # numba notices a change only in the entry point's own file. Naming the cache after all of its
-    # neighbours keeps an updated checkout from running stale machine code.
+    # Naming the cache after the entry point's whole folder keeps an updated checkout from running stale machine code.
     function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
-    try:
-        return cast(F, numba.njit(cache=True, _nrt=False, **_COMMON)(function))
-    except RuntimeError:  # no writable cache folder anywhere
-        return cast(F, numba.njit(_nrt=False, **_COMMON)(function))
+    kernel = numba.njit(_nrt=False, **_COMMON)(function)
+    with suppress(RuntimeError):  # no writable cache folder anywhere
+        kernel._cache = KernelCache(function)
+    return cast(F, kernel)
 
 
 @cache
 def _digest(folder: Path) -> str:
-    sources = [Path(__file__), *sorted(folder.glob("*.py"))]
+    sources = [Path(__file__), *sorted(folder.rglob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.is_file())).hexdigest()[:10]
 
 

@@ -117,4 +117,4 @@ def trial(kind: str, seed: int, log: Log) -> None:
 
 
 if __name__ == "__main__":
-    main({"battery-riemannian": trial}, studies=30, kinds=(*KINDS, *_VARIANTS))
+    main({"battery-riemannian": trial}, studies=100, kinds=(*KINDS, *_VARIANTS))
