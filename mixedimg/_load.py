@@ -6,15 +6,14 @@ from typing import Any
 
 import mixedimg
 from mixedimg._errors import FileError
-from mixedimg._types import PathLike
+from mixedimg._types import Functions, PathLike
 from mixedimg.execution._workers import Workers
-from mixedimg.io._saved_space import decode_space
-from mixedimg.io._space import Single
-from mixedimg.io._store import read_result
-from mixedimg.lmm._fit import Fit
-from mixedimg.lmm._model import Functions
-from mixedimg.lmm._saving import KIND, restore_solution
-from mixedimg.maps._result import Maps
+from mixedimg.io.images._space import Single
+from mixedimg.io.saved._manifest import read_result
+from mixedimg.io.saved._space import decode_space
+from mixedimg.lmm.estimation._saving import KIND, restore_solution
+from mixedimg.lmm.results._maps import Maps
+from mixedimg.lmm.results._one_response import Fit
 
 _CLASSES = {
     "progression-score": "ProgressionScore",

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import mixedimg as mi
-from mixedimg.io._tensors import as_matrices
+from mixedimg.io.images._tensors import as_matrices
 from validation import riemannian_numpy
 from validation.battery.riemannian import ANATOMY, tensors
 from validation.battery.studies import draw_study

@@ -21,7 +21,7 @@ import numpy as np
 
 import mixedimg as mi
 from mixedimg.execution._limits import usable_cpus
-from mixedimg.io._decode import open_stream
+from mixedimg.io._streams import open_stream
 from validation.results import write_table
 from validation.studies import FORMULA, cohort, responses
 
@@ -80,7 +80,7 @@ def _peak() -> float:
 def _command(folder: Path) -> dict[str, float]:
     """Run ``mixedimg fit`` with a stopwatch around each of its stages."""
     from mixedimg.cli import _fit_maps, _main, _output
-    from mixedimg.maps import _fit
+    from mixedimg.lmm import _fit_maps as _fit
 
     seconds: dict[str, float] = {}
 

@@ -8,9 +8,9 @@ from typing import Any
 
 from mixedimg._errors import listing
 from mixedimg.cli._arguments import warn_if_given
-from mixedimg.correction._options import Options
-from mixedimg.correction._result import CorrectedTest
-from mixedimg.lmm._test import HypothesisTest
+from mixedimg.inference._corrected_test import CorrectedTest
+from mixedimg.inference._hypothesis_test import HypothesisTest
+from mixedimg.inference._options import Options
 
 
 def _options(args: argparse.Namespace) -> dict[str, Any]:

@@ -10,10 +10,10 @@ from typing import Any
 from mixedimg._errors import ModelError, RankWarning
 from mixedimg._load import load
 from mixedimg._lock import locked
-from mixedimg.aging._files import require_room_for
-from mixedimg.lmm._fit import Fit
-from mixedimg.maps._result import Maps
-from mixedimg.plotting._page import save_figure
+from mixedimg.lmm.aging._files import require_room_for
+from mixedimg.lmm.results._maps import Maps
+from mixedimg.lmm.results._one_response import Fit
+from mixedimg.report._page import save_figure
 
 
 def run_delta_age(args: argparse.Namespace) -> str:

@@ -8,12 +8,13 @@ from pathlib import Path
 from mixedimg._errors import MixedimgError
 from mixedimg._lock import locked
 from mixedimg.cli._arguments import warn_if_given
+from mixedimg.cli._fit_maps import fit_maps
 from mixedimg.cli._output import remove_derived
 from mixedimg.formula._design import CAR1
 from mixedimg.formula._terms import parse_formula
-from mixedimg.io._find import image_columns
-from mixedimg.io._tables import as_table
-from mixedimg.lmm._model import lm, lmer
+from mixedimg.io.images._paths import image_columns
+from mixedimg.io.tables._read import as_table
+from mixedimg.lmm._fit import lm, lmer
 
 _FOR_IMAGES = (
     "mask",
@@ -42,8 +43,6 @@ def run_fit(args: argparse.Namespace) -> str:
     if args.car1:
         options["correlation"] = CAR1(args.car1)
     if args.images or image_columns(table.frame, formula.response.names()):
-        from mixedimg.cli._fit_maps import fit_maps
-
         return fit_maps(args, table, mixed, options)
     if given := [name for name in _FOR_IMAGES if getattr(args, name) is not None]:
         raise MixedimgError(f"--{given[0]} is for images, but {formula.response} lists none.")

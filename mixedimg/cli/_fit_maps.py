@@ -9,21 +9,21 @@ from typing import Any
 from mixedimg.cli._arguments import warn_if_given
 from mixedimg.cli._correct import chosen_corrections, correct_all, findings
 from mixedimg.cli._output import output_folder
-from mixedimg.correction._geometry import require_neighbours
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._design import Design
 from mixedimg.formula._hypothesis import read_hypothesis
-from mixedimg.io._atlas import place_atlas
-from mixedimg.io._images import Selection
-from mixedimg.io._space import Grid
-from mixedimg.io._tables import Table
-from mixedimg.lmm._blocks import blocks_for, few_level_factors, independent_blocks, require_enough
-from mixedimg.lmm._estimator import Settings
-from mixedimg.lmm._test import HypothesisTest
-from mixedimg.lmm._wald import ddf_method
-from mixedimg.maps._fit import prepare, run
-from mixedimg.maps._outputs import main_hypotheses, separate_hypotheses
-from mixedimg.maps._result import Maps
+from mixedimg.inference._geometry import require_neighbours
+from mixedimg.inference._hypothesis_test import HypothesisTest
+from mixedimg.io.images._atlas import place_atlas
+from mixedimg.io.images._matrix import Selection
+from mixedimg.io.images._space import Grid
+from mixedimg.io.tables._read import Table
+from mixedimg.lmm._fit_maps import prepare, run
+from mixedimg.lmm.estimation._estimator import Settings
+from mixedimg.lmm.inference._blocks import blocks_for, few_level_factors, independent_blocks, require_enough
+from mixedimg.lmm.inference._wald import ddf_method
+from mixedimg.lmm.results._export import main_hypotheses, separate_hypotheses
+from mixedimg.lmm.results._maps import Maps
 
 
 def _chosen(design: Design, args: argparse.Namespace) -> tuple[list[str], list[str]]:

@@ -27,7 +27,7 @@ def _run(args: argparse.Namespace) -> str:
         from mixedimg.cli._models import run_model
 
         return run_model(args)
-    from mixedimg.simulation._demo import run_demo
+    from mixedimg.cli._demo import run_demo
 
     return run_demo(
         args.folder,

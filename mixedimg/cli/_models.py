@@ -14,7 +14,7 @@ from mixedimg.cli._correct import chosen_corrections, correct_all, findings
 from mixedimg.cli._output import Output, output_folder
 from mixedimg.formula._evaluate import get_column
 from mixedimg.formula._terms import parse_formula
-from mixedimg.io._tables import as_table
+from mixedimg.io.tables._read import as_table
 
 
 def _options(args: argparse.Namespace, names: str) -> dict[str, Any]:

@@ -16,13 +16,13 @@ from typing import Any
 from mixedimg._errors import FileError, MixedimgError, counted, require_count
 from mixedimg._files import replacing
 from mixedimg._lock import locked
-from mixedimg.aging._files import remove_earlier
 from mixedimg.execution._cluster import connected
 from mixedimg.execution._memory import parse_size
 from mixedimg.execution._slurm import on_slurm
-from mixedimg.io._export import exported_files, remove_export, require_room
-from mixedimg.io._store import prepare_folder
-from mixedimg.plotting._page import is_report
+from mixedimg.io.saved._export import exported_files, remove_export, require_room
+from mixedimg.io.saved._manifest import prepare_folder
+from mixedimg.lmm.aging._files import remove_earlier
+from mixedimg.report._page import is_report
 
 _WORK, _MARKER, _REPORT = "mixedimg-work", "UNFINISHED.txt", "report.html"
 _PARTS = ("maps", "tables")
@@ -56,7 +56,7 @@ def remove_derived(folder: Path, keep: str | None = None) -> None:
 def output_folder(args: argparse.Namespace, part: str) -> Iterator[Output]:
     """Have the folder alone. ``part`` is the folder of its maps or tables."""
     if getattr(args, "background", None):
-        from mixedimg.plotting._maps import read_background
+        from mixedimg.report._maps import read_background
 
         read_background(args.background)
     folder = Path(args.out or "mixedimg-results").expanduser().absolute()

@@ -14,9 +14,9 @@ from scipy import special
 
 from mixedimg._distributions import t_quantile
 from mixedimg._types import Array
-from mixedimg.analysis._sandwich import Scatter
 from mixedimg.density._logit import Logit, probabilities
 from mixedimg.density._state import State
+from mixedimg.inference._sandwich import Scatter
 
 MOMENTS = ("mean", "variance", "skewness", "kurtosis")
 _NUDGE = 1e-5

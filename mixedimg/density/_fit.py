@@ -23,8 +23,6 @@ from mixedimg._errors import (
     warn_unused,
 )  # fmt: skip
 from mixedimg._types import Array, Matrix
-from mixedimg.analysis._study import read_study, with_subject
-from mixedimg.analysis._subjects import warn_of_repeats
 from mixedimg.density._histogram import Histogram, histogram
 from mixedimg.density._misfit import measure_misfit
 from mixedimg.density._mixture import Mixture, fit_mixture
@@ -34,11 +32,13 @@ from mixedimg.density._state import State, repeated_subjects
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import Design
-from mixedimg.io._atlas import Atlas, read_atlas
-from mixedimg.io._image import Reference
-from mixedimg.io._images import Selection
-from mixedimg.io._space import Grid
-from mixedimg.io._tables import as_table
+from mixedimg.io.images._atlas import Atlas, read_atlas
+from mixedimg.io.images._image import Reference
+from mixedimg.io.images._matrix import Selection
+from mixedimg.io.images._space import Grid
+from mixedimg.io.tables._read import as_table
+from mixedimg.study._study import read_study, with_subject
+from mixedimg.study._subjects import warn_of_repeats
 
 _MOST_COMPONENTS = 20
 _VOXELS_PER_COMPONENT = 3

@@ -14,7 +14,7 @@ from scipy import special
 
 from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array
-from mixedimg.analysis._sandwich import Sandwich
+from mixedimg.inference._sandwich import Sandwich
 
 _STEPS = 60
 

@@ -10,20 +10,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixedimg._citations import Citations
 from mixedimg._errors import DataError, DataWarning, ModelError, choice, listing, suggestion, warn
-from mixedimg._summary import Summary, TextTable
 from mixedimg._types import PathLike
-from mixedimg.analysis._result import Analysis
-from mixedimg.correction._adjust import adjust
 from mixedimg.density._result import DensityRegression
 from mixedimg.density._state import State, restore_state
-from mixedimg.io._export import Entry
+from mixedimg.inference._adjust import adjust
+from mixedimg.io.saved._export import Entry
+from mixedimg.report._citations import Citations
+from mixedimg.report._page import Page
+from mixedimg.report._summary import Summary, TextTable
+from mixedimg.study._result import Analysis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from mixedimg.plotting._page import Page
 
 _MOST_DESCRIBED = 3
 
@@ -123,7 +123,7 @@ class DensityRegions(Analysis):
 
     def plot(self) -> Figure:
         """Each term's corrected p by region, for the distribution and for the mean."""
-        from mixedimg.plotting._density import regions_figure
+        from mixedimg.density._figures import regions_figure
 
         if not (tests := self._tests()):
             raise ModelError("The formula has no term to test; plot one region, as result[name].")

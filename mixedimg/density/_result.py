@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._citations import Citations
 from mixedimg._errors import (
     FormulaError,
     InferenceWarning,
@@ -25,23 +24,27 @@ from mixedimg._errors import (
     warn,
 )
 from mixedimg._linalg import orthonormalise
-from mixedimg._summary import Summary, TextTable
 from mixedimg._types import Array, PathLike
-from mixedimg.analysis._describe import is_categorical, variables_of
-from mixedimg.analysis._result import Analysis
 from mixedimg.density._distribution import MOMENTS, Distribution
+from mixedimg.density._inference import mean_log_p, score_test, wald_test
 from mixedimg.density._logit import Logit
 from mixedimg.density._state import State, repeated_subjects, restore_state
-from mixedimg.density._tests import mean_log_p, score_test, wald_test
 from mixedimg.formula._hypothesis import independent_rows, read_hypothesis, read_stacked
-from mixedimg.io._export import Entry
-from mixedimg.lmm._test import HypothesisTest
+from mixedimg.inference._hypothesis_test import HypothesisTest
+from mixedimg.io.saved._export import Entry
+from mixedimg.lmm.estimation._estimator import Settings
+from mixedimg.lmm.estimation._identify import checked_estimator
+from mixedimg.lmm.estimation._solution import solve
+from mixedimg.lmm.results._one_response import Fit
+from mixedimg.report._citations import Citations
+from mixedimg.report._page import Page
+from mixedimg.report._summary import Summary, TextTable
+from mixedimg.study._describe import is_categorical, variables_of
+from mixedimg.study._result import Analysis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from mixedimg.lmm._fit import Fit
-    from mixedimg.plotting._page import Page
 
 _CENTILES = (0.005, 0.025, 0.1, 0.5, 0.9, 0.975, 0.995)
 _VANISHING = 1e-6  # a fitted probability below which a coefficient is on its way to infinity
@@ -191,11 +194,6 @@ class DensityRegression(Analysis):
     @cached_property
     def mean_fit(self) -> Fit:
         """The model of each scan's mean as measured: least squares, or with a random intercept for subjects."""
-        from mixedimg.lmm._estimator import Settings
-        from mixedimg.lmm._fit import Fit
-        from mixedimg.lmm._identify import checked_estimator
-        from mixedimg.lmm._solution import solve
-
         design = self._study.design
         design = (
             design if all(len(g.levels) < len(design.rows) for g in design.groupings) else replace(design, groupings=())
@@ -324,7 +322,7 @@ class DensityRegression(Analysis):
 
     def plot(self, covariate: str | None = None, *, level: float = 0.95) -> Figure:
         """Probabilities, centiles and moments over a covariate, by default the first: Figures 3 to 5 of the paper."""
-        from mixedimg.plotting._density import curves_figure
+        from mixedimg.density._figures import curves_figure
 
         name, rows, categorical = self._along(covariate)
         parts = (method(rows, level=level) for method in (self.probabilities, self.centiles, self.moments))
@@ -332,7 +330,7 @@ class DensityRegression(Analysis):
 
     def plot_densities(self, covariate: str | None = None) -> Figure:
         """The values' histograms by a covariate, under their fitted densities: Figure 2 of the paper."""
-        from mixedimg.plotting._density import densities_figure
+        from mixedimg.density._figures import densities_figure
 
         state = self._state
         column = variables_of(self._study.design)[self._along(covariate)[0]]

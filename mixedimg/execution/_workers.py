@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from mixedimg._errors import DataWarning, MixedimgError, flag, warn
 from mixedimg._files import make_folder
 from mixedimg._types import PathLike
+from mixedimg.execution._cluster import distribute
 from mixedimg.execution._limits import usable_cpus
 from mixedimg.execution._memory import INTERPRETER, Budget, release_pages
 
@@ -87,8 +88,6 @@ class Workers:
         Only work with a ``batch`` may go to the cluster, that many tasks at a time. It must read its own data.
         """
         if batch and self.remote:
-            from mixedimg.execution._cluster import distribute
-
             results = distribute(self.client, work, tasks, batch)
         else:
             results = _on_threads(work, tasks, self.threads(need)) if len(sizes) > 1 else map(work, tasks)

@@ -1,1 +1,1 @@
-"""The linear mixed model: its estimator, its tests, and the model and result of one response."""
+"""The linear mixed model, of one response or at every voxel."""

@@ -1,248 +1,200 @@
-"""The result of fitting one response."""
+"""Models of one response: a formula and a table, compiled and ready to fit."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from mixedimg._distributions import t_quantile
-from mixedimg._errors import ModelError, choice, flag, require_count, require_level, warn_unused
-from mixedimg._summary import Summary
-from mixedimg._types import Array
-from mixedimg.formula._compile import weight_values
-from mixedimg.formula._design import Grouping
-from mixedimg.io._space import Single
-from mixedimg.io._tables import as_table
-from mixedimg.lmm._compare import simulate
-from mixedimg.lmm._effects import blup_covariances, blup_errors, blups
-from mixedimg.lmm._predict import encode_rows, fitted_rows, predict, prediction_error
-from mixedimg.lmm._result import Result
-from mixedimg.lmm._solution import Solution
-from mixedimg.lmm._status import Status
-from mixedimg.lmm._summarise import summarise
-from mixedimg.lmm._wald import estimable_coefficients, precision
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+from mixedimg._errors import ConvergenceWarning, DataError, FormulaError, ModelError, SingularFitWarning, warn
+from mixedimg._types import Array, Functions
+from mixedimg.execution._workers import Workers
+from mixedimg.formula._compile import compile_design, numeric_response
+from mixedimg.formula._contrasts import Contrasts
+from mixedimg.formula._design import CAR1, Design
+from mixedimg.formula._evaluate import Scope
+from mixedimg.formula._matrices import design_from_matrices
+from mixedimg.formula._terms import Formula, parse_formula
+from mixedimg.io.images._paths import image_columns
+from mixedimg.io.tables._read import as_table
+from mixedimg.lmm.estimation._estimator import Estimator, Settings
+from mixedimg.lmm.estimation._identify import checked_estimator
+from mixedimg.lmm.estimation._solution import solve
+from mixedimg.lmm.kernel._status import Status
+from mixedimg.lmm.results._one_response import Fit
+from mixedimg.lmm.results._status import NO_FIT
 
 
-class Fit(Result):
-    """The result of :func:`lmer`, :func:`lm` or :meth:`Maps.at`. It is not constructed directly."""
+class Block(NamedTuple):
+    """One subject's part of the model ``y_i = X_i beta + U_i gamma_i + e_i``."""
 
-    def __init__(self, solution: Solution) -> None:
-        super().__init__(solution, Single())
-        self._chunk = solution.chunk(np.arange(1))
-        self._rows = np.flatnonzero(self._chunk.present[0])  # a voxel may lack some of the design's rows
-        self._index = solution.design.index[self._rows]
+    X: Array
+    """The fixed effects' columns, of shape (scans, p)."""
+    U: Array
+    """The random effects' columns, of shape (scans, q)."""
+    y: Array
+    """The response, less any offset."""
 
-    def __repr__(self) -> str:
-        return f"<Fit of {self.formula or 'matrices'} to {self.nobs:,} rows>"
+
+def read_formula(text: str, *, mixed: bool, maps: bool) -> Formula:
+    """Parse a formula, which must have random terms exactly if the model is ``mixed``."""
+    formula, suffix = parse_formula(text, warns=True), "_maps" if maps else ""
+    if mixed and not formula.bars:
+        raise FormulaError(f"The formula has no random term such as (1 | subject). Add one, or use lm{suffix}.")
+    if formula.bars and not mixed:
+        raise FormulaError(f"The formula has a random term, which least squares cannot fit; use lmer{suffix}.")
+    return formula
+
+
+def _compile(text: str, table: Any, functions: Functions, *, mixed: bool, **options: Any) -> tuple[Design, Array]:
+    formula, scope = read_formula(text, mixed=mixed, maps=False), Scope(as_table(table).frame, dict(functions or {}))
+    if listed := image_columns(scope.table, [*formula.response.names(), *formula.columns()]):
+        raise DataError(f"{listed[0]} lists images; to fit every voxel use {'lmer' if mixed else 'lm'}_maps.")
+    y = numeric_response(formula, scope)
+    design = compile_design(formula, scope, y, **options)
+    return design, y[design.rows]
+
+
+def _fit(estimator: Estimator, y: Array, settings: Settings) -> Fit:
+    solution = solve(estimator, settings, y[None], {}, Workers())
+    status = Status(int(solution.estimates.status[0]))
+    if status in NO_FIT:
+        raise ModelError(f"{estimator.design.response} cannot be fitted: {NO_FIT[status]}.")
+    if status == Status.NOT_CONVERGED:
+        warn(
+            "The search stopped before it reached an optimum. Raise max_iter, or simplify the model.",
+            ConvergenceWarning,
+        )
+    elif solution.estimates.singular[0]:
+        warn("The fit is singular: a variance is at zero or a correlation at one.", SingularFitWarning)
+    return Fit(solution)
+
+
+class LinearMixedModel:
+    """A linear mixed model of one response.
+
+    Parameters
+    ----------
+    formula
+        An R formula with lme4's random terms, such as ``"FA ~ Age + GRP + (Age | subject)"``.
+    table
+        A DataFrame, or the path of a CSV or TSV file, with a row for each scan. It is copied. Rows with a
+        missing value in any column that the model uses are left out, with a warning.
+    weights
+        A column's name, or values: a row's residual variance is ``sigma^2`` over its weight.
+    contrasts
+        ``"treatment"``, ``"sum"``, ``"helmert"`` or ``"poly"`` for all factors, or a dictionary that gives
+        some factors one of those or a matrix. The default is R's: treatment, and poly for ordered factors.
+    correlation
+        A :class:`CAR1`, for residuals that correlate over time.
+    functions
+        Further functions that the formula may call, by name. They receive and return arrays.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        table: Any,
+        *,
+        weights: Any = None,
+        contrasts: Contrasts = None,
+        correlation: CAR1 | None = None,
+        functions: Functions = None,
+    ) -> None:
+        options = {"weights": weights, "contrasts": contrasts, "correlation": correlation}
+        design, self._y = _compile(formula, table, functions, mixed=True, **options)
+        self._estimator = checked_estimator(design)
+
+    @classmethod
+    def from_matrices(cls, y: Any, X: Any, U: Any, groups: Any, *, weights: Any = None) -> LinearMixedModel:
+        """A model with one grouping factor and an unstructured covariance, from its matrices.
+
+        Parameters
+        ----------
+        y : (n,)
+            The response.
+        X
+            The (n, p) fixed effects; no intercept is added. patsy matrices and DataFrames keep their names, and
+            patsy matrices their terms.
+        U : (n, q)
+            The columns that get a random effect in each group.
+        groups : (n,)
+            Each row's group.
+        weights : (n,)
+            The rows' weights.
+        """
+        model = cls.__new__(cls)
+        design, model._y = design_from_matrices(y, X, U, groups, weights)
+        model._estimator = checked_estimator(design)
+        return model
 
     @property
-    def status(self) -> Status:
-        """How the fit ended."""
-        return Status(int(self._solution.estimates.status[0]))
+    def fixed_names(self) -> list[str]:
+        """The names of the columns of ``X``."""
+        return list(self._estimator.design.fixed.names)
 
-    def summary(self, ddf: str | None = None) -> Summary:
-        """The model, its variances and its coefficients, laid out as in lmerTest."""
-        return summarise(self, self._method(ddf)[0])
-
-    def fixef(self) -> pd.Series:
-        """The fixed effects."""
-        return pd.Series(estimable_coefficients(self._solution)[0], self._solution.design.fixed.names)
-
-    def vcov(self, ddf: str | None = None) -> pd.DataFrame:
-        """The covariance of the fixed effects; with ``"kenward-roger"`` the adjusted one, with ``"sandwich"`` CR2."""
-        names = list(self._solution.design.fixed.names)
-        covariance = precision(self._chunk, self._method(ddf)[0]).covariance(np.eye(len(names))[None])
-        return pd.DataFrame(covariance[0], names, names)
-
-    def varcorr(self) -> pd.DataFrame:
-        """The variance components, with the columns of lme4's ``as.data.frame(VarCorr(fit))``.
-
-        A row without ``var2`` holds a variance (``vcov``) and an SD (``sdcor``); one with it holds a
-        covariance and a correlation.
-        """
-        covariance, estimates = self._solution.covariance, self._solution.estimates
-        D = covariance.user_matrix(estimates.theta, estimates.sigma)[0]
-        found = covariance.parameters(estimates.theta, estimates.sigma)
-        names = [name for term in covariance.terms for name in term.names]
-        rows: list[tuple[Any, ...]] = [
-            (term.label, names[a], None if a == b else names[b], D[a, b], found[name][0])
-            for term, a, b, name in covariance.components()
-        ]
-        rows.append(("Residual", None, None, self.sigma**2, self.sigma))
-        return pd.DataFrame(rows, columns=["grp", "var1", "var2", "vcov", "sdcor"])
-
-    def _by_level(self, values: list[Array]) -> list[tuple[Grouping, pd.Index, Array]]:
-        """Each factor with the levels that have rows here, and their values."""
-        groupings = self._solution.design.groupings
-        seen = [np.unique(grouping.codes[self._rows]) for grouping in groupings]
-        return [(g, g.levels[codes], part[0, codes]) for g, codes, part in zip(groupings, seen, values, strict=True)]
-
-    def ranef(self) -> dict[str, pd.DataFrame]:
-        """The BLUPs: for each grouping factor, a DataFrame with a row for each level."""
-        found = self._by_level(blups(self._solution))
-        return {g.name: pd.DataFrame(values, levels, list(g.names)) for g, levels, values in found}
-
-    def ranef_cov(self, *, given_beta: bool = False) -> dict[str, pd.DataFrame]:
-        """The covariance of each level's BLUP errors; ``ranef_cov()[factor].loc[level]`` is one matrix.
-
-        This is Eq. 26 of Masaki (2014), which counts the uncertainty of the fixed effects. With
-        ``given_beta`` it does not, and equals lme4's ``condVar``.
-        """
+    @property
+    def blocks(self) -> dict[Any, Block]:
+        """Each subject's ``X``, ``U`` and ``y``. With several factors, the subjects are that with most levels."""
+        design = self._estimator.design
+        subjects, y = design.groupings[0], self._y - design.offset
+        rows = np.split(np.argsort(subjects.codes, kind="stable"), np.cumsum(np.bincount(subjects.codes))[:-1])
         return {
-            g.name: pd.DataFrame(np.vstack(list(values)), pd.MultiIndex.from_product([levels, g.names]), list(g.names))
-            for g, levels, values in self._by_level(blup_covariances(self._solution, given_beta))
+            level: Block(design.fixed.X[own], subjects.U[own], y[own])
+            for level, own in zip(subjects.levels, rows, strict=True)
         }
 
-    def ranef_se(self, *, given_beta: bool = False) -> dict[str, pd.DataFrame]:
-        """The standard errors of :meth:`ranef`, from the diagonals of :meth:`ranef_cov`."""
-        found = self._by_level(blup_errors(self._solution, given_beta))
-        return {g.name: pd.DataFrame(values, levels, list(g.names)) for g, levels, values in found}
-
-    def coef(self) -> dict[str, pd.DataFrame]:
-        """Each level's own coefficients: the fixed effects plus its BLUPs."""
-        fixed, found = self.fixef(), {}
-        for name, effects in self.ranef().items():
-            summed = effects.T.groupby(level=0, sort=False).sum().T
-            columns = [*(column for column in summed.columns if column not in fixed.index), *fixed.index]
-            found[name] = summed.reindex(columns=columns, fill_value=0.0) + fixed.reindex(columns, fill_value=0.0)
-        return found
-
-    def confint(
-        self,
-        level: float = 0.95,
-        *,
-        method: str = "wald",
-        ddf: str | None = None,
-        resamples: int = 1000,
-        seed: int | None = None,
-    ) -> pd.DataFrame:
-        """Confidence limits, as the columns lower and upper.
+    def fit(
+        self, reml: bool = True, method: str = "em-newton", tol: float | None = None, max_iter: int | None = None
+    ) -> Fit:
+        """Fit the model.
 
         Parameters
         ----------
-        level
-            The confidence level.
+        reml
+            Whether to maximise the restricted likelihood or the full one.
         method
-            ``"wald"`` gives t intervals of the fixed effects. ``"profile"`` (of the full likelihood, as in
-            lme4) and ``"bootstrap"`` (parametric, by percentiles) also cover SDs and correlations.
-        ddf
-            The degrees of freedom of Wald intervals.
-        resamples, seed
-            The size and the seed of the bootstrap.
+            ``"em-newton"`` finishes with Newton steps and restarts where the optimum is in doubt. ``"em"``
+            is the plain EM of Masaki (2014), which is far slower and only approaches a boundary.
+        tol
+            For ``"em-newton"``, the decrease of the deviance that a further step may promise (1e-10). For
+            ``"em"``, the change of the log-likelihood in the last step (1e-6).
+        max_iter
+            The most steps from each start: 200, or 20,000 for ``"em"``.
         """
-        require_level(level)
-        method = choice("method", method, ["wald", "profile", "bootstrap"])
-        if method == "wald":
-            limits = {name: test.confint(level) for name, test in self._coefficient_tests(ddf).items()}
-        else:
-            from mixedimg.lmm._intervals import bootstrap_limits, profile_limits
+        return _fit(self._estimator, self._y, Settings.choose(self._estimator.design, reml, method, tol, max_iter))
 
-            require_count("resamples", resamples)
-            warn_unused({"ddf": ddf is not None}, f"on {method} limits")
-            solution = self._solution
-            limits = (
-                profile_limits(solution, level)
-                if method == "profile"
-                else bootstrap_limits(solution, level, resamples, seed)
-            )
-        return pd.DataFrame(list(limits.values()), list(limits), ["lower", "upper"])
+    def __repr__(self) -> str:
+        design = self._estimator.design
+        return f"<LinearMixedModel of {design.formula or 'matrices'} with {len(design.rows):,} rows>"
 
-    def fitted(self) -> pd.Series:
-        """The fixed part plus the BLUPs, for the rows in use."""
-        return pd.Series(self.predict(), name="fitted")
 
-    def resid(self, *, scaled: bool = False) -> pd.Series:
-        """The response less :meth:`fitted`; if ``scaled``, over each row's residual SD."""
-        residuals = self._chunk.responses()[0, self._rows] - self.fitted().rename("residual")
-        if not flag("scaled", scaled):
-            return residuals
-        return residuals * np.sqrt(self._solution.design.weights[self._rows]) / self.sigma
+def lmer(
+    formula: str,
+    table: Any,
+    *,
+    reml: bool = True,
+    method: str = "em-newton",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    weights: Any = None,
+    contrasts: Contrasts = None,
+    correlation: CAR1 | None = None,
+    functions: Functions = None,
+) -> Fit:
+    """Fit a linear mixed model. The arguments are those of :class:`LinearMixedModel` and its ``fit``."""
+    model = LinearMixedModel(
+        formula, table, weights=weights, contrasts=contrasts, correlation=correlation, functions=functions
+    )
+    return model.fit(reml, method, tol, max_iter)
 
-    def predict(
-        self,
-        new: Any = None,
-        *,
-        random: bool = True,
-        interval: str | None = None,
-        level: float = 0.95,
-        weights: Any = None,
-    ) -> Any:
-        """Predict the response: a Series, or with ``interval`` a DataFrame with fit, se, df, lower and upper.
 
-        Parameters
-        ----------
-        new
-            A table or its path; by default the rows in use. A row with a missing value gives NaN, and an
-            unknown level of a fixed factor is an error.
-        random
-            Whether to add the BLUPs. A level that the fit has not seen gets none: the population's line.
-        interval
-            ``"confidence"`` covers the predicted mean. ``"prediction"`` covers a new observation, with its
-            residual and the random effects of any level that is new or left out by ``random=False``.
-        level
-            The coverage of the interval.
-        weights
-            The new rows' weights, as a column's name or values, for a prediction interval of a weighted fit.
-        """
-        solution, design = self._solution, self._solution.design
-        require_level(level)
-        observation = (
-            interval is not None and choice("interval", interval, ["confidence", "prediction"]) == "prediction"
-        )
-        random = flag("random", random)
-        warn_unused({"weights": weights is not None and not observation}, "without interval='prediction'")
-        if new is None:
-            table, rows = design.table.iloc[design.rows[self._rows]], fitted_rows(solution, self._rows)
-            rows = rows if random else rows._replace(codes=np.full_like(rows.codes, -1))
-            weights = design.weights[self._rows] if weights is None else weights
-        else:
-            table = as_table(new).frame
-            rows = encode_rows(design, table, groups=random, slopes=random or observation)
-        fit = predict(solution, rows)
-        if interval is None:
-            return pd.Series(fit, table.index, name="fit")
-        if observation and weights is None and (design.weights != 1).any():
-            raise ModelError("The fit is weighted, so a prediction interval needs the new rows' weights=.")
-        se, df = prediction_error(solution, rows, weight_values(weights, table) if observation else None)
-        se, margin = se + 0.0 * fit, t_quantile(level, df) * se
-        return pd.DataFrame({"fit": fit, "se": se, "df": df, "lower": fit - margin, "upper": fit + margin}, table.index)
+def lm(
+    formula: str, table: Any, *, weights: Any = None, contrasts: Contrasts = None, functions: Functions = None
+) -> Fit:
+    """Fit by least squares. The arguments are those of :class:`LinearMixedModel`.
 
-    def simulate(self, n: int = 1, *, seed: int | None = None) -> pd.DataFrame:
-        """``n`` simulated responses as columns, each with new random effects and new residuals."""
-        require_count("n", n)
-        values = simulate(self._solution, n, seed)[:, self._rows]
-        return pd.DataFrame(values.T, self._index, [f"sim_{k + 1}" for k in range(n)])
-
-    def plot_residuals(self) -> Figure:
-        """Scaled residuals against fitted values, and against normal quantiles."""
-        from mixedimg.plotting._diagnostics import residual_figure
-
-        return residual_figure(self.fitted().to_numpy(), self.resid(scaled=True).to_numpy())
-
-    def plot_ranef(self, group: str | None = None) -> Figure:
-        """The BLUPs of one factor (by default that with most levels) in order, with 95% intervals."""
-        from mixedimg.plotting._diagnostics import ranef_figure
-
-        name = self._solution.design.grouping(group).name
-        return ranef_figure(self.ranef()[name], self.ranef_se()[name])
-
-    def plot_ranef_by(self, color: str, effect: str = "(Intercept)", *, group: str | None = None) -> Figure:
-        """One column of BLUPs against each subject's mean response, coloured by the column ``color``."""
-        from mixedimg.aging._groups import ranef_by_figure
-
-        return ranef_by_figure(self._solution, color, effect, group)
-
-    def plot_trajectories(self, time: str, *, group: str | None = None, color: str | None = None) -> Figure:
-        """Each subject's observations and fitted line over the column ``time``, coloured by the column ``color``.
-
-        The thick lines are the population's: the marginal mean over time, for each level of ``color``.
-        """
-        from mixedimg.lmm._trajectories import trajectories
-        from mixedimg.plotting._diagnostics import trajectory_figure
-
-        return trajectory_figure(trajectories(self, time, group, color))
+    Every ``ddf`` gives n - p, but for ``"sandwich"``, which is HC2.
+    """
+    design, y = _compile(formula, table, functions, mixed=False, weights=weights, contrasts=contrasts)
+    return _fit(checked_estimator(design), y, Settings.choose(design))

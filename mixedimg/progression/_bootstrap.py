@@ -10,12 +10,12 @@ from scipy import sparse
 
 from mixedimg._errors import DataError, MixedimgError, counted, require_level, suggestion
 from mixedimg._types import Array
-from mixedimg.analysis._study import Study
-from mixedimg.io._atlas import read_atlas
-from mixedimg.io._image import Reference
-from mixedimg.io._space import Regions
+from mixedimg.io.images._atlas import read_atlas
+from mixedimg.io.images._image import Reference
+from mixedimg.io.images._space import Regions
 from mixedimg.progression._resample import Samples
 from mixedimg.progression._state import time_scale
+from mixedimg.study._study import Study
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -177,7 +177,7 @@ class ProgressionBootstrap:
 
     def plot(self, atlas: Any = None, *, labels: Any = None, level: float = 0.95) -> Figure:
         """The regions' trajectories, and their levels and slopes side by side: Figures 9 and 11 of the paper."""
-        from mixedimg.plotting._progression import regions_figure
+        from mixedimg.progression._figures import regions_figure
 
         options = {"labels": labels, "level": level}
         lines, regions = self.trajectories(atlas, **options), self.regions(atlas, **options)
@@ -185,7 +185,7 @@ class ProgressionBootstrap:
 
     def plot_regions(self, atlas: Any = None, *, labels: Any = None, level: float = 0.95) -> Figure:
         """Each region's trajectory and band over its scans, for the twelve steepest: Figure 10 of the paper."""
-        from mixedimg.plotting._progression import region_panels
+        from mixedimg.progression._figures import region_panels
 
         (names, _, _, observed), design = self._regional(atlas, labels), self._study.design
         lines, scans = self.trajectories(atlas, labels=labels, level=level), pd.DataFrame(observed, columns=names)

@@ -22,18 +22,18 @@ from mixedimg._errors import (
     warn,
 )  # fmt: skip
 from mixedimg._types import Array
-from mixedimg.analysis._describe import places
-from mixedimg.analysis._study import Study, by_subject, read_study
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._design import Design
-from mixedimg.io._images import Selection
-from mixedimg.io._space import Grid
-from mixedimg.io._tables import as_table
+from mixedimg.io.images._matrix import Selection
+from mixedimg.io.images._space import Grid
+from mixedimg.io.tables._read import as_table
 from mixedimg.progression._em import LEAST_VARIANCE, Data, Model, Visits, score_moments
 from mixedimg.progression._result import ProgressionScore
 from mixedimg.progression._search import Solved, fit_correlated, fit_independent, range_limits
 from mixedimg.progression._spatial import CORRELATIONS, EXACT_UP_TO, Layout
 from mixedimg.progression._state import Standardised, State, anchor, visits_of
+from mixedimg.study._describe import places
+from mixedimg.study._study import Study, by_subject, read_study
 
 _NEIGHBOURS = 30
 _FEWEST_SUBJECTS = 5

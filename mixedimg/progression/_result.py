@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._citations import Citations
 from mixedimg._errors import (
     DataWarning,
     InferenceWarning,
@@ -22,13 +21,12 @@ from mixedimg._errors import (
     warn,
     warn_unused,
 )
-from mixedimg._summary import Summary, TextTable
 from mixedimg._types import Array, PathLike
-from mixedimg.analysis._describe import places
-from mixedimg.analysis._result import Analysis
-from mixedimg.io._export import Entry
-from mixedimg.io._space import Meaning
-from mixedimg.io._tables import as_table
+from mixedimg.io.images._image import Reference
+from mixedimg.io.images._masks import read_mask
+from mixedimg.io.images._space import Meaning, Regions
+from mixedimg.io.saved._export import Entry
+from mixedimg.io.tables._read import as_table
 from mixedimg.progression._bootstrap import ProgressionBootstrap, Trend, finite_scores, in_years
 from mixedimg.progression._em import Visits, posterior, score_moments
 from mixedimg.progression._noise import Noise
@@ -38,11 +36,14 @@ from mixedimg.progression._search import candidate_scores
 from mixedimg.progression._spatial import CORRELATIONS, Layout, semivariogram
 from mixedimg.progression._state import State, time_scale, visits_of
 from mixedimg.progression._uncertainty import Uncertainty
+from mixedimg.report._citations import Citations
+from mixedimg.report._page import Page
+from mixedimg.report._summary import Summary, TextTable
+from mixedimg.study._describe import places
+from mixedimg.study._result import Analysis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-    from mixedimg.plotting._page import Page
 
 
 class ProgressionScore(Analysis):
@@ -271,8 +272,6 @@ class ProgressionScore(Analysis):
         )
 
     def _scans(self, region: Any) -> pd.DataFrame:
-        from mixedimg.io._image import Reference
-        from mixedimg.io._masks import read_mask
 
         design, state, space = self._study.design, self._state, self._study.grid
         inside = np.isfinite(state.slope) & (
@@ -283,13 +282,13 @@ class ProgressionScore(Analysis):
 
     def plot(self, *, region: Any = None) -> Figure:
         """The scans' mean value and their score over time: Figure 6 of the paper. ``region`` is a mask for the mean."""
-        from mixedimg.plotting._progression import scores_figure
+        from mixedimg.progression._figures import scores_figure
 
         return scores_figure(self._scans(region), self._study.design.fixed.names[1], self._study.design.response)
 
     def plot_agreement(self, *, region: Any = None) -> Figure:
         """Rates, intercepts and scores against those of the scans' mean value: Figure 5 of the paper."""
-        from mixedimg.plotting._progression import agreement_figure
+        from mixedimg.progression._figures import agreement_figure
 
         return agreement_figure(self._scans(region), self.subjects, self._study.design.response)
 
@@ -298,8 +297,8 @@ class ProgressionScore(Analysis):
 
         ``background`` and ``cuts`` are as for :meth:`CorrectedTest.plot`.
         """
-        from mixedimg.plotting._maps import Shown, draw_maps
-        from mixedimg.plotting._slices import Scale
+        from mixedimg.report._maps import Shown, draw_maps
+        from mixedimg.report._slices import Scale
 
         state, unit = self._state, self._study.design.response[:20]
         maps, title = (
@@ -318,13 +317,13 @@ class ProgressionScore(Analysis):
 
     def plot_semivariogram(self) -> Figure:
         """The residuals' semivariogram, with the curve of each fitted correlation."""
-        from mixedimg.plotting._progression import semivariogram_figure
+        from mixedimg.progression._figures import semivariogram_figure
 
         return semivariogram_figure(self.semivariogram(), self.correlation)
 
     def plot_bland_altman(self) -> Figure:
         """The scores under each two of the :attr:`candidates`, which are fitted again: Supplementary Figure 2."""
-        from mixedimg.plotting._progression import bland_altman_figure
+        from mixedimg.progression._figures import bland_altman_figure
 
         if len(self._state.candidates) < 2:
             raise ModelError("This compares models of the noise, but only independent noise was fitted.")
@@ -352,8 +351,6 @@ class ProgressionScore(Analysis):
         background: Any = None, overwrite: bool = False,
     ) -> Path:  # fmt: skip
         """Write one self-contained HTML file. With an ``atlas``, or for a table, it has bootstrapped regions."""
-        from mixedimg.io._space import Regions
-
         warn_unused({"labels": labels is not None and atlas is None}, "without an atlas")
         regional = atlas is not None or isinstance(self._study.space, Regions)
 

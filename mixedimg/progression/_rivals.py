@@ -8,14 +8,14 @@ import numpy as np
 
 from mixedimg._errors import ModelError, counted
 from mixedimg._types import Array
-from mixedimg.analysis._study import Study
 from mixedimg.execution._chunks import run_chunks
-from mixedimg.lmm._estimator import Settings
-from mixedimg.lmm._identify import checked_estimator
-from mixedimg.lmm._solution import Solution, solve
+from mixedimg.lmm.estimation._estimator import Settings
+from mixedimg.lmm.estimation._identify import checked_estimator
+from mixedimg.lmm.estimation._solution import Solution, solve
 from mixedimg.progression._em import Visits
 from mixedimg.progression._noise import Noise
 from mixedimg.progression._resample import Samples, subject_counts, widen
+from mixedimg.study._study import Study
 
 _CHUNK = 2**18  # voxels times resamples or scans
 

@@ -21,17 +21,18 @@ from mixedimg._errors import (
     warn,
 )
 from mixedimg._types import Array, Matrix, PathLike
-from mixedimg.analysis._study import by_subject, read_study, with_subject
-from mixedimg.analysis._subjects import warn_of_repeats
 from mixedimg.execution._chunks import run_chunks
 from mixedimg.execution._memory import pieces, release_pages
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._design import Design
 from mixedimg.formula._syntax import parse
-from mixedimg.io._tables import as_table
-from mixedimg.lmm._test import HypothesisTest, Supplied
+from mixedimg.inference._evidence import Supplied
+from mixedimg.inference._hypothesis_test import HypothesisTest
+from mixedimg.io.tables._read import as_table
 from mixedimg.riemannian._geometry import function_of, group_means
 from mixedimg.riemannian._scans import by_subject_order, tensor_scans, tensors_at
+from mixedimg.study._study import by_subject, read_study, with_subject
+from mixedimg.study._subjects import warn_of_repeats
 
 _CHUNK = 2**22  # pairs of subjects
 

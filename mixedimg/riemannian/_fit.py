@@ -21,17 +21,17 @@ from mixedimg._errors import (
     warn,
 )
 from mixedimg._types import Array, PathLike
-from mixedimg.analysis._study import by_subject, read_study
 from mixedimg.execution._chunks import run_chunks
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import Design
-from mixedimg.io._tables import as_table
-from mixedimg.lmm._status import Status
+from mixedimg.io.tables._read import as_table
+from mixedimg.lmm.kernel._status import Status
 from mixedimg.riemannian._model import RATES, Model, cross_validate
 from mixedimg.riemannian._result import RiemannianFit, State
 from mixedimg.riemannian._scans import tensor_scans, tensors_at
 from mixedimg.riemannian.kernel._voxel import Estimates
+from mixedimg.study._study import by_subject, read_study
 
 _CHUNK = 2**19  # tensors
 _VALIDATED = 2**16  # tensors, from evenly spread voxels

@@ -8,7 +8,7 @@ import numpy as np
 
 from mixedimg._errors import DataError, counted
 from mixedimg._types import Array
-from mixedimg.io._tensors import as_matrices, packed
+from mixedimg.io.images._tensors import as_matrices, packed
 
 
 def function_of(six: Array, *, logarithm: bool) -> Array:

@@ -10,16 +10,16 @@ import numpy as np
 from mixedimg._errors import InferenceWarning, ModelError, warn
 from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array
-from mixedimg.analysis._study import Study
-from mixedimg.analysis._subjects import subject_design
 from mixedimg.formula._terms import parse_formula
-from mixedimg.io._tensors import AS_VECTOR
-from mixedimg.lmm._test import HypothesisTest
+from mixedimg.inference._hypothesis_test import HypothesisTest
+from mixedimg.io.images._tensors import AS_VECTOR
+from mixedimg.riemannian._inference import RobustTest, TensorTest
 from mixedimg.riemannian._model import Model
-from mixedimg.riemannian._source import RobustTest, TensorTest
 from mixedimg.riemannian._subjects import Subjects, across
 from mixedimg.riemannian._welch import Leak, Outcome, Regression
 from mixedimg.riemannian.kernel._voxel import Estimates
+from mixedimg.study._study import Study
+from mixedimg.study._subjects import subject_design
 
 _RESPONSE = "fitted_shift"
 

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from mixedimg._types import Array, Matrix
-from mixedimg.io._tensors import as_matrices, packed
-from mixedimg.lmm._status import Status
+from mixedimg.io.images._tensors import as_matrices, packed
+from mixedimg.lmm.kernel._status import Status
 from mixedimg.riemannian._geometry import expm, logm
 from mixedimg.riemannian._scans import by_subject_order, tensors_at
 from mixedimg.riemannian.kernel._voxel import Estimates, fit_voxels, new_work

@@ -12,24 +12,26 @@ import numpy as np
 from mixedimg._errors import DataWarning, InferenceWarning, MissingDataWarning, counted, warn
 from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array, PathLike
-from mixedimg.analysis._study import Study
-from mixedimg.correction._signs import SignFlips
 from mixedimg.execution._chunks import run_chunks
 from mixedimg.formula._design import Design
-from mixedimg.lmm._emmeans import MarginalMeans
-from mixedimg.lmm._estimator import Settings
-from mixedimg.lmm._fit import Fit
-from mixedimg.lmm._identify import checked_estimator
-from mixedimg.lmm._solution import Chunk, Solution, solve
-from mixedimg.lmm._test import HypothesisTest, Supplied
-from mixedimg.lmm._wald import Answer, Origin, Question
-from mixedimg.maps._result import Maps
+from mixedimg.inference._evidence import Answer, Supplied
+from mixedimg.inference._hypothesis_test import HypothesisTest
+from mixedimg.inference._sign_flips import SignFlips
+from mixedimg.lmm.estimation._estimator import Settings
+from mixedimg.lmm.estimation._identify import checked_estimator
+from mixedimg.lmm.estimation._solution import Chunk, Solution, solve
+from mixedimg.lmm.inference._emmeans import MarginalMeans
+from mixedimg.lmm.inference._hypothesis_tests import Origin
+from mixedimg.lmm.inference._wald import Question
+from mixedimg.lmm.results._maps import Maps
+from mixedimg.lmm.results._one_response import Fit
+from mixedimg.riemannian._inference import allow_for_weights
 from mixedimg.riemannian._lines import OwnLines
 from mixedimg.riemannian._model import Model
-from mixedimg.riemannian._source import allow_for_weights
 from mixedimg.riemannian._subjects import Subjects
 from mixedimg.riemannian._welch import Regression
 from mixedimg.riemannian.kernel._voxel import Estimates
+from mixedimg.study._study import Study
 
 _METHOD = "least squares for unequal variances"
 _CHUNK = 2**17  # voxels times scans

@@ -10,35 +10,37 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixedimg._citations import Citations
 from mixedimg._errors import DataError, InferenceWarning, ModelError, choice, flag, suggestion, warn, warn_unused
-from mixedimg._summary import Summary, TextTable
 from mixedimg._types import Array, PathLike
-from mixedimg.analysis._describe import places
-from mixedimg.analysis._result import Analysis
-from mixedimg.analysis._subjects import subject_design
-from mixedimg.correction._result import CorrectedTest
 from mixedimg.execution._chunks import run_chunks
 from mixedimg.execution._memory import pieces, release_pages
 from mixedimg.formula._levels import find_levels
 from mixedimg.formula._values import label
-from mixedimg.io._export import Entry
-from mixedimg.io._space import Meaning
-from mixedimg.io._tensors import AS_VECTOR, tensor_map
-from mixedimg.lmm._status import Status, status_table
-from mixedimg.lmm._test import HypothesisTest
-from mixedimg.maps._outputs import test_entries
-from mixedimg.maps._result import Maps
+from mixedimg.inference._corrected_test import CorrectedTest
+from mixedimg.inference._hypothesis_test import HypothesisTest
+from mixedimg.inference._report import describe_correction
+from mixedimg.io.images._space import Meaning
+from mixedimg.io.images._tensors import AS_VECTOR, tensor_map
+from mixedimg.io.saved._export import Entry
+from mixedimg.lmm.kernel._status import Status
+from mixedimg.lmm.results._export import test_entries
+from mixedimg.lmm.results._maps import Maps
+from mixedimg.lmm.results._status import status_table
+from mixedimg.report._citations import Citations
+from mixedimg.report._page import Page
+from mixedimg.report._summary import Summary, TextTable
 from mixedimg.riemannian._hotelling import shift_test
 from mixedimg.riemannian._model import RATES, Model
 from mixedimg.riemannian._regress import least_squares, regress_own_effects
 from mixedimg.riemannian._slopes import slope_test
 from mixedimg.riemannian.kernel._voxel import Estimates
+from mixedimg.study._describe import places
+from mixedimg.study._result import Analysis
+from mixedimg.study._subjects import subject_design
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from mixedimg.plotting._page import Page
 
 _DRAWN = 4  # subjects
 _SAMPLE = 5000  # voxels that a subject's medians are taken over
@@ -298,8 +300,8 @@ class RiemannianFit(Analysis):
 
         By default they are four from the slowest to the fastest. Algorithm 1 has none, and shows :meth:`plot_fit`.
         """
-        from mixedimg.plotting._maps import Shown, draw_maps
-        from mixedimg.plotting._slices import Scale
+        from mixedimg.report._maps import Shown, draw_maps
+        from mixedimg.report._slices import Scale
 
         if self.mixing is not None and subjects is None:
             return self.plot_fit(background=background, cuts=cuts)
@@ -321,8 +323,8 @@ class RiemannianFit(Analysis):
 
     def plot_fit(self, *, background: Any = None, cuts: Any = None) -> Figure:
         """Maps of the speed of change and of the geodesic R²."""
-        from mixedimg.plotting._maps import Shown, draw_maps
-        from mixedimg.plotting._slices import Scale
+        from mixedimg.report._maps import Shown, draw_maps
+        from mixedimg.report._slices import Scale
 
         maps = {"R²": self._state.estimates.r2, "speed": self._speed()}
         shown = [
@@ -363,8 +365,7 @@ class RiemannianFit(Analysis):
         ``tests`` are finished or corrected tests, or the names of columns for :meth:`hotelling`. The other arguments
         are as for :meth:`Maps.report`.
         """
-        from mixedimg.maps._report import describe_correction
-        from mixedimg.plotting._maps import plain_background
+        from mixedimg.report._maps import plain_background
 
         def body(page: Page, cite: Citations) -> str:
             page.section("Fit")

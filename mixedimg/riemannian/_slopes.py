@@ -11,14 +11,14 @@ from scipy import linalg
 from mixedimg._errors import FormulaError, ModelError
 from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array
-from mixedimg.analysis._study import Study
 from mixedimg.formula._hypothesis import read_hypothesis
-from mixedimg.lmm._test import HypothesisTest
+from mixedimg.inference._hypothesis_test import HypothesisTest
+from mixedimg.riemannian._inference import RobustTest
 from mixedimg.riemannian._model import Model
-from mixedimg.riemannian._source import RobustTest
 from mixedimg.riemannian._subjects import Subjects
 from mixedimg.riemannian._welch import Regression
 from mixedimg.riemannian.kernel._voxel import Estimates
+from mixedimg.study._study import Study
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from mixedimg._types import Array
-from mixedimg.io._tensors import AS_VECTOR
+from mixedimg.io.images._tensors import AS_VECTOR
 from mixedimg.riemannian._model import Model
 from mixedimg.riemannian._scans import by_subject_order
 from mixedimg.riemannian.kernel._voxel import Estimates

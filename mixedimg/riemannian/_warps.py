@@ -10,9 +10,9 @@ import numpy as np
 from mixedimg._errors import DataError, DataWarning, choice, counted, warn
 from mixedimg._linalg import transposed
 from mixedimg._types import Array
-from mixedimg.io._image import Image
-from mixedimg.io._space import Volume
-from mixedimg.io._tensors import packed, read_tensors, tensor_map
+from mixedimg.io.images._image import Image
+from mixedimg.io.images._space import Volume
+from mixedimg.io.images._tensors import packed, read_tensors, tensor_map
 from mixedimg.riemannian._geometry import function_of
 
 _CONVENTIONS = ["ants", "itk", "fsl", "lps", "fsl", "fsl-absolute", "ras", "ras-absolute", "mrtrix"]

@@ -16,7 +16,7 @@ from mixedimg._distributions import log_chi2_tail, log_f_tail
 from mixedimg._errors import ModelError, choice
 from mixedimg._linalg import transposed, whitened_vectors
 from mixedimg._types import Array
-from mixedimg.analysis._sandwich import covariate_span, hotelling
+from mixedimg.inference._sandwich import covariate_span, hotelling
 from mixedimg.tracts._regression import Regression
 
 Terms = dict[str, Array]

@@ -19,15 +19,15 @@ from mixedimg._errors import (
     warn,
 )
 from mixedimg._types import Array
-from mixedimg.analysis._study import Study, measures, plain_design, with_subject
-from mixedimg.analysis._subjects import warn_of_repeats
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._evaluate import Scope
 from mixedimg.formula._syntax import Node
 from mixedimg.formula._terms import parse_formula
-from mixedimg.io._images import Selection
-from mixedimg.io._space import Single
+from mixedimg.io.images._matrix import Selection
+from mixedimg.io.images._space import Single
+from mixedimg.study._study import Study, measures, plain_design, with_subject
+from mixedimg.study._subjects import warn_of_repeats
 from mixedimg.tracts._profiles import Raw, gather_profiles, read_tables
 from mixedimg.tracts._result import Frats, State, Tract
 from mixedimg.tracts._smooth import smooth

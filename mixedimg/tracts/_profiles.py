@@ -17,8 +17,8 @@ from mixedimg.formula._compile import level_codes, numeric
 from mixedimg.formula._evaluate import get_column
 from mixedimg.formula._pairing import paired
 from mixedimg.formula._values import from_column, label
-from mixedimg.io._image import is_path
-from mixedimg.io._tables import as_table, from_polars
+from mixedimg.io.images._image import is_path
+from mixedimg.io.tables._read import as_table, from_polars
 from mixedimg.tracts._covariates import with_covariates
 
 _AFQ = {"along": "nodeID", "scan": "subjectID", "tract": "tractID"}

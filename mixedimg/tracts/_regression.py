@@ -11,7 +11,7 @@ import numpy as np
 
 from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array
-from mixedimg.analysis._sandwich import Sandwich, Scatter, covariate_span
+from mixedimg.inference._sandwich import Sandwich, Scatter, covariate_span
 
 
 class Regression:

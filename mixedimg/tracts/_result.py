@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixedimg._citations import Citations
 from mixedimg._distributions import t_quantile
 from mixedimg._errors import (
     DataError,
@@ -26,19 +25,21 @@ from mixedimg._errors import (
     warn,
 )  # fmt: skip
 from mixedimg._linalg import transposed
-from mixedimg._summary import Summary, TextTable
 from mixedimg._types import Array, PathLike
-from mixedimg.analysis._result import Analysis
+from mixedimg.formula._evaluate import get_column
 from mixedimg.formula._hypothesis import independent_rows, read_stacked
-from mixedimg.io._export import Entry
+from mixedimg.io.saved._export import Entry
+from mixedimg.report._citations import Citations
+from mixedimg.report._page import Page
+from mixedimg.report._summary import Summary, TextTable
+from mixedimg.study._result import Analysis
 from mixedimg.tracts._contrast import Contrast, PooledContrast, choose_contrast
+from mixedimg.tracts._inference import TractTest, arc_weights, right_side, wild_bootstrap
 from mixedimg.tracts._regression import Regression
-from mixedimg.tracts._test import TractTest, arc_weights, right_side, wild_bootstrap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from mixedimg.plotting._page import Page
 
 _FEW_UNITS = 12
 _MOST_DRAWN = 4  # tracts in a report
@@ -340,15 +341,14 @@ class Frats(Analysis):
 
     def plot(self, tract: str | None = None, *, level: float = 0.95) -> Figure:
         """The coefficient functions with their bands, of one tract or else the first: Figure 4f of the paper."""
-        from mixedimg.plotting._tracts import coefficients_figure
+        from mixedimg.tracts._figures import coefficients_figure
 
         tract = self.tracts[0] if tract is None else tract
         return coefficients_figure(self._of_tract(self.bands(level), tract), tract, level)
 
     def plot_profiles(self, tract: str | None = None, *, color: str | None = None) -> Figure:
         """The profiles as measured and as smoothed, coloured by a column: Figures 2 and 4a of the paper."""
-        from mixedimg.formula._evaluate import get_column
-        from mixedimg.plotting._tracts import profiles_figure
+        from mixedimg.tracts._figures import profiles_figure
 
         own, design = (
             self._state.tracts[0 if tract is None else self._position(tract, self.tracts, "tract")],
@@ -361,7 +361,7 @@ class Frats(Analysis):
 
     def plot_covariance(self, tract: str | None = None) -> Figure:
         """Each measure's covariance function, and the measures' correlations: Figures 4c to 4e and 6d of the paper."""
-        from mixedimg.plotting._tracts import covariance_figure
+        from mixedimg.tracts._figures import covariance_figure
 
         tract = self.tracts[0] if tract is None else tract
         return covariance_figure(
@@ -371,8 +371,7 @@ class Frats(Analysis):
 
     def plot_node(self, node: float, covariate: str, tract: str | None = None) -> Figure:
         """The smoothed measures at the node nearest a position, against a column: Figures 6e and 6f of the paper."""
-        from mixedimg.formula._evaluate import get_column
-        from mixedimg.plotting._tracts import node_figure
+        from mixedimg.tracts._figures import node_figure
 
         own, design = self._state.tracts[self._position(tract, self.tracts, "tract")], self._study.design
         nearest = np.abs(own.positions - node).argmin()

@@ -9,8 +9,8 @@ from scipy import stats
 
 import mixedimg as mi
 from mixedimg.density._histogram import normalised_by_subject
+from mixedimg.density._inference import score_test
 from mixedimg.density._logit import Logit
-from mixedimg.density._tests import score_test
 
 QUICK = {"components": 3, "starts": 1, "bin_width": 0.1}
 GROUPS = {"group": ["a", "b"]}

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 
 import mixedimg as mi
 from mixedimg.cli._main import main
-from mixedimg.io import _reader, _scan_store
+from mixedimg.io.images import _recipe, _scan_cache
 
 
 @pytest.fixture(scope="module")
@@ -25,8 +25,8 @@ def client(same):  # noqa: ARG001  # so that the kernels are compiled before the
 
 def test_workers_give_the_same_bits_and_the_client_sees_no_scan(fit, same, client, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.delattr(_reader.Recipe, "apply")
-        patch.delattr(_scan_store.StoredMatrix, "__getitem__")
+        patch.delattr(_recipe.Recipe, "apply")
+        patch.delattr(_scan_cache.StoredMatrix, "__getitem__")
         maps = fit(client=client, work_dir=tmp_path, mask=None)
         maps.ranef()
         maps.test("Age").correct("max", resamples=19)

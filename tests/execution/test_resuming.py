@@ -12,15 +12,15 @@ import pytest
 
 import mixedimg as mi
 from mixedimg.cli._main import main
-from mixedimg.io import _reader
-from mixedimg.lmm._estimator import Estimator
+from mixedimg.io.images import _recipe
+from mixedimg.lmm.estimation._estimator import Estimator
 
 
 @pytest.fixture
 def counts(monkeypatch):
     """The scans read and the voxels fitted, since it was last called."""
-    scans, voxels, apply, fit = [], [], _reader.Recipe.apply, Estimator.fit
-    monkeypatch.setattr(_reader.Recipe, "apply", lambda *args: scans.append(1) or apply(*args))
+    scans, voxels, apply, fit = [], [], _recipe.Recipe.apply, Estimator.fit
+    monkeypatch.setattr(_recipe.Recipe, "apply", lambda *args: scans.append(1) or apply(*args))
     monkeypatch.setattr(Estimator, "fit", lambda *args: voxels.append(len(args[2])) or fit(*args))
 
     def since():

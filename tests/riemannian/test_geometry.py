@@ -6,7 +6,7 @@ from scipy import linalg
 from scipy.spatial.transform import Rotation
 
 import mixedimg as mi
-from mixedimg.io._tensors import as_matrices
+from mixedimg.io.images._tensors import as_matrices
 from validation.riemannian_numpy import apply
 
 SPECTRA = st.sampled_from([(0, 0, 0), (0, 0, 1), (1, 1, 1), (-1, 0, 1), (0, 1e-9, 1), (0.3, -0.7, 0.5)])

@@ -6,7 +6,7 @@ from hypothesis import given, settings, strategies as st
 from scipy import stats
 
 import mixedimg as mi
-from mixedimg.io._tensors import AS_VECTOR, packed
+from mixedimg.io.images._tensors import AS_VECTOR, packed
 from validation import riemannian_numpy as reference
 from validation.riemannian import as_array
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import mixedimg as mi
-from mixedimg.io._tensors import AS_VECTOR, packed
+from mixedimg.io.images._tensors import AS_VECTOR, packed
 from validation.battery.riemannian import hard_study, tensors
 
 FORMULA = "CDT ~ age | subject"

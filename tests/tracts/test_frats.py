@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 
 import mixedimg as mi
-from mixedimg.correction._signs import random_signs
+from mixedimg.inference._sign_flips import random_signs
+from mixedimg.tracts._inference import _TIES
 from mixedimg.tracts._smooth import candidates
-from mixedimg.tracts._test import _TIES
 from validation import tracts_direct as direct
 
 pytestmark = pytest.mark.filterwarnings("ignore:Some subject has several scans")

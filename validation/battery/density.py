@@ -19,8 +19,8 @@ import pandas as pd
 from scipy import ndimage, optimize, stats
 
 import mixedimg as mi
-from mixedimg.analysis._study import plain_design, with_subject
 from mixedimg.formula._evaluate import Scope
+from mixedimg.study._study import plain_design, with_subject
 from validation.battery.running import Log, main
 from validation.battery.studies import KINDS, HardStudy, draw_study
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixedimg._jit import inlined, inner
 from mixedimg._types import Array
-from mixedimg.lmm.kernel._engine import Engine, operations
+from mixedimg.lmm.kernel._dispatch import Engine, operations
 from mixedimg.lmm.kernel._small import cholesky, invert_lower
 from mixedimg.lmm.kernel._sums import Sums
 from mixedimg.lmm.kernel._voxel import Voxel

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 from mixedimg._jit import entry, inlined, inner
 from mixedimg._types import Array
-from mixedimg.lmm._status import Status
 from mixedimg.lmm.kernel._criterion import Slopes, coefficients, criterion, derivatives, residual_df
-from mixedimg.lmm.kernel._engine import Engine, operations
+from mixedimg.lmm.kernel._dispatch import Engine, operations
 from mixedimg.lmm.kernel._newton import Chart, gradient_matrix, on_boundary, parameter_covariance
-from mixedimg.lmm.kernel._optimise import LARGEST_RATIO, Search, largest_ratio, minimise
+from mixedimg.lmm.kernel._search import LARGEST_RATIO, Search, largest_ratio, minimise
 from mixedimg.lmm.kernel._small import assign, cholesky, solve
+from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.kernel._sums import Sums
 from mixedimg.lmm.kernel._voxel import Voxel, observe, respond
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from mixedimg._jit import inner, vectorised
 from mixedimg._types import Array
-from mixedimg.lmm._status import Status
 from mixedimg.lmm.kernel._lanes import aligned
 from mixedimg.lmm.kernel._long import dot, gram, overlaps, subtract
 from mixedimg.lmm.kernel._small import assign, cholesky, solve
+from mixedimg.lmm.kernel._status import Status
 
 # The columns of X have unit norm over all rows, so this bound on a squared pivot is relative.
 _RANK_TOLERANCE = 1e-10

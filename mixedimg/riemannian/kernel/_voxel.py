@@ -11,8 +11,8 @@ import numpy as np
 
 from mixedimg._jit import entry, inner
 from mixedimg._types import Array
-from mixedimg.lmm._status import Status
 from mixedimg.lmm.kernel._small import cholesky, solve
+from mixedimg.lmm.kernel._status import Status
 from mixedimg.riemannian.kernel._symmetric import (
     ZERO,
     Sym,

@@ -1,0 +1,55 @@
+"""The table of clusters: how large each is, where its peak lies, and what an atlas calls the place."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._types import Array
+from mixedimg.inference._correct import Outcome
+from mixedimg.inference._evidence import Evidence
+from mixedimg.inference._neighbourhood import Neighbourhood
+from mixedimg.io.images._atlas import Atlas
+
+_MOST_REGIONS = 3
+
+
+def cluster_table(
+    evidence: Evidence, tested: Array, outcome: Outcome, found: Array, neighbourhood: Neighbourhood | None,
+    atlas: Atlas | None,
+) -> tuple[pd.DataFrame, Array]:  # fmt: skip
+    """Join the tested voxels that were ``found`` into clusters, of which the most significant comes first.
+
+    Returns the table, and for each voxel of the mask the number of its cluster, or zero.
+    """
+    members, space = np.flatnonzero(found), evidence.space
+    roots = members if neighbourhood is None else neighbourhood.clusters(outcome.heights, members)[members]
+    voxels, cluster = np.flatnonzero(tested)[members], np.unique(roots, return_inverse=True)[1]
+    sizes, height = np.bincount(cluster), np.abs(evidence.z[voxels])
+    by_height = np.lexsort([-height, cluster])
+    peaks, p = voxels[by_height[np.cumsum(sizes) - sizes]], np.ones(len(sizes))
+    np.minimum.at(p, cluster, outcome.p[members])
+    columns: dict[str, Any] = {"voxels": sizes}
+    columns |= {unit: np.bincount(cluster, each[voxels], len(sizes)) for unit, each in space.sizes().items()}
+    columns |= {"p": p, "peak_z": evidence.z[peaks]}
+    columns |= {} if evidence.estimate is None else {"estimate": evidence.estimate[peaks]}
+    if (points := space.points(peaks)) is not None:
+        columns |= dict(zip("xyz", points.T, strict=True))
+    columns["peak"] = pd.Series(space.keys(peaks), dtype=object)
+    if atlas is not None:
+        columns["label"] = pd.Series(atlas.names_of(atlas.numbers[peaks]), dtype=object)
+        within = np.split(atlas.numbers[voxels[by_height]], np.cumsum(sizes))[:-1]
+        columns["regions"] = pd.Series([_shares(atlas, numbers) for numbers in within], dtype=object)
+    order = np.lexsort([peaks, -np.abs(evidence.z[peaks]), -sizes, p])
+    numbers = np.zeros(len(tested), np.int32)
+    numbers[voxels] = np.argsort(order)[cluster] + 1
+    return pd.DataFrame(columns).iloc[order].set_axis(pd.RangeIndex(1, len(order) + 1, name="cluster")), numbers
+
+
+def _shares(atlas: Atlas, numbers: Array) -> str:
+    values, counts = np.unique(numbers, return_counts=True)
+    most = np.argsort(-counts, kind="stable")[:_MOST_REGIONS]
+    shares = zip(atlas.names_of(values[most]), counts[most] / len(numbers), strict=True)
+    return "; ".join(f"{name} {share:.0%}" for name, share in shares if share >= 0.005)

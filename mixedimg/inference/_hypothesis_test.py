@@ -1,0 +1,276 @@
+"""The outcome of a test, for one response or as maps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mixedimg._distributions import log_f_tail, normal_score, t_quantile
+from mixedimg._errors import ModelError, counted, require_level
+from mixedimg._types import Array
+from mixedimg.formula._conditions import Condition
+from mixedimg.inference._corrected_test import CorrectedTest
+from mixedimg.inference._evidence import Evidence, Provenance, Robust, Supplied
+from mixedimg.inference._options import Options
+from mixedimg.io.images._space import Grid, Meaning, Single, Space
+
+_P_VALUES_ONLY = Supplied.lacking("Only t and F tests of fixed effects")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class HypothesisTest:
+    """A test. Each field is a number for one response, and otherwise a map in the form the data came in.
+
+    Attributes
+    ----------
+    hypothesis
+        What was tested. If the model lets that effect depend on other variables, it says at which values of them.
+    method
+        How the p-value was found.
+    kind
+        The statistic: ``"t"``, ``"F"``, ``"chi2"`` or ``"Cramér"``.
+    """
+
+    hypothesis: str
+    method: str
+    kind: str
+    _space: Space
+    _values: dict[str, Array] = field(repr=False)  # voxels first: estimate, se, stat, num_df, df, perhaps p, log_p
+    _origin: Provenance = _P_VALUES_ONLY
+    _robust: Callable[[], Robust] | None = None  # makes the p-values that corrections rest on instead
+    _at: str = ""  # how the hypothesis ends, if it holds only at some values of other variables
+    _warnings: tuple[str, ...] = ()  # given while it was made
+    _direction: str = ""  # for an F test of one equation, the coefficient whose sign its estimate has
+
+    @property
+    def _signed(self) -> HypothesisTest | None:
+        """The t test that this is, or that it is the square of."""
+        if self.kind == "t":
+            return self
+        if self.kind != "F" or self._values.get("estimate", np.empty((0, 0))).shape[1:] != (1,):
+            return None
+        estimate, se = self._values["estimate"][:, 0], self._values["se"][:, 0]
+        t = np.copysign(np.sqrt(self._values["stat"]), estimate)
+        return replace(self, kind="t", _values=self._values | {"estimate": estimate, "se": se, "stat": t})
+
+    @property
+    def _name(self) -> str:
+        """The hypothesis as it was asked for, which names its files."""
+        return self.hypothesis.removesuffix(self._at)
+
+    def _holding_at(self, conditions: Sequence[Condition]) -> HypothesisTest:
+        at = " at " + ", ".join(condition.text for condition in conditions) if conditions else ""
+        return replace(self, hypothesis=self.hypothesis + at, _at=at)
+
+    @cached_property
+    def _log_p(self) -> Array:
+        values = self._values
+        if "log_p" in values:
+            return values["log_p"]
+        return log_f_tail(values["stat"] ** 2 if self.kind == "t" else values["stat"], values["num_df"], values["df"])
+
+    @property
+    def _tested(self) -> Array:
+        return np.asarray(~np.isnan(self._log_p))
+
+    def _vector(self, name: str) -> Array:
+        """A field over the voxels in the mask."""
+        if name == "p" and "p" not in self._values:  # a count over resamples is kept exactly
+            return np.asarray(np.exp(self._log_p))
+        if name == "neg_log10_p":
+            return np.asarray(np.abs(self._log_p) / np.log(10.0))
+        if name == "z":
+            return normal_score(self._log_p) * (np.sign(self._values["stat"]) if self.kind == "t" else 1.0)
+        return self._values.get(name, np.full(len(self._values["stat"]), np.nan))
+
+    def _meaning(self, name: str) -> Meaning:
+        """A header has room for one number of degrees of freedom, so t and F are marked only if all voxels share it."""
+        if name != "stat" or self.kind == "Cramér":
+            return Meaning(
+                {"z": "z score", "p": "p value", "estimate": "estimate", "neg_log10_p": "log10 p value"}.get(
+                    name, "none"
+                )
+            )
+        intent, names = {"t": ("t test", ["df"]), "F": ("f test", ["num_df", "df"]), "chi2": ("chi2", ["num_df"])}[
+            self.kind
+        ]
+        known = [values[np.isfinite(values)] for values in map(self._vector, names)]
+        if all(len(values) and np.ptp(values) <= 1e-4 * values[0] for values in known):
+            return Meaning(intent, tuple(float(np.median(values)) for values in known))
+        return Meaning(name=self.kind)
+
+    def _map(self, name: str) -> Any:
+        return self._space.wrap(self._vector(name), np.nan, self._meaning(name))
+
+    @property
+    def estimate(self) -> Any:
+        """``L beta``. An F test has one for each row of ``L``, stacked like the subjects of a BLUP map."""
+        return self._map("estimate")
+
+    @property
+    def se(self) -> Any:
+        """The standard error of the estimate, adjusted under Kenward-Roger's method."""
+        return self._map("se")
+
+    @property
+    def stat(self) -> Any:
+        """The t, F or chi-square statistic."""
+        return self._map("stat")
+
+    @property
+    def num_df(self) -> Any:
+        """The number of constraints."""
+        return self._map("num_df")
+
+    @property
+    def df(self) -> Any:
+        """The (denominator) degrees of freedom; NaN for a likelihood ratio."""
+        return self._map("df")
+
+    @property
+    def p(self) -> Any:
+        """The two-sided p-value, not corrected for the number of voxels."""
+        return self._map("p")
+
+    @property
+    def neg_log10_p(self) -> Any:
+        """Minus the base-10 logarithm of p, which is finite even where p underflows to zero."""
+        return self._map("neg_log10_p")
+
+    @property
+    def z(self) -> Any:
+        """The normal score with the same two-sided p. It has the sign of t, and is positive for other tests."""
+        return self._map("z")
+
+    def confint(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The lower and upper confidence limits of a t test's estimate, with no adjustment for multiplicity."""
+        require_level(level)
+        if self.kind != "t":
+            raise ModelError(
+                f"Only a t test has one estimate to give limits for; this test's statistic is {self.kind}."
+            )
+        estimate, margin = self._values["estimate"], t_quantile(level, self._values["df"]) * self._values["se"]
+        return self._space.wrap(estimate - margin), self._space.wrap(estimate + margin)
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        """It is kept, so that several corrections share one fit of the null model."""
+        if not isinstance(self._space, Grid):
+            raise ModelError("A test of one response has no voxels to correct for; correct() is for maps.")
+        tested = self._tested
+        if not tested.any():
+            raise ModelError(f"No voxel has a test of {self.hypothesis}, so there is nothing to correct.")
+        rank, df = (float(np.median(self._vector(name)[tested])) for name in ("num_df", "df"))
+        signed = self._signed
+        support = self._origin.support(np.flatnonzero(tested), int(rank), df, self.method)
+        return Evidence(
+            hypothesis=self.hypothesis,
+            space=self._space,
+            log_p=self._log_p,
+            z=(signed or self)._vector("z"),
+            estimate=None if signed is None else signed._vector("estimate"),
+            num_df=rank,
+            df=df,
+            source=support.source,
+            workers=support.workers,
+            mean_scan=support.mean_scan or (lambda: None),
+            caution=support.caution,
+        )
+
+    @cached_property
+    def _basis(self) -> tuple[HypothesisTest, Evidence]:
+        """The test whose p-values are corrected, and what a correction needs of it."""
+        evidence = self._evidence
+        if self._robust is None:
+            return self, evidence
+        robust = self._robust()
+        estimate, se, stat, df = robust.answer
+        values = {"stat": stat[:, 0], "df": df[:, 0], "num_df": self._values["num_df"], "log_p": robust.log_p}
+        if self.kind == "t":
+            values |= {"estimate": estimate[:, 0], "se": se[:, 0]}
+        else:
+            values |= {"estimate": estimate, "se": se}
+        kind = "t" if self.kind == "t" else "F"
+        basis = replace(self, method=robust.method, kind=kind, _values=values, _robust=None)
+        known = df[np.isfinite(df)]
+        return basis, replace(
+            evidence,
+            log_p=robust.log_p,
+            z=(basis if evidence.estimate is None else basis._signed or basis)._vector("z"),
+            basis=robust.account,
+            basis_df=float(np.median(known)) if len(known) else None,
+            caution=robust.caution,
+        )
+
+    def _forget_scores(self) -> None:
+        """Free what resampling kept, which is as large as the scans."""
+        vars(self._evidence.source).pop("resampler", None)
+
+    def correct(
+        self,
+        method: str = "tfce",
+        *,
+        alternative: str = "two-sided",
+        alpha: float = 0.05,
+        resamples: int = 5000,
+        seed: int | None = 0,
+        cluster_p: float = 0.001,
+        measure: str = "extent",
+        connectivity: int = 6,
+        extent_power: float | None = None,
+        height_power: float = 2.0,
+        neighbours: Any = None,
+        atlas: Any = None,
+        labels: Any = None,
+    ) -> CorrectedTest:
+        """Correct a map of tests for the number of voxels that were tested.
+
+        If the test of a mixed model or of least squares was made without naming a ``ddf``, the methods that adjust
+        p-values take those of the pooled sandwich, which hold far into the tail and under a wrong covariance. The
+        result has them as :attr:`CorrectedTest.basis`.
+
+        Parameters
+        ----------
+        method
+            ``"tfce"``, ``"cluster"`` and ``"max"`` resample whole subjects, and assume least.
+            ``"bonferroni"``, ``"holm"``, ``"fdr"`` and ``"fdr-by"`` adjust the p-values. ``"rft-peak"`` and
+            ``"rft-cluster"`` use random-field theory. All but the two FDR methods control the family-wise error.
+        alternative
+            ``"two-sided"``, or for a t test ``"greater"`` or ``"less"``.
+        alpha
+            The corrected p up to which a finding enters the cluster table and the figures.
+        resamples, seed
+            The number of sign flips, and their seed.
+        cluster_p
+            The uncorrected p at which the two cluster methods form clusters. It is two-sided if the test is.
+        measure
+            What ``"cluster"`` judges a cluster by: its ``"extent"``, or its ``"mass"`` above the threshold.
+        connectivity
+            Whether voxels that touch share a face (6), or also an edge (18), or also a corner (26).
+        extent_power, height_power
+            The exponents of TFCE. That of extent is by default 0.5 in a volume, and 1 on a surface or a tract.
+        neighbours
+            For values that come as one row per scan: ``"chain"`` if each touches the next, as along a tract, or
+            an adjacency matrix, dense or sparse.
+        atlas, labels
+            An image of whole numbers, or its path, that names the clusters' places, and the names of those
+            numbers: a dictionary, a list, or the path of a table.
+        """
+        options = Options.choose(
+            method, alternative=alternative, alpha=alpha, resamples=resamples, seed=seed, cluster_p=cluster_p,
+            measure=measure, connectivity=connectivity, extent_power=extent_power, height_power=height_power,
+        )  # fmt: skip
+        options.warn_of_unused()
+        basis, evidence = (self, self._evidence) if options.kind.resamples else self._basis
+        return CorrectedTest(self, basis, evidence, options, neighbours, atlas, labels)
+
+    def __repr__(self) -> str:
+        title = f"{self.kind} test of {self.hypothesis} ({self.method})"
+        if not isinstance(self._space, Single):
+            return f"<{title} at {counted(int(np.isfinite(self._values['stat']).sum()), 'voxel')}>"
+        names = {"t": ["estimate", "se", "df"], "F": ["num_df", "df"], "chi2": ["num_df"]}[self.kind]
+        return f"{title}: " + ", ".join(f"{name} = {getattr(self, name):.6g}" for name in [*names, "stat", "p"])

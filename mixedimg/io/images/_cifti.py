@@ -1,0 +1,132 @@
+"""CIFTI's space: vertices of the two cortices and voxels of deeper structures, in one row."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import DataError
+from mixedimg._types import Array
+from mixedimg.io.images._mesh import Mesh
+from mixedimg.io.images._space import PLAIN, Grid, Meaning, map_names, storable
+
+
+@dataclass(frozen=True)
+class Greyordinates(Grid):
+    """Responses given as dense CIFTI files: a map is a dscalar image."""
+
+    structures: tuple[str, ...]
+    places: Array  # (values, 5): the structure's number, the vertex or -1, and the voxel or three times -1
+    n_vertices: dict[str, int]  # of each whole surface
+    affine: Array | None
+    volume_shape: tuple[int, ...] | None
+
+    @classmethod
+    def of_axis(cls, axis: Any) -> Greyordinates:
+        """From nibabel's BrainModelAxis."""
+        starts = np.flatnonzero(np.r_[True, axis.name[1:] != axis.name[:-1]])
+        number = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(axis)))
+        return cls(
+            np.broadcast_to(True, len(axis)), tuple(map(str, axis.name[starts])),
+            np.column_stack([number, axis.vertex, axis.voxel]).astype(np.int32),
+            {str(name): int(count) for name, count in axis.nvertices.items()},
+            axis.affine, axis.volume_shape and tuple(map(int, axis.volume_shape)),
+        )  # fmt: skip
+
+    def matches(self, other: Greyordinates) -> bool:
+        """Whether each value lies where the other's does."""
+        same = (self.structures, self.n_vertices) == (other.structures, other.n_vertices)
+        return same and np.array_equal(self.places, other.places) and self._has_voxels_of(other)
+
+    def _has_voxels_of(self, other: Greyordinates) -> bool:
+        return self.affine is None or other.affine is None or np.allclose(self.affine, other.affine, atol=0.01)
+
+    @property
+    def is_voxel(self) -> Array:
+        """Which values belong to the volume."""
+        return np.asarray(self.places[:, 1] < 0)
+
+    @property
+    def surfaces(self) -> list[tuple[int, str]]:
+        """The numbers and the names of the structures that are surfaces, the left cortex first."""
+        surfaces = [(k, name) for k, name in enumerate(self.structures) if name in self.n_vertices]
+        return sorted(surfaces, key=lambda surface: "CORTEX_LEFT" not in surface[1])
+
+    def positions_in(self, other: Greyordinates) -> Array | None:
+        """Where the other has each of these values, or -1. None if the two are not on the same surfaces and voxels."""
+        if any(other.n_vertices.get(name, count) != count for name, count in self.n_vertices.items()):
+            return None
+        if not self._has_voxels_of(other):
+            return None
+        own, theirs = (
+            pd.MultiIndex.from_arrays([np.array(space.structures)[space.places[:, 0]], *space.places[:, 1:].T])
+            for space in (self, other)
+        )
+        return np.asarray(theirs.get_indexer(own))
+
+    def fitted_mesh(self, meshes: list[Mesh]) -> Mesh:
+        """One mesh over all values, from those of the whole surfaces. A voxel is a point of no triangle."""
+        surfaces = self.surfaces
+        if [len(mesh.points) for mesh in meshes] != [self.n_vertices[name] for _, name in surfaces]:
+            wanted = ", then ".join(f"{name} ({self.n_vertices[name]:,} vertices)" for _, name in surfaces) or "none"
+            raise DataError(f"mesh must list the surfaces of the CIFTI files: {wanted}.")
+        points, faces = np.zeros((len(self.places), 3)), []
+        if self.affine is not None:
+            points[:] = self.places[:, 2:] @ self.affine[:3, :3].T + self.affine[:3, 3]
+        for (k, _), mesh in zip(surfaces, meshes, strict=True):
+            own, value = np.flatnonzero(self.places[:, 0] == k), np.full(len(mesh.points), -1)
+            value[self.places[own, 1]], points[own] = own, mesh.points[self.places[own, 1]]
+            faces.append(value[mesh.faces[(value[mesh.faces] >= 0).all(axis=1)]])
+        return Mesh(points, np.concatenate(faces))
+
+    def sizes(self) -> dict[str, Array]:
+        """The area around each vertex, and the volume of each voxel."""
+        if self.affine is None or not self.is_voxel.any():
+            return super().sizes()
+        return super().sizes() | {"mm3": self.is_voxel[self.mask] * abs(np.linalg.det(self.affine[:3, :3]))}
+
+    def wrap(self, values: Array, fill: Any = np.nan, meaning: Meaning = PLAIN) -> Any:
+        """An image with a map for each column of the values."""
+        from nibabel import cifti2
+
+        data = self.spread(storable(values), fill).reshape(len(self.mask), -1).T
+        models = cifti2.BrainModelAxis(
+            np.array(self.structures)[self.places[:, 0]], self.places[:, 2:], self.places[:, 1], self.affine,
+            self.volume_shape, dict(self.n_vertices),
+        )  # fmt: skip
+        image = cifti2.Cifti2Image(data, (cifti2.ScalarAxis(map_names(meaning, len(data))), models), dtype=data.dtype)
+        image.nifti_header.set_intent("ConnDenseScalar", name="ConnDenseScalar")
+        return image
+
+
+def describe_cifti(image: Any, name: str) -> tuple[Any, Grid]:
+    from nibabel.arrayproxy import ArrayProxy
+    from nibabel.cifti2 import BrainModelAxis
+
+    axes = [image.header.get_axis(k) for k in range(image.ndim)]
+    if [isinstance(axis, BrainModelAxis) for axis in axes] != [False, True]:
+        kinds = " by ".join(type(axis).__name__.removesuffix("Axis") for axis in axes)
+        raise DataError(f"{name} is a CIFTI file of {kinds}, but scans must be dense scalars (dscalar).")
+    data = image.dataobj
+    one = isinstance(data, ArrayProxy) and image.shape[0] == 1
+    return data.reshape(image.shape[1:]) if one else _Transposed(data), Greyordinates.of_axis(axes[1])
+
+
+class _Transposed:
+    """CIFTI puts its maps first, where every other format puts them last."""
+
+    def __init__(self, data: Any) -> None:
+        self._data, self.shape = data, data.shape[::-1]
+        self.dtype, self.slope, self.inter = data.dtype, getattr(data, "slope", 1), getattr(data, "inter", 0)
+        self._values: Any = None
+
+    def __getitem__(self, index: Any) -> Any:
+        # A map's values are spread over the whole file, so it is read, or mapped, once for all.
+        self._values = np.asanyarray(self._data).T if self._values is None else self._values
+        return self._values[index]
+
+    def __array__(self, *_: Any, **__: Any) -> Any:
+        return np.asarray(self[...])

@@ -1,0 +1,85 @@
+"""Opens a file of any supported format, and says what one scan of it looks like."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mixedimg._errors import DataError, FileError
+from mixedimg.io._streams import open_stream
+from mixedimg.io.images._cifti import describe_cifti
+from mixedimg.io.images._gifti import describe_gifti
+from mixedimg.io.images._nifti import MILLIMETRES, length_unit, scaled_affine, space_code
+from mixedimg.io.images._space import Grid, Surface, Volume, everywhere
+
+_SUFFIXES = (".nii", ".nii.gz", ".nii.bz2", ".img", ".img.gz", ".hdr", ".mgz", ".mgh", ".mnc", ".mnc.gz", ".gii")
+_MORPHOMETRY = re.compile(r"(?<!^[lr]h)\.(thickness|curv|sulc|area|volume)$|[/\\][lr]h\.[^/\\]+(?<!\.stats)$")
+_ICOSAHEDRA = {10 * 4**order + 2 for order in range(3, 8)}  # the vertices of fsaverage3 to fsaverage
+_MGH_HEADER = 90  # bytes
+
+
+def names_an_image(path: Any) -> bool:
+    """Whether text looks like the name of a scan."""
+    text = str(path).strip().lower()
+    return text.endswith((*_SUFFIXES, ".gii.gz")) or bool(_MORPHOMETRY.search(text))
+
+
+def is_image(value: Any) -> bool:
+    """Whether a value is an image in memory."""
+    return hasattr(value, "darrays") or (hasattr(value, "dataobj") and hasattr(value, "header"))
+
+
+def load(path: Path) -> Any:
+    """A nibabel image whose values are not yet read, or the values of a FreeSurfer morphometry file."""
+    import nibabel as nib
+    from nibabel.arrayproxy import ArrayProxy
+
+    if not path.is_file():
+        raise FileError(f"Cannot find {path}.")
+    if path.suffix.lower() in (".mgz", ".mgh"):  # nibabel would inflate it all to reach a footer
+        with open_stream(path) as stream:
+            header = nib.MGHImage.header_class(stream.read(_MGH_HEADER))
+        return nib.MGHImage(ArrayProxy(str(path), header), header.get_affine(), header)
+    if not path.name.lower().endswith(_SUFFIXES):
+        with path.open("rb") as stream:
+            start = stream.read(7)
+        if start.startswith(b"\xff\xff\xfe"):
+            raise DataError(f"{path} is a mesh, with no values on it; pass it as mesh=.")
+        if start.startswith(b"\xff\xff\xff"):
+            if path.stat().st_size < 15 + 4 * (count := int.from_bytes(start[3:], "big")):
+                raise FileError(f"Cannot read {path}: its header claims {count:,} values, but it is cut off.")
+            return nib.freesurfer.read_morph_data(path)
+    return nib.load(path)
+
+
+def describe(image: Any, name: str) -> tuple[Any, Grid]:
+    """The values, with any scans after the axes of one, and the space of one scan."""
+    import nibabel as nib
+
+    if isinstance(image, np.ndarray):
+        return image, Surface(everywhere(image.shape), "morphometry")
+    if hasattr(image, "darrays"):
+        return describe_gifti(image, name)
+    if isinstance(image, nib.Cifti2Image):
+        return describe_cifti(image, name)
+    shape, affine, header = tuple(map(int, image.shape)), image.affine, image.header
+    if affine is None or not np.isfinite(affine).all() or np.linalg.matrix_rank(affine) < 4:
+        raise DataError(f"{name} has no usable affine. Pass values without a place as a scans-by-voxels array.")
+    if isinstance(image, nib.Minc1Image) and len(shape) != 3:
+        raise DataError(f"{name} has shape {shape}, but a MINC file must hold one volume; split or convert it.")
+    form = "mgh" if isinstance(image, nib.MGHImage) else "nifti2" if isinstance(header, nib.Nifti2Header) else "nifti"
+    if (shape := (*shape, 1, 1)[:3])[1:] == (1, 1):
+        return image.dataobj, Surface(everywhere(shape[:1]), form, np.array(affine))
+    if _is_folded(shape):
+        return image.dataobj, Surface(everywhere([shape[0] * shape[2]]), form, np.array(affine), folds=shape[2])
+    unit = length_unit(image)
+    in_mm = scaled_affine(affine, MILLIMETRES[unit])
+    return image.dataobj, Volume(everywhere(shape), in_mm, space_code(image), form, unit)
+
+
+def _is_folded(shape: tuple[int, ...]) -> bool:
+    """Whether (a, 1, b) is no slice, but FreeSurfer's way to fit a long row of vertices into NIfTI-1."""
+    return shape[1] == 1 and (shape[0] * shape[2] in _ICOSAHEDRA or shape[0] > max(1000, 50 * shape[2]))

@@ -1,0 +1,1 @@
+"""Results on disk: the saved format, and maps and tables for other programs."""

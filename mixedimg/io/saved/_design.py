@@ -1,0 +1,95 @@
+"""A design to and from the saved format."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import pandas as pd
+
+from mixedimg._types import Array
+from mixedimg.formula._contrasts import Contrasts
+from mixedimg.formula._design import Design, Fixed, Grouping, Serial
+from mixedimg.io.saved._frames import decode_frame, decode_index, encode_frame, encode_index
+
+
+def _encode_contrasts(contrasts: Contrasts) -> Any:
+    if contrasts is None or isinstance(contrasts, str):
+        return contrasts
+    return {name: c if isinstance(c, str) else encode_frame(pd.DataFrame(c)) for name, c in contrasts.items()}
+
+
+def _decode_contrasts(encoded: Any) -> Contrasts:
+    if encoded is None or isinstance(encoded, str):
+        return encoded
+    return {name: c if isinstance(c, str) else decode_frame(c) for name, c in encoded.items()}
+
+
+def encode_design(design: Design) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The manifest's entries for a design, and its arrays."""
+    fixed, serial = design.fixed, design.serial
+    content = {
+        "formula": design.formula,
+        "response": design.response,
+        "fixed": {"names": fixed.names, "terms": fixed.sources, "aliased": fixed.aliased},
+        "groupings": [
+            {"name": g.name, "names": g.names, "terms": g.sources, "sizes": g.sizes, "levels": encode_index(g.levels)}
+            for g in design.groupings
+        ],
+        "serial": serial and {"time": serial.time_name, "group": serial.group_name},
+        "image_columns": design.image_columns,
+        "contrasts": _encode_contrasts(design.contrasts),
+        "dropped": design.dropped,
+        "table": encode_frame(design.table),
+    }
+    arrays = {
+        "rows": design.rows,
+        "X": fixed.X,
+        "aliases": fixed.aliases,
+        "offset": design.offset,
+        "weights": design.weights,
+    }
+    for k, grouping in enumerate(design.groupings):
+        arrays |= {f"codes_{k}": grouping.codes, f"U_{k}": grouping.U}
+    return content, arrays | ({} if serial is None else {"time": serial.time, "chain": serial.chain})
+
+
+def decode_design(
+    content: dict[str, Any], arrays: dict[str, Array], functions: Mapping[str, Callable[..., Any]]
+) -> Design:
+    """The inverse of `encode_design`. The kernels check no index, so sizes that disagree are refused."""
+    names, sources, aliased = (tuple(content["fixed"][key]) for key in ("names", "terms", "aliased"))
+    serial = content["serial"]
+    groupings = tuple(
+        Grouping(
+            g["name"], decode_index(g["levels"]), arrays[f"codes_{k}"], arrays[f"U_{k}"],
+            tuple(g["names"]), tuple(g["terms"]), tuple(g["sizes"]),
+        )
+        for k, g in enumerate(content["groupings"])
+    )  # fmt: skip
+    design = Design(
+        content["formula"], content["response"], decode_frame(content["table"]), arrays["rows"], content["dropped"],
+        fixed=Fixed(arrays["X"], names, sources, aliased, arrays["aliases"]),
+        groupings=groupings,
+        offset=arrays["offset"],
+        weights=arrays["weights"],
+        serial=serial and Serial(serial["time"], serial["group"], arrays["time"], arrays["chain"]),
+        image_columns=tuple(content["image_columns"]),
+        contrasts=_decode_contrasts(content["contrasts"]),
+        functions=functions,
+    )  # fmt: skip
+    n = len(design.fixed.X)
+    expected: dict[str, tuple[int, ...]] = {"rows": (n,), "offset": (n,)}
+    for k, g in enumerate(groupings):
+        expected |= {f"codes_{k}": (n,), f"U_{k}": (n, sum(g.sizes))}
+        if set(g.codes.tolist()) != set(range(len(g.levels))) or len(g.names) != sum(g.sizes):
+            raise ValueError(f"the levels of {g.name} do not match")
+    require_shapes(arrays, expected)
+    return design
+
+
+def require_shapes(arrays: Mapping[str, Array], expected: Mapping[str, tuple[int, ...]]) -> None:
+    """Raise the error that `load` reports as damage."""
+    for name, shape in expected.items():
+        if arrays[name].shape != shape:
+            raise ValueError(f"{name} has shape {arrays[name].shape}, not {shape}")

@@ -1,0 +1,120 @@
+"""Writes maps for other programs to read, in the format that the scans had, with an index of what each file holds."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import FileError, flag
+from mixedimg._files import replacing
+from mixedimg._lock import locked
+from mixedimg._types import Array, PathLike
+from mixedimg.execution._workers import Workers
+from mixedimg.io.images._cifti import Greyordinates
+from mixedimg.io.images._space import PLAIN, Grid, Meaning, Regions
+from mixedimg.io.saved._file_names import file_stems
+from mixedimg.io.tables._write import write_csv
+
+_INDEX = "index.json"
+_TABLE = "maps.csv"
+_SUFFIXES = {"nifti": ".nii.gz", "nifti2": ".nii.gz", "mgh": ".mgz", "gifti": ".func.gii", "morphometry": ".curv"}
+
+
+class Entry(NamedTuple):
+    """A map to write, which is computed only when its turn comes, or a table."""
+
+    label: str
+    details: dict[str, Any]
+    values: Callable[[], Array] | pd.DataFrame
+    meaning: Meaning = PLAIN
+
+
+def exported_files(folder: Path) -> list[Path]:
+    """Those of an earlier export there, by its index, which comes last."""
+    try:
+        index = json.loads((folder / _INDEX).read_text(encoding="utf-8"))
+        names = [entry["file"] for entry in (*index["maps"], *index.get("tables", []))]
+        return [*(folder / Path(name).name for name in dict.fromkeys(names)), folder / _INDEX]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def require_room(files: Sequence[Path], earlier: Sequence[Path], overwrite: bool) -> None:
+    """Refuse to replace the ``earlier`` output unless asked to, and any other of the ``files`` at all."""
+    if foreign := [path for path in sorted(set(files) - set(earlier)) if path.exists()]:
+        raise FileError(f"{foreign[0]} exists, and was not written by mixedimg. Move it, or choose another folder.")
+    if not flag("overwrite", overwrite) and (taken := [path for path in reversed(earlier) if path.exists()]):
+        raise FileError(f"{taken[0]} exists. Choose another folder, or ask to overwrite it.")
+
+
+def remove_export(folder: Path) -> None:
+    """Remove an earlier export, and its folder if nothing else is there."""
+    if files := exported_files(folder):
+        for file in files:
+            file.unlink(missing_ok=True)
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def export_maps(
+    folder: PathLike, space: Grid, entries: list[Entry], about: dict[str, Any], overwrite: bool, workers: Workers
+) -> list[Path]:
+    """Write the maps, and remove those of an earlier export so that none is mistaken for a new one."""
+    path = Path(folder).expanduser()
+    suffix = ".dscalar.nii" if isinstance(space, Greyordinates) else _SUFFIXES.get(getattr(space, "format", ""))
+    maps, tables = {}, {}
+    for stem, entry in zip(file_stems(entry.label for entry in entries), entries, strict=True):
+        if isinstance(entry.values, pd.DataFrame):
+            tables[f"{stem}.csv"] = entry
+        else:
+            maps[stem + (suffix or "")] = entry
+    places = [{"file": name} if suffix else {"file": _TABLE, "column": name} for name in maps]
+    index = about | {
+        "maps": [place | entry.details for place, entry in zip(places, maps.values(), strict=True)],
+        "tables": [{"file": name} | entry.details for name, entry in tables.items()],
+    }
+    files = [path / name for name in (*(maps if suffix or not maps else [_TABLE]), *tables)]
+    with locked(path):
+        require_room([*files, path / _INDEX], earlier := exported_files(path), overwrite)
+        # The index comes first, so that the files of an interrupted export are known as ours.
+        with replacing(path / _INDEX) as temporary:
+            temporary.write_text(json.dumps(index, indent=1), encoding="utf-8")
+            for file in earlier[:-1]:
+                file.unlink(missing_ok=True)
+        _write_maps(space, maps, files, bool(suffix), workers)
+        for name, entry in tables.items():
+            write_csv(entry.values, path / name)
+    return files
+
+
+def _write_maps(space: Grid, maps: dict[str, Entry], files: list[Path], as_images: bool, workers: Workers) -> None:
+    if as_images:
+        need = 32 * space.mask.size + 64 * int(np.count_nonzero(space.mask))
+        tasks = zip(files, maps.values(), strict=False)
+        list(workers.map(lambda task: _write_map(space, *task), tasks, [1] * len(maps), "Writing", "maps", need=need))
+    elif maps:
+        indices = pd.MultiIndex.from_arrays(np.nonzero(space.mask))
+        rows = space.names[space.mask] if isinstance(space, Regions) else indices
+        write_csv(pd.DataFrame({name: entry.values() for name, entry in maps.items()}, rows), files[0])
+
+
+def _write_map(space: Grid, file: Path, entry: Entry) -> None:
+    values, meaning = entry.values(), entry.meaning._replace(name=entry.meaning.name or entry.label.strip())
+    if values.dtype == np.uint8 or meaning.intent == "label":
+        image = space.wrap(values, 0, meaning)
+    else:  # in single precision a p-value would underflow at z = 14, but only NIfTI readers all take more
+        double = meaning.intent == "p value" and getattr(space, "format", "").startswith("nifti")
+        image = space.wrap(values.astype(np.float64 if double else np.float32), np.nan, meaning)
+    with replacing(file) as temporary:
+        if isinstance(image, np.ndarray):
+            from nibabel.freesurfer import write_morph_data
+
+            write_morph_data(temporary, image, 0 if space.mesh is None else len(space.mesh.faces))
+        else:
+            image.to_filename(temporary)

@@ -1,0 +1,63 @@
+"""A space to and from the saved format."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mixedimg._types import Array
+from mixedimg.execution._memory import Budget
+from mixedimg.io.images._cifti import Greyordinates
+from mixedimg.io.images._mesh import Mesh
+from mixedimg.io.images._space import Grid, Regions, Single, Space, Surface, Volume
+from mixedimg.io.saved._frames import decode_index, encode_index
+
+
+def encode_space(space: Space) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The manifest's entry for a space, and its arrays."""
+    if isinstance(space, Single):
+        return {"type": "single"}, {}
+    content: dict[str, Any] = {"type": "array"}
+    arrays = {"mask": space.mask} | ({"points": space.mesh.points, "faces": space.mesh.faces} if space.mesh else {})
+    if isinstance(space, Volume):
+        content = {"type": "volume", "space_code": space.space_code, "format": space.format}
+        content |= {} if space.unit == "mm" else {"unit": space.unit}
+    elif isinstance(space, Surface):
+        content = {"type": "surface", "format": space.format, "structure": space.structure}
+        content |= {} if space.folds == 1 else {"folds": space.folds}
+    elif isinstance(space, Greyordinates):
+        content = {"type": "greyordinates", "structures": space.structures, "n_vertices": space.n_vertices}
+        content["volume_shape"], arrays["places"] = space.volume_shape, space.places
+    elif isinstance(space, Regions):
+        content = {"type": "regions", "names": encode_index(space.names)}
+    affine = getattr(space, "affine", None)
+    return content | ({} if affine is None else {"affine": affine.tolist()}), arrays
+
+
+def decode_space(content: dict[str, Any], arrays: Mapping[str, Array], budget: Budget) -> Space:
+    """The inverse of `encode_space`."""
+    if (kind := content["type"]) == "single":
+        return Single()
+    mask, affine = arrays["mask"], np.array(content["affine"]) if "affine" in content else None
+    mesh = Mesh(arrays["points"], arrays["faces"]) if "faces" in arrays else None
+    if mesh and not (len(mesh.points) == mask.size and 0 <= mesh.faces.min() <= mesh.faces.max() < mask.size):
+        raise ValueError("the mesh does not fit the mask")
+    space: Grid
+    if kind == "volume":
+        form, unit = content.get("format", "nifti"), content.get("unit", "mm")
+        space = Volume(mask, np.array(content["affine"]), content["space_code"], form, unit)
+    elif kind == "surface":
+        space = Surface(
+            mask, content["format"], np.array(content["affine"]), content["structure"], content.get("folds", 1)
+        )
+    elif kind == "greyordinates":
+        shape = content["volume_shape"] and tuple(content["volume_shape"])
+        space = Greyordinates(
+            mask, tuple(content["structures"]), arrays["places"], content["n_vertices"], affine, shape
+        )
+    else:
+        space = Regions(mask, decode_index(content["names"])) if kind == "regions" else Grid(mask)
+    return replace(space, mesh=mesh, budget=budget)

@@ -1,0 +1,216 @@
+"""Fits a model at every voxel, vertex or region."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixedimg._errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    ModelError,
+    RankWarning,
+    counted,
+    listing,
+    recorded,
+    recording,
+    warn,
+)
+from mixedimg._types import Functions, PathLike
+from mixedimg.execution._workers import Workers
+from mixedimg.formula._compile import compile_design
+from mixedimg.formula._contrasts import Contrasts
+from mixedimg.formula._design import CAR1
+from mixedimg.formula._evaluate import Scope
+from mixedimg.formula._syntax import Node
+from mixedimg.io.images._matrix import Selection
+from mixedimg.io.images._paths import Source, image_columns
+from mixedimg.io.tables._read import Table, as_table
+from mixedimg.lmm._fit import read_formula
+from mixedimg.lmm.estimation._estimator import Estimator, Settings
+from mixedimg.lmm.estimation._identify import checked_estimator
+from mixedimg.lmm.estimation._solution import Solution, solve
+from mixedimg.lmm.kernel._status import Status
+from mixedimg.lmm.results._maps import Maps
+from mixedimg.lmm.results._status import NO_FIT
+from mixedimg.study._scans import column_scans, given_scans, read_values, response_scans
+
+
+class Study(NamedTuple):
+    """A compiled model and where its scans are. Nothing has been read yet."""
+
+    estimator: Estimator
+    sources: list[Source]  # the response first, then the image covariates
+    transform: Node | None  # the left side, unless it is only a label
+
+
+def prepare(
+    text: str,
+    table: Any,
+    images: Any,
+    covariates: Mapping[str, Any] | None,
+    functions: Functions,
+    *,
+    mixed: bool,
+    **options: Any,
+) -> Study:
+    """Compile the model, so that any fault in it shows before the scans are read."""
+    formula, (frame, folder) = read_formula(text, mixed=mixed, maps=True), as_table(table)
+    if unused := [name for name in covariates or {} if name not in formula.columns() or name in frame]:
+        raise DataError(f"covariates names {listing(unused)}, which must be in the formula and not in the table.")
+    others = [column_scans(name, Table(frame, folder)) for name in image_columns(frame, formula.columns())]
+    for name, scans in (covariates or {}).items():
+        source, present = given_scans(name, scans, Table(frame, folder))
+        others, frame = [*others, source], frame.assign(**{name: present})
+    source, present = response_scans(formula, Table(frame, folder), images)
+    if source.name in (names := tuple(other.name for other in others)):
+        raise formula.response.error("The response's scans cannot also be a covariate.")
+    design = compile_design(formula, Scope(frame, dict(functions or {})), present, image_columns=names, **options)
+    return Study(checked_estimator(design), [source, *others], formula.response if images is None else None)
+
+
+def _report(solution: Solution) -> None:
+    """One warning, with a count, for each kind of trouble."""
+    counts = np.bincount(solution.estimates.status, minlength=len(Status))
+    causes = "; ".join(
+        f"at {counted(counts[status], 'voxel')} {why}" for status, why in NO_FIT.items() if counts[status]
+    )
+    if not solution.has_fit.any():
+        raise ModelError(f"No voxel can be fitted: {causes}.")
+    if causes:
+        warn(f"Some voxels have no fit and are NaN: {causes}. See the status map.", DataWarning)
+    if count := counts[Status.RANK_DEFICIENT]:
+        warn(f"At {counted(count, 'voxel')} the scans cannot estimate every coefficient; those are NaN.", RankWarning)
+    if count := counts[Status.NOT_CONVERGED]:
+        warn(
+            f"At {counted(count, 'voxel')} the search stopped short of an optimum. See the status map.",
+            ConvergenceWarning,
+        )
+
+
+def run(study: Study, settings: Settings, selection: Selection, workers: Workers) -> Maps:
+    """Read the scans and fit them. The result keeps the warnings that the caller is recording."""
+    design, settings = study.estimator.design, replace(settings, missing=selection.missing, fwhm=selection.fwhm)
+    (responses, *others), space, digests = read_values(design, study.sources, study.transform, selection, workers)
+    covariates = dict(zip(design.image_columns, others, strict=True))
+    solution = solve(study.estimator, settings, responses, covariates, workers, digests=digests)
+    _report(solution)
+    return Maps(replace(solution, warnings=recorded()), space)
+
+
+def lmer_maps(
+    formula: str,
+    table: Any,
+    *,
+    mask: Any = None,
+    images: Any = None,
+    covariates: Mapping[str, Any] | None = None,
+    missing: float | None = None,
+    mesh: Any = None,
+    smooth: float | None = None,
+    regions: Any = None,
+    labels: Any = None,
+    reml: bool = True,
+    method: str = "em-newton",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    weights: Any = None,
+    contrasts: Contrasts = None,
+    correlation: CAR1 | None = None,
+    functions: Functions = None,
+    n_jobs: int = -1,
+    progress: bool = True,
+    memory: Any = None,
+    work_dir: PathLike | None = None,
+    client: Any = None,
+) -> Maps:
+    """Fit a linear mixed model at every voxel.
+
+    The arguments not listed here are those of :func:`lmer`.
+
+    Parameters
+    ----------
+    formula
+        Its left side is a column of image paths, or only a label if ``images`` is given. A column of paths on
+        the right side is a covariate that differs from voxel to voxel.
+    table
+        A DataFrame, or what :func:`read_table` reads, in which case image paths are relative to that file.
+    mask
+        An image or its path, a FreeSurfer label, or a boolean array with the shape of one scan. By default, the
+        voxels that vary.
+    images
+        The scans, in the order of the table's rows: a 4-D image or its path, a list of images or paths, or an
+        array whose first axis is scans. A Series of paths, or a DataFrame with a column for each region, is joined
+        to the table by its labels if it has any. Or a pattern that the table's columns fill in, such as
+        ``"sub-{subject}/ses-{session}/fa.nii.gz"``.
+    covariates
+        Image covariates that are no columns of the table, by name, each in the form of ``images``.
+    missing
+        A value that marks a missing measurement, such as 0. NaN always does. Each voxel is fitted to the
+        scans that it has.
+    mesh
+        The surface under the scans' vertices, for clusters, smoothing and figures: a GIFTI or FreeSurfer file, or
+        arrays of points and triangles. For both hemispheres, a list of the left and the right.
+    smooth
+        The FWHM, in millimetres, of a Gaussian that smooths each scan inside the mask.
+    regions, labels
+        An atlas and its names, as for :func:`region_means`. The regions' means are fitted in place of the voxels.
+    n_jobs
+        The number of threads, or -1 for one on each CPU that the process may use.
+    progress
+        Whether work that takes more than two seconds shows a progress bar.
+    memory
+        What the process may take, such as ``"4GB"``, now and for all that is computed from the result. What does
+        not fit is kept on disk. By default, half of the machine's, and within the limits of a container or Slurm.
+    work_dir
+        A folder that keeps the scans' values for other formulas, and finished chunks for a run that was
+        interrupted. It must stay while the result is in use, and can be deleted afterwards.
+    client
+        A ``dask.distributed.Client`` whose workers read, fit and test. They must see the scans and ``work_dir``.
+        None of the last five arguments changes any result.
+    """
+    options = {"weights": weights, "contrasts": contrasts, "correlation": correlation}
+    with recording():
+        study = prepare(formula, table, images, covariates, functions, mixed=True, **options)
+        settings = Settings.choose(study.estimator.design, reml, method, tol, max_iter)
+        selection = Selection.choose(
+            mask=mask, mesh=mesh, missing=missing, smooth=smooth, regions=regions, labels=labels
+        )
+        return run(study, settings, selection, Workers.choose(n_jobs, progress, memory, work_dir, client))
+
+
+def lm_maps(
+    formula: str,
+    table: Any,
+    *,
+    mask: Any = None,
+    images: Any = None,
+    covariates: Mapping[str, Any] | None = None,
+    missing: float | None = None,
+    mesh: Any = None,
+    smooth: float | None = None,
+    regions: Any = None,
+    labels: Any = None,
+    weights: Any = None,
+    contrasts: Contrasts = None,
+    functions: Functions = None,
+    n_jobs: int = -1,
+    progress: bool = True,
+    memory: Any = None,
+    work_dir: PathLike | None = None,
+    client: Any = None,
+) -> Maps:
+    """Fit by least squares at every voxel. The arguments are those of :func:`lmer_maps`."""
+    with recording():
+        study = prepare(
+            formula, table, images, covariates, functions, mixed=False, weights=weights, contrasts=contrasts
+        )
+        selection = Selection.choose(
+            mask=mask, mesh=mesh, missing=missing, smooth=smooth, regions=regions, labels=labels
+        )
+        workers = Workers.choose(n_jobs, progress, memory, work_dir, client)
+        return run(study, Settings.choose(study.estimator.design), selection, workers)

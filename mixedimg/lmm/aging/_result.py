@@ -1,0 +1,200 @@
+"""The result of ``delta_age``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import ModelError, counted
+from mixedimg._lock import locked
+from mixedimg._types import PathLike
+from mixedimg.execution._memory import release_pages
+from mixedimg.io.images._space import Meaning
+from mixedimg.io.saved._export import Entry, export_maps, remove_export
+from mixedimg.io.tables._write import write_csv
+from mixedimg.lmm.aging._compare import DeltaAgeComparison
+from mixedimg.lmm.aging._curve import AgeingCurve, fit_curve
+from mixedimg.lmm.aging._files import earlier_files, require_room_for
+from mixedimg.lmm.aging._noise_groups import NoiseGroups
+from mixedimg.lmm.aging._voxels import density
+from mixedimg.lmm.aging._voxelwise import Voxels
+from mixedimg.report._summary import Summary, TextTable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Source(NamedTuple):
+    """How the years were found."""
+
+    response: str
+    time: str
+    at: str | float
+    level: float
+    leverage: float  # of new subjects' mean on the reference's line; zero for its own
+    confirmed: float | None  # for maps, the share of the voxels' slope that is not owed to their selection
+    noise_groups: NoiseGroups | None
+
+
+class DeltaAge:
+    """Each subject's delta age: positive for one who looks older. It comes from ``delta_age`` of a result."""
+
+    def __init__(self, subjects: pd.DataFrame, scans: pd.DataFrame, source: Source, voxels: Voxels | None) -> None:
+        self._subjects, self._scans, self._source, self._voxels = subjects, scans, source, voxels
+
+    def __repr__(self) -> str:
+        return f"<DeltaAge of {counted(len(self._subjects), 'subject')} from {self._source.response}>"
+
+    @property
+    def subjects(self) -> pd.DataFrame:
+        """A row for each subject, with ``delta_age`` and its ``se``, ``lower`` and ``upper``.
+
+        These are not shrunk. For maps they are NaN if nothing changes with age beyond chance.
+
+        For one response it also has the ``offset`` and ``slope`` at ``age``, whose ratio delta age is, and the
+        thesis's ratio of BLUPs, ``shrunken``. For maps it also describes that ratio over the selected voxels: its
+        ``median``, which is the thesis's estimate, its ``mean``, ``sd`` and ``mode``, the number of ``voxels`` and
+        whether their density has ``one_peak``; the mode and the peaks need 20 voxels.
+        """
+        return self._subjects.copy()
+
+    @property
+    def scans(self) -> pd.DataFrame:
+        """A row for each scan: its ``subject``, ``age``, ``aligned_age``, ``value`` and the population's ``expected``.
+
+        The aligned age is the age plus delta age. For maps the values are means over the selected voxels. A scan
+        that was left out, with a warning, has no row.
+        """
+        return self._scans.copy()
+
+    def _require_voxels(self) -> Voxels:
+        if self._voxels is None:
+            raise ModelError("This needs delta age from maps, but it was computed from one response.")
+        return self._voxels
+
+    def _require_years(self) -> None:
+        if self._subjects["delta_age"].isna().all():
+            raise ModelError(f"There is no delta age, because nothing changes with {self._source.time} beyond chance.")
+
+    @property
+    def maps(self) -> Any:
+        """The shrunken delta age by voxel, for each of :attr:`subjects` in order; NaN outside the selected voxels."""
+        voxels = self._require_voxels()
+        return voxels.selected.wrap(voxels.delta, meaning=Meaning(labels=self._subjects.index))
+
+    @property
+    def selected(self) -> Any:
+        """A map of the voxels that were used."""
+        voxels = self._require_voxels()
+        return voxels.selected.wrap(np.ones(len(voxels.delta), bool), False)
+
+    def summary(self) -> Summary:
+        """How delta age was computed, and its spread over the subjects."""
+        response, time, at = self._source.response, self._source.time, self._source.at
+        age = {"cohort": "the reference's mean", "subject": "each subject's mean"}.get(str(at), at)
+        lines = [f"Delta age of {counted(len(self._subjects), 'subject')} from {response}, at {time} = {age}"]
+        if self._voxels is not None:
+            lines += self._about_voxels(self._voxels)
+        if self._subjects["delta_age"].isna().all():
+            return Summary(["\n".join(lines)])
+        if (groups := self._source.noise_groups) is not None:
+            sds = ", ".join(f"{name} {ratio**0.5:.2f}" for name, ratio in groups.ratios.items())
+            lines.append(f"The intervals allow for noise that differs by {groups.column}; its relative SD: {sds}")
+        rows = [
+            [name, *(f"{x:.2f}" for x in self._subjects[name].quantile([0, 0.25, 0.5, 0.75, 1]))]
+            for name in ("delta_age", "se")
+        ]
+        header = ["", "Min", "1Q", "Median", "3Q", "Max"]
+        return Summary(["\n".join(lines), TextTable(f"In units of {time}; positive looks older", [header, *rows])])
+
+    def _about_voxels(self, voxels: Voxels) -> list[str]:
+        rule = {"falling": "z < -", "rising": "z > ", "both": "|z| > "}[voxels.slopes.direction]
+        lines = [f"Selected: {counted(len(voxels.delta), 'voxel')} whose slope has {rule}{voxels.slopes.threshold:g}"]
+        if self._subjects["delta_age"].isna().all():
+            return [*lines, f"Nothing changes with {self._source.time} beyond chance, so there is no delta age"]
+        lines.append(f"Their pooled slope, allowing for selection: {self._source.confirmed:.0%} of that fitted")
+        if (peaks := self._subjects["one_peak"]).count():
+            lines.append(f"Subjects whose density has one peak: {peaks.sum()} of {peaks.count()}")
+        return lines
+
+    def curve(self) -> AgeingCurve:
+        """Fit ``a + b * exp(c * age)`` to the aligned scans, or with a warning a line if they do not bend."""
+        self._require_years()
+        return fit_curve(self._scans)
+
+    def compare(self, other: DeltaAge, names: tuple[str, str] = ("A", "B")) -> DeltaAgeComparison:
+        """Ask whether another model's delta age scatters less over a subject's voxels.
+
+        The test fits both models again, ten times, at the voxels that change with age.
+        """
+        if not isinstance(other, DeltaAge):
+            raise ModelError(f"Expected the delta age of another model, not a {type(other).__name__}.")
+        voxels = self._require_voxels(), other._require_voxels()
+        return DeltaAgeComparison((self._subjects, other._subjects), voxels, names)
+
+    def plot_subjects(self) -> Figure:
+        """Each subject's delta age in order, with its interval."""
+        from mixedimg.lmm.aging._figures import subjects_figure
+
+        self._require_years()
+        return subjects_figure(self._subjects, self._source.time, self._source.level)
+
+    def plot_offsets(self) -> Figure:
+        """How an offset from the population's line becomes years, drawn for a subject on either side of it."""
+        from mixedimg.lmm.aging._figures import offsets_figure
+
+        if self._voxels is not None:
+            raise ModelError("This figure is for one response; draw it from maps.at(voxel).delta_age.")
+        return offsets_figure(self._subjects, self._scans, self._source.time, self._source.response)
+
+    def plot_densities(self) -> Figure:
+        """The density of the shrunken delta age over the selected voxels, for each subject."""
+        from mixedimg.lmm.aging._figures import densities_figure
+
+        densities = []
+        for column in self._require_voxels().delta.T:
+            release_pages()
+            if len(values := column[np.isfinite(column)]) > 1:
+                densities.append(density(values))
+        return densities_figure(densities, self._source.time)
+
+    def plot_alignment(self) -> Figure:
+        """The scans over age and over aligned age, with the fitted :meth:`curve`."""
+        from mixedimg.lmm.aging._figures import alignment_figure
+
+        value = (
+            self._source.response if self._voxels is None else f"{self._source.response}, mean of the selected voxels"
+        )
+        return alignment_figure(self._scans, self.curve(), self._source.time, value)
+
+    def export(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
+        """Write ``subjects.csv`` and ``scans.csv``, and for maps a map for each subject under ``maps``."""
+        path = Path(folder).expanduser()
+        tables = {path / "subjects.csv": self._subjects, path / "scans.csv": self._scans}
+        with locked(path):
+            require_room_for(path, overwrite)
+            if self._voxels is None:
+                remove_export(path / "maps")
+            maps = [] if self._voxels is None else self._export_maps(self._voxels, path / "maps", overwrite)
+            for file in earlier_files(path):
+                file.unlink()
+            for file, table in tables.items():
+                write_csv(table, file)
+        return [*tables, *maps]
+
+    def _export_maps(self, voxels: Voxels, folder: Path, overwrite: bool) -> list[Path]:
+        entries = [
+            Entry(f"{name} delta_age", {"subject": str(name), "field": "delta_age"}, voxels.delta[:, k].copy)
+            for k, name in enumerate(self._subjects.index)
+        ]
+        about = {
+            "response": self._source.response,
+            "time": self._source.time,
+            "at": self._source.at,
+            "threshold": float(voxels.slopes.threshold),
+            "direction": voxels.slopes.direction,
+        }
+        return export_maps(folder, voxels.selected, entries, about, overwrite, voxels.workers)

@@ -1,0 +1,206 @@
+"""The subjects to score, whether a fit's own or new ones, and the rows that give their offsets and slopes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import DataError, ModelError, listing, suggestion
+from mixedimg._types import Array
+from mixedimg.formula._compile import (
+    complete_rows,
+    level_codes,
+    numeric,
+    presence,
+    right_side,
+    serial_rows,
+    weight_values,
+)
+from mixedimg.formula._design import CAR1, Design
+from mixedimg.formula._evaluate import get_column
+from mixedimg.formula._levels import find_levels
+from mixedimg.formula._values import Factor, Logical, from_column
+from mixedimg.lmm.estimation._identify import require_distinct_times
+from mixedimg.lmm.inference._predict import encode_rows
+
+
+def ages_of(design: Design, time: str) -> Array:
+    """The ages of the rows in use."""
+    return numeric(time, from_column(get_column(design.table, time)), design.table)[design.rows]
+
+
+def require_slope(design: Design, time: str) -> None:
+    """Refuse a column in which the model has no slope."""
+    encoder = design.encoder
+    formula, fixed = encoder.formula, {name for term in encoder.formula.fixed.terms for name in term}
+    columns = sorted({c for name in fixed for c in encoder.scope.columns_of(formula.variables[name])})
+    if time not in columns or time in design.image_columns:
+        raise ModelError(
+            f"Delta age needs a slope, but {time!r} is no covariate of the fixed effects. {suggestion(time, columns)}"
+        )
+    timed = formula.reading([time])
+    for term in formula.fixed.terms:
+        if set(term) & set(timed) and set(term) & set(encoder.given):
+            raise ModelError(
+                f"The slope in {time} depends on an image in {':'.join(term)}; use maps.at(voxel).delta_age."
+            )
+    for name in timed:
+        if isinstance(encoder.scope.variable(formula.variables[name]), Factor | Logical):
+            raise ModelError(
+                f"{name} makes {time} a factor, so the model has no slope there and delta age is not defined."
+            )
+
+
+def new_design(reference: Design, table: pd.DataFrame, response: Array, weights: Any) -> Design:
+    """New rows under the reference's coding. ``response`` only says which rows have one."""
+    if reference.image_columns:
+        raise ModelError("New subjects cannot be scored against a model with image covariates.")
+    if weights is None and (reference.weights != 1).any():
+        raise ModelError("The reference fit is weighted, so the new rows need weights= too.")
+    encoder, serial, row_weights = reference.encoder.on(table), reference.serial, weight_values(weights, table)
+    values = {
+        reference.response: response,
+        **right_side(encoder.formula, encoder.scope, ()),
+        "the weights": row_weights,
+    }
+    if serial is not None:
+        time = numeric(serial.time_name, from_column(get_column(table, serial.time_name)), table)
+        values[serial.time_name] = time
+        if serial.group_name in table:
+            values.setdefault(serial.group_name, presence(table[serial.group_name]))
+    rows, dropped = complete_rows(table, values)
+    encoded = encode_rows(reference, table.iloc[rows], groups=False, slopes=True)
+    groupings, column = [], 0
+    for grouping in reference.groupings:
+        bar = next(bar for bar in encoder.formula.bars if bar.name == grouping.name)
+        codes, levels = level_codes(grouping.name, encoder.groups(bar, rows))
+        groupings.append(
+            replace(grouping, levels=levels, codes=codes, U=encoded.U[:, column : column + len(grouping.names)])
+        )
+        column += len(grouping.names)
+    design = replace(
+        reference, table=table, rows=rows, dropped=dropped, fixed=replace(reference.fixed, X=encoded.X),
+        groupings=tuple(groupings), offset=encoded.offset, weights=row_weights[rows], serial=None,
+    )  # fmt: skip
+    if serial is None:
+        return design
+    by_factor = [grouping for grouping in groupings if grouping.name == serial.group_name]
+    correlation = CAR1(serial.time_name, None if by_factor else serial.group_name)
+    new_serial = serial_rows(correlation, time, table, rows, (by_factor or groupings)[0])
+    require_distinct_times(design, new_serial)
+    return replace(design, serial=new_serial)
+
+
+def known_levels(reference: Design, design: Design, position: int) -> Array:
+    """For each level of a factor in ``design``, its number in the reference, or -1."""
+    known = reference.groupings[position]
+    return find_levels(known.name, known.levels, design.groupings[position].levels)
+
+
+def subject_means(codes: Array, values: Array) -> Array:
+    """The mean of each subject's rows."""
+    totals = np.zeros((codes.max() + 1, *values.shape[1:]))
+    np.add.at(totals, codes, values)
+    return np.asarray((totals.T / np.bincount(codes)).T)
+
+
+def _commonest(codes: Array, levels: Array) -> Array:
+    """The level in which most of each subject's rows fall; of several, the first."""
+    (subject, level), counts = np.unique([codes, levels], axis=1, return_counts=True)
+    order = np.lexsort([-counts, subject])
+    return np.asarray(level[order][np.diff(subject[order], prepend=-1) > 0])
+
+
+def deal(subjects: Subjects, count: int) -> Array:
+    """A fold for each subject. They are dealt in order of age, so that every fold spans the ages."""
+    order = np.argsort(subject_means(subjects.codes, subjects.ages), kind="stable")
+    return np.asarray(np.argsort(order) % count)
+
+
+class Lines(NamedTuple):
+    """For each subject, the rows of the model at one age, and their derivatives in age."""
+
+    age: Array  # (subjects,)
+    U: Array  # (subjects, q) of the subjects' factor
+    dX: Array  # (subjects, p)
+    d_offset: Array  # (subjects,)
+    dU: list[Array]  # for every factor, (subjects, q)
+    level: list[Array]  # for every factor, the level in which most of a subject's scans fall
+
+    def typical(self) -> Array:
+        """The row that gives the population's slope, averaged over the subjects; its last entry is a constant."""
+        return np.append(self.dX.mean(axis=0), self.d_offset.mean())
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """Some rows under a reference's coding. ``position`` is that of the subjects' factor."""
+
+    reference: Design
+    design: Design
+    position: int
+    time: str
+
+    @property
+    def codes(self) -> Array:
+        """Each row's subject."""
+        return self.design.groupings[self.position].codes
+
+    @property
+    def levels(self) -> pd.Index:
+        """The subjects' names."""
+        return self.design.groupings[self.position].levels
+
+    @property
+    def are_new(self) -> bool:
+        """Whether the rows are other than the reference's."""
+        return self.design is not self.reference
+
+    @cached_property
+    def ages(self) -> Array:
+        """Each row's age."""
+        return ages_of(self.design, self.time)
+
+    def leverage(self) -> float:
+        """The variance that the line's error adds to the mean of new subjects, over that of one subject's value."""
+        if not self.are_new:
+            return 0.0
+        known = subject_means(self.reference.groupings[self.position].codes, self.reference.fixed.X)
+        mean = np.nanmean(subject_means(self.codes, self.design.fixed.X), axis=0)
+        return float(np.sum(np.linalg.lstsq(known.T, mean, rcond=None)[0] ** 2))
+
+    def lines(self, at: str | float) -> Lines:
+        """Move every scan to the chosen age, keep its other covariates, and average over each subject's scans."""
+        known, codes = ages_of(self.reference, self.time), self.codes
+        age = subject_means(codes, self.ages)
+        if at != "subject":
+            age = np.full(len(age), known.mean() if at == "cohort" else at, dtype=float)
+        step = 1e-5 * np.ptp(known)
+        before, here, after = (self._rows_at(age[codes] + shift) for shift in (-step, 0.0, step))
+        slope = (after - before) / ((age + step) - (age - step))[:, None]
+        bend, usual = np.abs(after - 2.0 * here + before) / step, np.ptp(self._observed(), axis=0) / np.ptp(known)
+        if (undefined := ~(bend <= 1e-2 * (np.abs(slope) + usual) + 1e-12 * np.abs(here) / step).all(axis=1)).any():
+            where = listing(f"{value:g}" for value in np.unique(age[undefined]))
+            raise DataError(
+                f"The model has a corner, a jump or no value at {self.time} = {where}, so the slope is not defined "
+                "there. Choose another age with at=."
+            )
+        p, groupings = len(self.design.fixed.names), self.design.groupings
+        cuts = p + 1 + np.cumsum([0, *(len(grouping.names) for grouping in groupings[:-1])])
+        commonest = [_commonest(codes, grouping.codes) for grouping in groupings]
+        U = np.split(here, cuts, axis=1)[1 + self.position]
+        return Lines(age, U, slope[:, :p], slope[:, p], np.split(slope, cuts, axis=1)[1:], commonest)
+
+    def _observed(self) -> Array:
+        reference = self.reference
+        return np.column_stack([reference.fixed.X, reference.offset, *(grouping.U for grouping in reference.groupings)])
+
+    def _rows_at(self, ages: Array) -> Array:
+        """X, the offset and every U, side by side and averaged by subject."""
+        table = self.design.table.iloc[self.design.rows].assign(**{self.time: ages})
+        rows = encode_rows(self.reference, table, groups=False, slopes=True)
+        return subject_means(self.codes, np.column_stack([rows.X, rows.offset, rows.U]))

@@ -1,0 +1,117 @@
+"""Chooses the voxels that change with age, and describes each subject's values over them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._distributions import log_f_tail, normal_score
+from mixedimg._errors import DataError, MixedimgError, choice, is_real
+from mixedimg._types import Array
+from mixedimg.execution._memory import release_pages
+from mixedimg.inference._evidence import Answer
+from mixedimg.lmm.aging._subjects import Lines
+from mixedimg.lmm.estimation._solution import Solution
+from mixedimg.lmm.inference._wald import Question, ask
+
+_DIRECTIONS = ["auto", "falling", "rising", "both"]
+_FEWEST_FOR_DENSITY = 20
+_PROMINENCE = 0.1  # of the highest peak, by which another must rise above the dip between them
+
+
+class Slopes(NamedTuple):
+    """The population's slope at every voxel, and the voxels that were selected for it."""
+
+    row: Array  # the combination of the coefficients, and a constant
+    estimate: Array
+    se: Array
+    df: Array
+    z: Array
+    chosen: Array
+    threshold: float
+    direction: str
+    asked_direction: str  # which may be "auto"
+
+
+def slope_tests(solution: Solution, row: Array) -> tuple[Answer, Array]:
+    """Satterthwaite's test of one row at every voxel, and its z."""
+    (columns,) = ask(solution, "satterthwaite", [Question(lambda _: row[None, None])])
+    answer = Answer(*(part[:, 0] for part in columns))
+    return answer, np.sign(answer.stat) * normal_score(log_f_tail(answer.stat**2, 1, answer.df))
+
+
+def population_slopes(solution: Solution, time: str, lines: Lines, threshold: float, direction: str) -> Slopes:
+    """Test the slope at every voxel, and select."""
+    row = lines.typical()
+    answer, z = slope_tests(solution, row)
+    chosen, used = select(z, threshold, direction, f"the slope in {time}")
+    return Slopes(
+        row=row,
+        estimate=answer.estimate,
+        se=answer.se,
+        df=answer.df,
+        z=z,
+        chosen=chosen,
+        threshold=threshold,
+        direction=used,
+        asked_direction=choice("direction", direction, _DIRECTIONS),
+    )
+
+
+def beyond(z: Array, threshold: Array | float, direction: str) -> tuple[Array, str]:
+    """Which values lie in a tail, and its direction: for ``"auto"``, that with more of them."""
+    tails = {"falling": z < -threshold, "rising": z > threshold, "both": np.abs(z) > threshold}
+    used = max(("falling", "rising"), key=lambda name: tails[name].sum()) if direction == "auto" else direction
+    return tails[used], used
+
+
+def select(z: Array, threshold: float, direction: str, what: str) -> tuple[Array, str]:
+    """The voxels whose z lies beyond the threshold, and the direction that was used."""
+    direction = choice("direction", direction, _DIRECTIONS)
+    if not (is_real(threshold) and threshold >= 0):
+        raise MixedimgError(f"threshold must be a z of zero or more, not {threshold!r}; direction gives its sign.")
+    chosen, used = beyond(z, threshold, direction)
+    if not chosen.any():
+        known = z[np.isfinite(z)]
+        span = f"runs from {known.min():.2f} to {known.max():.2f}" if len(known) else "cannot be estimated"
+        raise DataError(
+            f"No voxel is selected: the z of {what} {span}, and none lies beyond {threshold:g} for direction="
+            f"{direction!r}. Change the direction or lower the threshold."
+        )
+    return chosen, used
+
+
+def density(values: Array) -> tuple[Array, Array]:
+    """A Gaussian kernel density on a grid that leaves out the far tails. Silverman's rule sets its width."""
+    from scipy.ndimage import gaussian_filter1d
+
+    first, lower, middle, upper, last = np.quantile(values, [0.02, 0.25, 0.5, 0.75, 0.98])
+    spread = (upper - lower) / 1.349 or np.std(values) or max(abs(middle), 1.0) * 1e-6
+    width = 1.06 * min(spread, np.std(values) or spread) * len(values) ** -0.2
+    span = max(first, middle - 30.0 * spread) - 4.0 * width, min(last, middle + 30.0 * spread) + 4.0 * width
+    counts, edges = np.histogram(values, 1024, span)
+    step = edges[1] - edges[0]
+    return edges[:-1] + 0.5 * step, gaussian_filter1d(counts / (len(values) * step), width / step, mode="constant")
+
+
+def describe(delta: Array) -> pd.DataFrame:
+    """For each column of (voxels, subjects) values: median, mean, sd, mode, voxels and one_peak."""
+    from scipy.signal import find_peaks
+
+    rows = []
+    for column in delta.T:
+        release_pages()
+        values = column[~np.isnan(column)]
+        mode, one_peak = np.nan, None
+        if len(values) >= _FEWEST_FOR_DENSITY:
+            grid, height = density(values)
+            # The second bound keeps the sampling noise of a small selection from passing as a peak.
+            least = max(_PROMINENCE, 2.5 * len(values) ** -0.4) * height.max()
+            peaks = find_peaks(np.concatenate([[0.0], height, [0.0]]), prominence=least)[0]
+            mode, one_peak = grid[height.argmax()], len(peaks) <= 1
+        median, mean = (np.median(values), values.mean()) if len(values) else (np.nan, np.nan)
+        rows.append((median, mean, values.std(ddof=1) if len(values) > 1 else np.nan, mode, len(values), one_peak))
+    table = pd.DataFrame(rows, columns=["median", "mean", "sd", "mode", "voxels", "one_peak"])
+    return table.astype({"one_peak": "boolean"})

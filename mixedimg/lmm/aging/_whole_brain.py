@@ -1,0 +1,151 @@
+"""A subject's years from maps: the voxels are pooled, and the model is fitted once more to the pooled values."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._distributions import t_quantile
+from mixedimg._types import Array
+from mixedimg.io.images._space import Grid
+from mixedimg.lmm.aging._bad_scans import Limits, bad_scans
+from mixedimg.lmm.aging._bend import warn_of_bend
+from mixedimg.lmm.aging._new_scans import Scans
+from mixedimg.lmm.aging._noise_groups import NoiseGroups
+from mixedimg.lmm.aging._pooling import PARTS, Pooled, pool, shared_scans, split
+from mixedimg.lmm.aging._scatter import Scatter, large_and_small
+from mixedimg.lmm.aging._score import Scorer
+from mixedimg.lmm.aging._subjects import Subjects
+from mixedimg.lmm.aging._variances import Variance
+from mixedimg.lmm.aging._voxels import Slopes
+from mixedimg.lmm.aging._weights import Weights, critical_t, garrote
+from mixedimg.lmm.aging._years import COLUMNS, Reading, Ruler, years
+from mixedimg.lmm.estimation._estimator import Estimator, Settings
+from mixedimg.lmm.estimation._solution import Solution, solve
+
+
+class Estimate(NamedTuple):
+    """The years of the subjects who were scored."""
+
+    table: pd.DataFrame  # a row for each, with `COLUMNS`
+    left_out: Array  # (rows,) bad scans
+    confirmed: float  # the share of the voxels' slope that subjects show who had no part in choosing them
+    ages: bool  # whether that is beyond chance
+    noise_groups: NoiseGroups | None = None
+
+
+def _no_years(subjects: Subjects) -> pd.DataFrame:
+    return pd.DataFrame(np.nan, range(len(subjects.levels)), COLUMNS)
+
+
+def _as_in_reference(own: Scorer, held_out: Pooled, scans: Scans, new: Pooled, weights: Weights, part: Array) -> Pooled:
+    """A scan of the reference that comes again as new has helped to choose the weights, and keeps its value."""
+    if own.subjects.levels.astype(str).intersection(scans.subjects.levels.astype(str)).empty:
+        return new
+    plain = pool(own, Scans(own.subjects), weights, part, by_fold=False)
+    new_rows, rows = shared_scans(own.subjects, plain, scans.subjects, new)
+    departure, disagreement = new.departure.copy(), new.disagreement.copy()
+    departure[new_rows], disagreement[new_rows] = held_out.departure[rows], held_out.disagreement[rows]
+    return Pooled(departure=departure, disagreement=disagreement)
+
+
+class _PooledModel:
+    """The fit's model, for the weighted sum of the voxels."""
+
+    def __init__(self, own: Scorer, weights: Weights, reference: Pooled) -> None:
+        solution = own.solution
+        self.beta = weights.mean @ solution.estimates.beta[weights.voxels]
+        self.total_weight = weights.mean.sum()  # which multiplies an offset
+        design = replace(solution.design, image_columns=(), offset=self.total_weight * solution.design.offset)
+        self.own = replace(own.subjects, reference=design, design=design)
+        self.solution = solve(
+            Estimator(design, solution.covariance.scaling),
+            Settings.choose(design),
+            self._values(self.own, reference)[None],
+            {},
+            replace(solution.workers, folder=None, client=None),
+        )
+        self.lines = own.lines._replace(d_offset=self.total_weight * own.lines.d_offset)
+
+    def _values(self, subjects: Subjects, pooled: Pooled) -> Array:
+        return np.asarray(subjects.design.fixed.X @ self.beta + subjects.design.offset + pooled.departure)
+
+    def read(self, ruler: Ruler, scorer: Scorer, pooled: Pooled) -> Reading:
+        """Read the pooled values of a scorer's subjects."""
+        if not scorer.subjects.are_new:
+            return ruler.reference
+        design = scorer.subjects.design
+        subjects = replace(self.own, design=replace(design, offset=self.total_weight * design.offset))
+        lines = scorer.lines._replace(d_offset=self.total_weight * scorer.lines.d_offset)
+        return ruler.read(Scorer(self.solution, subjects, lines), self._values(subjects, pooled))
+
+
+def _with_anatomy(reading: Reading, own: Variance, ruler: Ruler, scatter: Scatter, scale: Variance) -> list[Variance]:
+    """The subject's own error in two parts: what all voxels of a scan share, and what shows in their scatter."""
+    local_share = min(scatter.noise / ruler.variance, 1.0)
+    local = local_share * reading.own_error + np.diag([scatter.anatomy, 0.0])
+    return [own.times(1.0 - local_share), Variance(local * scale.value[:, None, None], scale.df)]
+
+
+def pooled_years(own: Scorer, scorer: Scorer, scans: Scans, space: Grid, weights: Weights, level: float) -> Estimate:
+    """Score ``scans``, whose scorer is ``scorer``; ``own`` is that of the reference."""
+    part, subjects = split(space, weights), scans.subjects
+    held_out = pool(own, Scans(own.subjects), weights, part, by_fold=True)
+    limits = Limits.learn(own.subjects, held_out.departure, own.subjects.ages)  # pooled values are in years
+    left_out = bad_scans(own.subjects, held_out.departure, limits)
+    pooled = reference = held_out.without(left_out)
+    if subjects.are_new:
+        pooled = pool(scorer, scans, weights, part, by_fold=False)
+        pooled = _as_in_reference(own, held_out, scans, pooled, weights, part)
+        left_out = bad_scans(subjects, pooled.departure, limits)
+        pooled = pooled.without(left_out)
+    model = _PooledModel(own, weights, reference)
+    if not model.solution.has_fit[0]:
+        return Estimate(table=_no_years(subjects), left_out=left_out, confirmed=np.nan, ages=False)
+    ruler = Ruler(model.solution, model.own, model.lines)
+    confirmed, se = ruler.population_slope()
+    # The folds share the chance that chose their voxels. That doubles the slope's variance where all is chance.
+    inflation = 2.0 - np.clip(confirmed, 0.0, 1.0)
+    if not confirmed > t_quantile(0.95, np.array(ruler.df)) * se * np.sqrt(inflation):
+        return Estimate(table=_no_years(subjects), left_out=left_out, confirmed=confirmed, ages=False)
+    reading = model.read(ruler, scorer, pooled)
+    own_error, line_error = ruler.errors(reading, inflation)
+    errors = [own_error]
+    if np.ptp(part):
+        large, small = large_and_small(own.subjects, reference, np.bincount(part, weights.share, PARTS))
+        errors = _with_anatomy(reading, own_error, ruler, large, small.scale(subjects, pooled))
+    table = years(reading, [*errors, line_error], level)
+    warn_of_bend(own.subjects, reference.departure, confirmed, table["se"].median())
+    return Estimate(table=table, left_out=left_out, confirmed=confirmed, ages=True, noise_groups=ruler.noise_groups)
+
+
+def weights_from_estimates(slopes: Slopes) -> tuple[Weights, float]:
+    """Without the scans: the whole fit's weights, and by Stein's lemma the share of their slope that is true."""
+    voxels = np.flatnonzero(slopes.chosen)
+    t, critical = (slopes.estimate / slopes.se)[voxels], critical_t(slopes.threshold, slopes.df[voxels])
+    standard = garrote(t, critical, "both")
+    total = standard @ t
+    weights = Weights(
+        voxels=voxels,
+        by_fold=(standard / slopes.se[voxels] / total)[:, None],
+        share=standard * t / total,
+        fold=np.zeros(0, int),
+    )
+    return weights, float(1.0 - np.sum(1.0 + (critical / t) ** 2) / total)
+
+
+def rough_years(solution: Solution, scorer: Scorer, scans: Scans, slopes: Slopes, mean_age: float) -> Estimate:
+    """For a reference without its responses: each subject's mean departure from the line, over its slope."""
+    (weights, confirmed), subjects = weights_from_estimates(slopes), scans.subjects
+    table, left_out = _no_years(subjects), np.zeros(len(subjects.codes), bool)
+    if confirmed < 0.5:
+        return Estimate(table=table, left_out=left_out, confirmed=confirmed, ages=False)
+    departure = pool(scorer, scans, weights, np.zeros(len(weights.voxels), int), by_fold=False).departure
+    departure += (1.0 - confirmed) * (subjects.ages - mean_age)
+    beta = weights.mean @ solution.estimates.beta[weights.voxels]
+    slope = confirmed * (scorer.lines.dX @ beta + weights.mean.sum() * scorer.lines.d_offset)
+    table["delta_age"] = pd.Series(departure).groupby(subjects.codes).mean() / slope
+    return Estimate(table=table, left_out=left_out, confirmed=confirmed, ages=True)

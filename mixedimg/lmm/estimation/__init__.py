@@ -1,0 +1,1 @@
+"""A design and responses become a solution: the estimates at each voxel."""

@@ -1,0 +1,219 @@
+"""Runs the compiled kernel on a batch of responses, and translates to and from its bases.
+
+There is one estimator: a single response is a batch of one, and least squares has no random terms.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixedimg._errors import MixedimgError, choice, flag, is_real, require_count
+from mixedimg._linalg import orthonormalise
+from mixedimg._types import Array
+from mixedimg.formula._design import Design
+from mixedimg.lmm.estimation._covariance import Covariance
+from mixedimg.lmm.kernel import _entry
+from mixedimg.lmm.kernel._criterion import new_slopes
+from mixedimg.lmm.kernel._dispatch import Engine
+from mixedimg.lmm.kernel._entry import Estimates, Moments, Profile
+from mixedimg.lmm.kernel._newton import new_chart
+from mixedimg.lmm.kernel._search import new_search
+from mixedimg.lmm.kernel._sums import Sums, new_sums
+from mixedimg.lmm.kernel._voxel import Voxel, new_voxel
+from mixedimg.lmm.kernel.one_factor._engine import new_one_factor
+from mixedimg.lmm.kernel.one_factor._subjects import lay_blocks
+from mixedimg.lmm.kernel.tree._engine import new_tree
+from mixedimg.lmm.kernel.tree._plan import plan_tree
+
+_DEFAULTS = {"em-newton": (1e-10, 200), "em": (1e-6, 20_000)}  # tolerance and iterations
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to fit."""
+
+    reml: bool
+    method: str
+    tol: float
+    max_iter: int
+    missing: float | None = None  # the value that marks a missing measurement in a scan
+    fwhm: float | None = None  # of the scans' smoothing
+
+    @classmethod
+    def choose(
+        cls,
+        design: Design,
+        reml: bool = True,
+        method: str = "em-newton",
+        tol: float | None = None,
+        max_iter: int | None = None,
+    ) -> Settings:
+        """Check the user's options, and fill in the method's defaults."""
+        method = choice("method", method, list(_DEFAULTS))
+        if method == "em" and design.serial is not None:
+            raise MixedimgError("EM has no update for a serial correlation; use method='em-newton'.")
+        tol = _DEFAULTS[method][0] if tol is None else tol
+        max_iter = _DEFAULTS[method][1] if max_iter is None else max_iter
+        if not (is_real(tol) and 0 < tol < np.inf):
+            raise MixedimgError(f"tol must be a positive number, not {tol!r}.")
+        require_count("max_iter", max_iter)
+        return cls(flag("reml", reml), method, float(tol), int(max_iter))
+
+
+class Basis(NamedTuple):
+    """The weighted ``X`` as ``Q R``, for all voxels (first axis of length 1) or for each."""
+
+    Qt: Array  # (voxels, p, n) in the kernel's row order
+    R: Array  # (voxels, p, p)
+    inverse: Array  # of R
+
+
+class Estimator:
+    """A design, arranged for the kernel. Its methods keep no state, so threads may share it."""
+
+    def __init__(self, design: Design, scaling: Array | None = None) -> None:
+        self.design = design
+        self.covariance = Covariance(design, scaling)
+        n, self.p = design.fixed.X.shape
+        groupings, serial = design.groupings, design.serial
+        codes = np.array([grouping.codes for grouping in groupings], np.int64).reshape(-1, n)
+        self._widths = np.array([len(grouping.names) for grouping in groupings], np.int64)
+        self._levels = np.array([len(grouping.levels) for grouping in groupings], np.int64)
+        self._plan, self._blocks = None, (np.zeros(1, np.int64), np.zeros(0, np.int64))
+        if len(groupings) > 1 or serial is not None:
+            chain, time = (serial.chain, serial.time) if serial else (None, None)
+            order, self._plan = plan_tree(codes, self._widths, self.covariance.pairs, self.p + 1, chain, time)
+        elif groupings:
+            order, starts, lanes = lay_blocks(codes[0])
+            self._blocks = starts, lanes
+        else:
+            order = np.arange(n)
+        self._order, self._real = np.maximum(order, 0), order >= 0
+        self._codes = np.ascontiguousarray(codes[:, self._order] + (np.cumsum(self._levels) - self._levels)[:, None])
+        self._root_weight = np.sqrt(design.weights)[self._order] * self._real
+        self._U = np.ascontiguousarray(self.covariance.U[self._order].T * self._root_weight)
+        self.common_basis = self.basis(design.fixed.X[None])
+
+    def fingerprint(self) -> list[Any]:
+        """All numbers that a fit depends on, apart from the scans."""
+        serial = self.design.serial
+        arrays = self.design.fixed.X, self.design.offset, self.design.weights, self._U, self._codes, self._order
+        return [*arrays, self.covariance.pairs, *((serial.time, serial.chain) if serial else ())]
+
+    def basis(self, X: Array) -> Basis:
+        """Orthonormalise a stack of (rows, p) matrices."""
+        Qt, R, _ = orthonormalise(X[:, self._order] * self._root_weight[:, None])
+        return Basis(Qt, R, np.linalg.inv(R))
+
+    def _workspace(self) -> tuple[Engine, Voxel, Sums]:
+        design, w = self.design, self.p + 1
+        if self._plan is not None:
+            engine: Engine = new_tree(self._plan, self._U, w)
+        else:
+            engine = new_one_factor(self._U, *self._blocks, self.covariance.pairs, w)
+        widest = np.array([max(grouping.sizes) for grouping in design.groupings], np.int64)
+        voxel = new_voxel(self._order, self._root_weight, design.offset[self._order], self._codes, widest, self.p)
+        return engine, voxel, new_sums(w, self.covariance.size)
+
+    def _constant(self, basis: Basis, present: Array, kept: Array, reml: bool) -> Array:
+        """What the weights and the change of basis add to the kernel's criterion."""
+        log_weights = np.log(self.design.weights)
+        total = -np.sum(present * log_weights, axis=1) if log_weights.any() else np.zeros(len(present))
+        return np.asarray(total + reml * 2.0 * np.sum(kept * np.log(np.diagonal(basis.R, 0, 1, 2)), axis=1))
+
+    def fit(self, basis: Basis, Y: Array, present: Array, settings: Settings, starts: Array | None = None) -> Estimates:
+        """Fit (voxels, rows) responses."""
+        covariance, count, s = self.covariance, len(Y), self.covariance.size
+        terms = np.array([0, *(term.columns.stop for term in covariance.terms)], np.int64)
+        chart = new_chart(covariance.pairs, terms, covariance.range_bounds(), s)
+        search = new_search(
+            settings.reml, settings.method != "em", settings.tol, settings.max_iter,
+            np.repeat(self._levels, self._widths).astype(float), covariance.starts() if starts is None else starts,
+        )  # fmt: skip
+        out = Estimates(
+            beta=np.full((count, self.p), np.nan),
+            theta=np.full((count, s), np.nan),
+            sigma=np.full(count, np.nan),
+            criterion=np.full(count, np.nan),
+            covariance=np.full((count, s + 1, s + 1), np.nan),
+            status=np.zeros(count, np.uint8),
+            singular=np.zeros(count, bool),
+            nobs=np.zeros(count, np.int32),
+            kept=np.zeros((count, self.p), bool),
+            evaluations=np.zeros(count, np.int32),
+        )
+        _entry.fit_voxels(*self._workspace(), new_slopes(s), chart, search, basis.Qt, _plain(Y), _plain(present), out)
+        return out._replace(
+            beta=(basis.inverse @ out.beta[..., None])[..., 0],
+            criterion=out.criterion + self._constant(basis, present, out.kept, settings.reml),
+        )
+
+    def moments(self, basis: Basis, present: Array, theta: Array, *, second_order: bool = False) -> Moments:
+        """The sums behind tests of fixed effects, in the orthonormal basis."""
+        count, p, s = len(present), self.p, self.covariance.size
+        shapes = [(count, *shape) for shape in ((p, p), (s, p, p), (p, p), (s,), (s, s))]
+        out = Moments(*map(np.zeros, [*shapes, (count * second_order, s, s, p, p)]))
+        _entry.voxel_moments(*self._workspace(), basis.Qt, _plain(present), _plain(theta), out)
+        return out
+
+    def observed_root(self, basis: Basis, present: Array) -> Array:
+        """A (voxels, p, p) matrix with the cross-product of each voxel's observed ``X``.
+
+        It is weighted for least squares, as in R's ``anova.lm``, and not for a mixed model, as in lmerTest.
+        """
+        undone = np.where(self._real, self._root_weight, 1.0) if self.design.groupings else 1.0
+        rows = np.swapaxes(basis.Qt, 1, 2) * (present[:, self._order] / undone)[..., None]
+        return np.asarray(np.linalg.qr(rows, mode="r") @ basis.R)
+
+    def effects(
+        self, basis: Basis, Y: Array, present: Array, theta: Array, *, errors: bool = False, given_beta: bool = False
+    ) -> list[tuple[Array, Array]]:
+        """For each factor, its BLUPs (voxels, levels, q) and with ``errors`` their covariances over ``sigma^2``."""
+        count, sizes = len(Y), self._levels * self._widths
+        means, covariances = np.zeros((count, sizes.sum())), np.zeros((count, (sizes * self._widths).sum() * errors))
+        _entry.voxel_effects(
+            *self._workspace(), basis.Qt, _plain(Y), _plain(present), _plain(theta), given_beta, means, covariances
+        )
+        found, column = [], 0
+        for levels, q in zip(self._levels, self._widths, strict=True):
+            A = self.covariance.scaling[column : column + q, column : column + q]
+            mean, means = np.split(means, [levels * q], axis=1)
+            spread, covariances = np.split(covariances, [levels * q * q], axis=1)
+            found.append((mean.reshape(count, levels, q) @ A.T, A @ spread.reshape(count, levels * errors, q, q) @ A.T))
+            column += q
+        return found
+
+    def less_effects(self, basis: Basis, Y: Array, departure: Array, present: Array, theta: Array) -> Array:
+        """What the BLUPs of ``Y`` leave of its ``departure`` from the fixed part; zero where a row is missing."""
+        left, groupings = departure.copy(), self.design.groupings
+        for grouping, (means, _) in zip(
+            groupings, self.effects(basis, Y, present, theta) if groupings else [], strict=True
+        ):
+            for k, loading in enumerate(grouping.U.T):
+                left -= np.nan_to_num(means[..., k]).take(grouping.codes, axis=1) * loading
+        return np.where(present, left, 0.0)
+
+    def evaluator(self, basis: Basis, reml: bool) -> Callable[[Array, Array, Array], Profile]:
+        """A function of ``Y``, ``present`` and ``theta`` that evaluates without a search, for one thread.
+
+        Its criterion lacks a constant that depends on ``present`` alone.
+        """
+        workspace, s = self._workspace(), self.covariance.size
+
+        def evaluate(Y: Array, present: Array, theta: Array) -> Profile:
+            out = Profile(*(np.zeros((len(Y), *shape)) for shape in ((), (s,), (), (s,), (self.p,))))
+            _entry.voxel_profile(
+                *workspace, new_slopes(s), basis.Qt, _plain(Y), _plain(present), _plain(theta), reml, out
+            )
+            return out._replace(beta=(basis.inverse @ out.beta[..., None])[..., 0])
+
+        return evaluate
+
+
+def _plain(values: Array) -> Array:
+    """The one layout that the kernels are compiled for; any other would compile them again."""
+    return np.require(np.asarray(values), bool if values.dtype == bool else np.float64, ["C", "W", "A"])

@@ -1,0 +1,276 @@
+"""The numbers of a fitted model, for one response or many, and the way to compute more from them in chunks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mixedimg._errors import ModelError
+from mixedimg._types import Array, Matrix
+from mixedimg.execution._chunks import run_chunks
+from mixedimg.execution._workers import Workers, slices
+from mixedimg.formula._design import Design
+from mixedimg.lmm.estimation._covariance import Covariance
+from mixedimg.lmm.estimation._estimator import Basis, Estimator, Settings
+from mixedimg.lmm.kernel._entry import Estimates
+from mixedimg.lmm.kernel._status import Status
+
+T = TypeVar("T")
+_CHUNKS_AT_ONCE = 8  # about a second of work, which is worth a file or a trip to a cluster
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some voxels of a solution that have a fit."""
+
+    solution: Solution
+    voxels: Array
+    estimates: Estimates
+    present: Array  # (voxels, rows)
+    covariates: dict[str, Array]
+    X: Array  # (1 or voxels, rows, p)
+    basis: Basis
+
+    def responses(self) -> Array:
+        """The (voxels, rows) responses."""
+        return np.asarray(self.solution.require_responses()[self.voxels])
+
+    def departures(self) -> Array:
+        """The responses less the fixed part; zero where a row is missing."""
+        fixed = self.solution.design.offset + (self.X @ self.estimates.beta[..., None])[..., 0]
+        return np.where(self.present, self.responses() - fixed, 0.0)
+
+    def residuals(self) -> Array:
+        """What the BLUPs leave of the departures."""
+        estimator, theta = self.solution.estimator, self.estimates.theta
+        return estimator.less_effects(self.basis, self.responses(), self.departures(), self.present, theta)
+
+    def subset(self, which: Array) -> Chunk:
+        """Some of the voxels, by a mask or by their places."""
+        own = bool(self.covariates)
+        return Chunk(
+            solution=self.solution,
+            voxels=self.voxels[which],
+            estimates=Estimates(*(part[which] for part in self.estimates)),
+            present=self.present[which],
+            covariates={name: values[which] for name, values in self.covariates.items()},
+            X=self.X[which] if own else self.X,
+            basis=Basis(*(part[which] for part in self.basis)) if own else self.basis,
+        )
+
+    def level_counts(self, codes: Array) -> Array:
+        """The observed rows of each level: (voxels, levels)."""
+        order = np.argsort(codes, kind="stable")
+        starts = np.flatnonzero(np.diff(codes[order], prepend=-1))
+        return np.asarray(np.add.reduceat(self.present[:, order], starts, axis=1, dtype=np.int64))
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Arrays have voxels on their first axis. ``responses`` may be absent from a saved result."""
+
+    estimator: Estimator
+    settings: Settings
+    estimates: Estimates
+    packed_present: Array  # (voxels, rows / 8) bits
+    responses: Matrix | None  # (voxels, rows)
+    covariates: Mapping[str, Matrix]  # each (voxels, rows)
+    workers: Workers
+    warnings: tuple[str, ...] | None = None  # given while it was read and fitted, if they were recorded
+
+    @property
+    def design(self) -> Design:
+        """The design."""
+        return self.estimator.design
+
+    @property
+    def covariance(self) -> Covariance:
+        """The layout of the covariance parameters."""
+        return self.estimator.covariance
+
+    @property
+    def has_fit(self) -> Array:
+        """Which voxels have estimates."""
+        return np.asarray(self.estimates.status < Status.TOO_FEW_SCANS)
+
+    @property
+    def n_parameters(self) -> Array:
+        """Each voxel's count of fixed effects and covariance parameters, ``sigma`` included."""
+        return np.where(self.has_fit, self.estimates.kept.sum(axis=1) + self.covariance.size + 1, np.nan)
+
+    def require_responses(self) -> Matrix:
+        """The responses, if they were kept."""
+        if self.responses is None:
+            raise ModelError("This needs the scans' values, but the result was saved without them; fit it again.")
+        return self.responses
+
+    def chunk(self, voxels: Array) -> Chunk:
+        """Unpack some voxels."""
+        return self._unpack(*self._own(voxels))
+
+    def sample(self, voxels: Array, most: int) -> Array:
+        """Some of the voxels, evenly spread over the sizes of their noise, so that their order does not matter."""
+        return np.sort(voxels[np.argsort(self.estimates.sigma[voxels], kind="stable")][:: -(-len(voxels) // most)])
+
+    def typical_chunk(self, voxels: Array) -> Chunk:
+        """A stand-in for the design of some voxels: one that has every row, or with image covariates the fullest."""
+        chunk = self.chunk(voxels[[np.argmax(self.estimates.nobs[voxels])]])
+        return chunk if self.covariates else replace(chunk, present=np.ones_like(chunk.present))
+
+    def _own(self, voxels: Array) -> tuple[Array, Estimates, Array]:
+        return voxels, Estimates(*(part[voxels] for part in self.estimates)), self.packed_present[voxels]
+
+    def _unpack(self, voxels: Array, estimates: Estimates, packed_present: Array) -> Chunk:
+        covariates = {name: np.asarray(values[voxels], dtype=float) for name, values in self.covariates.items()}
+        X, basis, _ = _matrices(self.estimator, covariates)
+        present = np.unpackbits(packed_present, axis=1, count=len(self.design.rows)).view(bool)
+        return Chunk(self, voxels, estimates, present, covariates, X, basis)
+
+    def chunk_size(self, load: int) -> int:
+        """The voxels in a chunk, for work that holds ``load`` numbers for each."""
+        return _chunk_size(self.estimator, load)
+
+    def collect(
+        self, compute: Callable[[Chunk], Sequence[Array]], label: str, *, where: Array | None = None, load: int = 0
+    ) -> list[Array]:
+        """Compute arrays, with voxels first, for the voxels that have a fit; the others get NaN.
+
+        ``load`` is how many numbers the computation holds per voxel, if that is more than usual.
+        """
+        voxels = np.flatnonzero(self.has_fit if where is None else where)
+        allocate, count = self.workers.budget.allocate, len(self.estimates.status)
+        results: list[Array] = []
+        for part, found in self.sweep(compute, voxels, label, load):
+            results = results or [allocate((count, *values.shape[1:]), float, np.nan, "F") for values in found]
+            for result, values in zip(results, found, strict=True):
+                result[voxels[part]] = values
+        return results
+
+    def gather(self, compute: Callable[[Chunk], Sequence[Array]], voxels: Array, label: str, load: int) -> list[Array]:
+        """Like `collect`, but the arrays cover only the given voxels and keep their type."""
+        allocate, results = self.workers.budget.allocate, list[Array]()
+        for part, found in self.sweep(compute, voxels, label, load):
+            results = results or [allocate((len(voxels), *values.shape[1:]), values.dtype) for values in found]
+            for result, values in zip(results, found, strict=True):
+                result[part] = values
+        return results
+
+    def sweep(self, compute: Callable[[Chunk], T], voxels: Array, label: str, load: int) -> Iterator[tuple[slice, T]]:
+        """Yield each chunk's place among the ``voxels``, and what was computed from it.
+
+        ``compute`` may be sent to a cluster, so it should reach the solution through its chunk and hold none itself.
+        """
+        parts = slices(len(voxels), self.chunk_size(load))
+        light = replace(self, estimates=self._own(voxels[:0])[1], packed_present=self.packed_present[:0].copy())
+        tasks, sizes = (self._own(voxels[part]) for part in parts), [part.stop - part.start for part in parts]
+        batch = _CHUNKS_AT_ONCE * _portable(self.responses, self.covariates)
+        found = self.workers.map(partial(_computed, light, compute), tasks, sizes, label, "voxels", batch=batch)
+        return zip(parts, found, strict=True)
+
+    def mean_scan(self) -> Array | None:
+        """Each voxel's mean over the scans that it has, if the responses were kept."""
+        return None if self.responses is None else self.collect(_mean_response, "Averaging the scans")[0]
+
+    def voxel(self, position: int) -> Solution:
+        """One voxel by itself, with any image covariates turned into ordinary columns."""
+        one = slice(position, position + 1)
+        estimator = self.estimator
+        if self.covariates:
+            design = self.design.at_voxel({name: values[one] for name, values in self.covariates.items()})
+            estimator = Estimator(design, self.covariance.scaling)
+        return replace(
+            self,
+            estimator=estimator,
+            estimates=Estimates(*(np.array(part[one]) for part in self.estimates)),
+            packed_present=np.array(self.packed_present[one]),
+            responses=None if self.responses is None else np.array(self.responses[one], dtype=float),
+            covariates={},
+            workers=replace(self.workers, folder=None, client=None),
+        )
+
+    def refit(
+        self, *, reml: bool | None = None, design: Design | None = None, responses: Array | None = None
+    ) -> Solution:
+        """Fit again on the same rows, with another criterion, design or (for one response) responses."""
+        settings = self.settings if reml is None else replace(self.settings, reml=reml)
+        if settings == self.settings and design is None and responses is None:
+            return self
+        estimator = self.estimator if design is None else Estimator(design)
+        Y = self.require_responses() if responses is None else responses
+        allowed = np.broadcast_to(self.packed_present, (len(Y), self.packed_present.shape[1]))
+        return solve(estimator, settings, Y, self.covariates, self.workers, allowed)
+
+
+def _mean_response(chunk: Chunk) -> list[Array]:
+    return [np.sum(chunk.responses(), axis=1, where=chunk.present) / chunk.estimates.nobs]
+
+
+def _computed(solution: Solution, compute: Callable[[Chunk], T], own: tuple[Array, Estimates, Array]) -> T:
+    with np.errstate(divide="ignore", invalid="ignore"):  # what cannot be estimated comes out as NaN
+        return compute(solution._unpack(*own))
+
+
+def _portable(responses: Matrix | None, covariates: Mapping[str, Matrix]) -> bool:
+    """Whether the scans are on disk, where a cluster's workers can read them."""
+    return not any(isinstance(values, np.ndarray) for values in (responses, *covariates.values()))
+
+
+def _chunk_size(estimator: Estimator, load: int = 0) -> int:
+    """Voxels per chunk: enough to hide Python's overhead, within some tens of megabytes."""
+    n, p, s = len(estimator.design.rows), estimator.p, estimator.covariance.size
+    numbers = max(load, n * (p if estimator.design.image_columns else 1), (s * p) ** 2)
+    return int(np.clip(2**21 // numbers, 1, 1024))
+
+
+def _matrices(estimator: Estimator, covariates: Mapping[str, Array]) -> tuple[Array, Basis, Array]:
+    """``X``, its basis, and the rows on which it is finite."""
+    if not covariates:
+        return estimator.design.fixed.X[None], estimator.common_basis, np.array(True)
+    X = estimator.design.voxel_matrices(covariates)
+    finite = np.asarray(np.isfinite(X).all(axis=2))
+    X = np.where(finite[..., None], X, 0.0)
+    return X, estimator.basis(X), finite
+
+
+def _fitted(
+    estimator: Estimator, settings: Settings, responses: Matrix, covariates: Mapping[str, Matrix],
+    allowed: Array | None, piece: slice,
+) -> list[Array]:  # fmt: skip
+    found = []
+    for start in range(piece.start, piece.stop, size := _chunk_size(estimator)):
+        part = slice(start, min(start + size, piece.stop))
+        Y = np.asarray(responses[part])
+        _, basis, finite = _matrices(estimator, {name: np.asarray(v[part], float) for name, v in covariates.items()})
+        present = np.isfinite(Y) & finite if covariates else np.isfinite(Y)
+        if allowed is not None:
+            present &= np.unpackbits(allowed[part], axis=1, count=Y.shape[1]).view(bool)
+        found.append((np.packbits(present, axis=1), *estimator.fit(basis, Y, present, settings)))
+    return [np.concatenate(parts) for parts in zip(*found, strict=True)]
+
+
+def solve(
+    estimator: Estimator, settings: Settings, responses: Matrix, covariates: Mapping[str, Matrix], workers: Workers,
+    allowed: Array | None = None, digests: Sequence[str] = (),
+) -> Solution:  # fmt: skip
+    """Fit (voxels, rows) responses, each on the rows where it is finite and, if given, the bits ``allowed``.
+
+    With the ``digests`` of responses and covariates, finished chunks are kept in the work folder.
+    """
+
+    def inputs() -> list[Any]:
+        # The design holds stand-ins for image covariates, so only real voxels show what the formula does to them.
+        some = np.unique(np.linspace(0, len(responses) - 1, 16).astype(int))
+        X = _matrices(estimator, {name: np.asarray(values[some], float) for name, values in covariates.items()})[0]
+        return [*estimator.fingerprint(), estimator.design.formula, X, settings, *digests]
+
+    size, count = _chunk_size(estimator), len(responses)
+    present, *estimates = run_chunks(
+        workers, partial(_fitted, estimator, settings, responses, covariates, allowed), count,
+        size * int(np.clip(count // (32 * size), 1, _CHUNKS_AT_ONCE)), "Fitting", "voxels",
+        inputs=inputs if digests else None, portable=allowed is None and _portable(responses, covariates),
+    )  # fmt: skip
+    return Solution(estimator, settings, Estimates(*estimates), present, responses, covariates, workers)

@@ -1,0 +1,119 @@
+"""The hypotheses of analysis-of-variance types 1, 2 and 3, as lmerTest defines them.
+
+Satterthwaite's F depends on which rows express a hypothesis, so these are lmerTest's rows too.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from mixedimg._errors import ModelError, RankWarning, choice, listing, warn
+from mixedimg._linalg import orthonormalise, regress
+from mixedimg._types import Array
+from mixedimg.formula._design import Design
+from mixedimg.lmm.estimation._solution import Chunk
+from mixedimg.lmm.inference._wald import Rows, fixed_rows, with_constant
+
+_TYPES = {"1": 1, "2": 2, "3": 3, "i": 1, "ii": 2, "iii": 3}
+_MATRIX_FUNCTIONS = {"scale", "poly", "bs", "ns", "splines::bs", "splines::ns"}
+
+
+def anova_type(kind: int | str) -> int:
+    """1, 2 or 3."""
+    return _TYPES[choice("type", kind, list(_TYPES))]
+
+
+def term_hypotheses(design: Design, kind: int | str) -> dict[str, tuple[Rows, int]]:
+    """Each term's rows, and how many there are."""
+    number, terms, p = anova_type(kind), design.fixed.terms(), len(design.fixed.names)
+    if number == 1 or len(terms) < 2:
+        return {term: (_adjusted_for_earlier(list(range(p)), columns), len(columns)) for term, columns in terms.items()}
+    containing = _containing(design)
+    if number == 3 and design.formula is not None:
+        return {term: (fixed_rows(L), len(L)) for term, L in _type_3(design, containing).items()}
+    hypotheses = {}
+    for term, columns in terms.items():
+        last = columns + [k for other in containing[term] for k in terms.get(other, [])]
+        order = [k for k in range(p) if k not in last] + last
+        rows = _adjusted_for_earlier(order, columns) if containing[term] else fixed_rows(np.eye(p)[columns])
+        hypotheses[term] = rows, len(columns)
+    return hypotheses
+
+
+def direction(design: Design, kind: int | str, term: str) -> str:
+    """The coefficient whose sign the estimate of a term with one column has. Type 3 takes treatment contrasts."""
+    fixed = design.fixed
+    if anova_type(kind) < 3 or design.formula is None or len(fixed.terms()) < 2:
+        return fixed.names[fixed.sources.index(term)]
+    treatment = design.encoder.with_treatment_contrasts().matrix(design.encoder.formula.fixed, design.rows)
+    kept = orthonormalise(np.nan_to_num(treatment.values))[2]
+    return next(
+        name for name, source, own in zip(treatment.names, treatment.terms, kept, strict=True) if own and source == term
+    )
+
+
+def _adjusted_for_earlier(order: list[int], columns: list[int]) -> Rows:
+    """The effect of some columns after those before them in ``order``, on each voxel's own rows."""
+    return partial(_adjusted_rows, order, columns)
+
+
+def _adjusted_rows(order: list[int], columns: list[int], chunk: Chunk) -> Array:
+    present = chunk.present[:1] if chunk.present.all() else chunk.present
+    R = orthonormalise(chunk.solution.estimator.observed_root(chunk.basis, present)[..., order])[1]
+    L = R / np.diagonal(R, axis1=1, axis2=2)[..., None]
+    return with_constant(L[:, [order.index(k) for k in columns]][..., np.argsort(order)])
+
+
+def _containing(design: Design) -> dict[str, list[str]]:
+    """The terms that contain each term: those with the same covariates, and its factors and more."""
+    if design.formula is None:
+        if any(":" in term for term in design.fixed.sources):
+            raise ModelError("With interactions, types 2 and 3 need a model built from a formula; type 1 does not.")
+        return {term: [] for term in design.fixed.terms()}
+    encoder = design.encoder
+    terms = encoder.formula.fixed.terms
+    # Two habits of lmerTest are kept so that the numbers agree: a variable counts only where R would code
+    # it by contrasts, and one that R stores as a matrix is no covariate.
+    members = {
+        ":".join(term): {v for v in term if any({*term} - {v} <= {*other} for other in [(), *terms[:position]])}
+        for position, term in enumerate(terms)
+    }
+    covariates = {
+        name
+        for name, coding in encoder.codings.items()
+        if not coding.levels
+        and len(coding.suffixes) == 1
+        and not any(
+            node.kind == "call" and node.value in _MATRIX_FUNCTIONS for node in encoder.formula.variables[name].walk()
+        )
+    }
+    return {
+        term: [other for other, theirs in members.items() if mine < theirs and not (theirs - mine) & covariates]
+        for term, mine in members.items()
+    }
+
+
+def _type_3(design: Design, containing: dict[str, list[str]]) -> dict[str, Array]:
+    """Each term's estimable functions, made orthogonal to those of the terms that contain it."""
+    encoder, terms = design.encoder.with_treatment_contrasts(), design.encoder.formula.fixed
+    known = np.isfinite(encoder.matrix(terms, design.rows).values).all(axis=1)  # a voxel's covariate may have gaps
+    rows = design.rows[known]
+    treatment, cells = encoder.matrix(terms, rows), encoder.matrix(terms, rows, every_level=True)
+    if empty := [name for name, column in zip(cells.names, cells.values.T, strict=True) if not column.any()]:
+        warn(f"No row falls in {listing(empty)}, so read type 3 hypotheses with care.", RankWarning)
+    kept = np.flatnonzero(orthonormalise(treatment.values)[2])
+    X, sources = treatment.values[:, kept], np.array(treatment.terms)[kept]
+    functions = _coefficients(X, cells.values).T  # a column for each coefficient, over the cells
+    for term in sorted(containing, key=lambda label: -len(terms.terms[list(containing).index(label)])):
+        own, larger = sources == term, functions[:, np.isin(sources, containing[term])]
+        functions[:, own] -= larger @ np.linalg.lstsq(larger, functions[:, own], rcond=None)[0]
+    L = functions[[cells.names.index(treatment.names[k]) for k in kept]].T @ _coefficients(X, design.fixed.X[known])
+    return {term: L[sources == term] for term in containing if term in sources}
+
+
+def _coefficients(X: Array, Y: Array) -> Array:
+    """Of columns that ``X`` reproduces, with rounding noise made exactly zero."""
+    B = regress(X, Y)[0]
+    return np.where(np.abs(B) * np.linalg.norm(X, axis=0)[:, None] < 1e-8 * np.linalg.norm(Y, axis=0), 0.0, B)

@@ -1,0 +1,183 @@
+"""Tests between nested models that were fitted to the same rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mixedimg._distributions import log_chi2_tail
+from mixedimg._errors import ConvergenceWarning, ModelError, counted, listing, random_generator, warn
+from mixedimg._linalg import orthonormalise, regress
+from mixedimg._types import Array, Matrix
+from mixedimg.execution._memory import pieces, release_pages
+from mixedimg.formula._design import Design, Grouping
+from mixedimg.formula._encoder import INTERCEPT
+from mixedimg.inference._hypothesis_test import HypothesisTest
+from mixedimg.io.images._space import Space
+from mixedimg.lmm.estimation._solution import Solution
+from mixedimg.lmm.inference._hypothesis_tests import Origin, f_test
+from mixedimg.lmm.inference._wald import Question, ask, joint_question
+from mixedimg.lmm.kernel._status import Status
+
+
+class Nesting(NamedTuple):
+    """How the smaller model lies within the larger."""
+
+    embedding: Array  # (larger p, smaller p): the smaller X in terms of the larger
+    same_fixed: bool  # the very same columns, so that REML criteria can be compared
+    same_offset: bool
+    extra_variances: int  # that the data can tell apart
+    on_boundary: bool  # the smaller model sets a variance, or a serial correlation, to zero
+
+
+def require_same_data(smaller: Solution, larger: Solution) -> None:
+    """Refuse models whose likelihoods are not of the same observations."""
+    a, b = smaller.design, larger.design
+    if len(a.rows) != len(b.rows) or not _equal(smaller.packed_present, larger.packed_present):
+        counts = [f"{solution.estimates.nobs.max():,}" for solution in (smaller, larger)]
+        raise ModelError(
+            f"The models were fitted to different rows ({counts[0]} and {counts[1]} at most). Drop the rows that "
+            "either lacks a value for, and fit both again."
+        )
+    pairs: list[tuple[Any, Any]] = [(a.weights, b.weights), (smaller.require_responses(), larger.require_responses())]
+    pairs += [
+        (values, larger.covariates[name]) for name, values in smaller.covariates.items() if name in larger.covariates
+    ]
+    if not all(_equal(*pair) for pair in pairs):
+        raise ModelError("The models were fitted to different rows, responses or weights, or in another order.")
+
+
+def _equal(x: Matrix, y: Matrix) -> bool:
+    for piece in pieces(x):
+        release_pages()
+        if not np.array_equal(x[piece], y[piece], equal_nan=True):
+            return False
+    return len(x) == len(y)
+
+
+def nesting(smaller: Solution, larger: Solution) -> Nesting:
+    """Find the smaller model in the larger from their matrices, whatever their formulas look like."""
+    a, b = smaller.design, larger.design
+    advice = "The models are not nested, so no test applies; compare their AIC from fits with reml=False."
+    embedding, inside = regress(b.fixed.X, np.column_stack([a.fixed.X, a.offset - b.offset]))
+    if not inside.all():
+        lacking = np.array([*a.fixed.names, "the offset"])[~inside]
+        raise ModelError(f"The larger model has nothing like {listing(lacking)}. {advice}")
+    z = np.random.default_rng(0).standard_normal(len(a.rows))
+    theta, inside = regress(larger.covariance.probes(z), smaller.covariance.probes(z))
+    same_serial = a.serial is None or (
+        b.serial is not None
+        and np.array_equal(a.serial.chain, b.serial.chain)
+        and np.array_equal(a.serial.time, b.serial.time)
+    )
+    if not (inside.all() and same_serial):
+        raise ModelError(f"The larger model's random effects do not include the smaller's. {advice}")
+    # Where every variance of the smaller model is positive, is any of the larger's still zero?
+    pairs = smaller.covariance.pairs
+    variances = np.linalg.eigvalsh(larger.covariance.matrix(theta @ (pairs[:, 0] == pairs[:, 1])))
+    at_zero = len(variances) > 0 and variances[0] <= 1e-12 * variances[-1]
+    same_offset = np.array_equal(a.offset, b.offset)
+    same_fixed = same_offset and np.array_equal(a.fixed.X, b.fixed.X)
+    extra = _distinct_variances(larger, z) - _distinct_variances(smaller, z)
+    on_boundary = bool(at_zero) or (a.serial is None and b.serial is not None)
+    return Nesting(embedding[:, :-1], same_fixed, same_offset, extra, on_boundary)
+
+
+def _distinct_variances(solution: Solution, z: Array) -> int:
+    """Fewer than the parameters where terms overlap, as those of ``(factor || subject)`` do."""
+    probes = solution.covariance.probes(z)
+    return int(solution.covariance.size - probes.shape[1] + orthonormalise(probes)[2].sum())
+
+
+def require_difference(smaller: Solution, larger: Solution) -> None:
+    """Refuse two spellings of one model."""
+    if not nesting(smaller, larger).extra_variances and smaller.estimator.p == larger.estimator.p:
+        raise ModelError("The two models are the same, apart from how they are written; there is nothing to test.")
+
+
+def _ratio(smaller: Solution, larger: Solution) -> Array:
+    """Twice the log likelihood ratio; within the precision of two searches it is exactly zero."""
+    ratio = smaller.estimates.criterion - larger.estimates.criterion
+    return np.where(ratio < 1e-7, 0.0, ratio)
+
+
+def likelihood_ratio(
+    smaller: Solution, larger: Solution, label: str, space: Space, resamples: int | None = None, seed: int | None = None
+) -> HypothesisTest:
+    """Against chi-square, a mixture of two at a boundary, or with ``resamples`` the parametric bootstrap."""
+    found = nesting(smaller, larger)
+    reml = found.same_fixed and smaller.settings.reml and larger.settings.reml
+    smaller, larger = smaller.refit(reml=reml), larger.refit(reml=reml)
+    stalled = (smaller.estimates.status == Status.NOT_CONVERGED) | (larger.estimates.status == Status.NOT_CONVERGED)
+    if doubtful := int(np.sum(stalled | (smaller.estimates.criterion < larger.estimates.criterion - 1e-3))):
+        warn(f"In {counted(doubtful, 'comparison')} a fit fell short of its optimum.", ConvergenceWarning)
+    fixed_df = (larger.n_parameters - larger.covariance.size) - (smaller.n_parameters - smaller.covariance.size)
+    df = fixed_df + found.extra_variances
+    df[df <= 0] = np.nan
+    stat = _ratio(smaller, larger) + 0.0 * df
+    method = f"{'REML' if reml else 'ML'} likelihood ratio"
+    log_p, counted_p = log_chi2_tail(stat, df), {}
+    if resamples is not None:
+        simulated = simulate(smaller, resamples, seed)
+        null = _ratio(smaller.refit(responses=simulated), larger.refit(responses=simulated))
+        counted_p["p"] = (1.0 + np.sum(null >= stat[:, None], axis=1)) / (1.0 + np.isfinite(null).sum())
+        log_p = np.log(counted_p["p"])
+        method += f", parametric bootstrap of {resamples:,}"
+    elif found.on_boundary:
+        with np.errstate(invalid="ignore"):
+            log_p = np.logaddexp(log_p, log_chi2_tail(stat, df - 1.0)) - np.log(2.0)
+        method += ", chi-square mixture"
+    return HypothesisTest(label, method, "chi2", space, {"stat": stat, "num_df": df, "log_p": log_p} | counted_p)
+
+
+def lacking_effects(smaller: Solution, larger: Solution) -> Question | None:
+    """Whether the fixed effects that the smaller model lacks are zero; None if the models differ in more than those."""
+    found = nesting(smaller, larger)
+    if found.extra_variances or not found.same_offset:
+        return None
+    R = larger.estimator.common_basis.R[0]
+    L = np.linalg.qr(R @ found.embedding, mode="complete")[0][:, found.embedding.shape[1] :].T @ R
+    return joint_question(larger, L, np.zeros(len(L)))
+
+
+def kenward_roger(smaller: Solution, larger: Solution, label: str, space: Space) -> HypothesisTest:
+    """The F test of the fixed effects that the smaller model lacks."""
+    if (question := lacking_effects(smaller, larger)) is None:
+        raise ModelError("Kenward-Roger's method compares models with the same random effects and offset.")
+    origin = Origin(larger.refit(reml=True), question)
+    (answer,) = ask(origin.solution, "kenward-roger", [question])
+    test = f_test(answer, label, answer.estimate.shape[1], "Kenward-Roger", space, origin)
+    return replace(test, _values={name: test._values[name] for name in ("stat", "num_df", "df")})
+
+
+def simulate(solution: Solution, count: int, seed: int | None) -> Array:
+    """New (count, rows) responses from the fit of one response, with new random effects."""
+    design, estimates = solution.design, solution.estimates
+    noise = solution.covariance.draw(estimates.theta[0], count, random_generator(seed))
+    return np.asarray(design.fixed.X @ estimates.beta[0] + design.offset + estimates.sigma[0] * noise)
+
+
+def reductions(design: Design) -> Iterator[tuple[str, Design]]:
+    """Each design with one random effect less. A slope goes before its intercept, an interaction before its parts."""
+    for position, grouping in enumerate(design.groupings):
+        for span in grouping.spans():
+            sources = list(dict.fromkeys(grouping.sources[span]))
+            shown = ["1" if source == INTERCEPT else source for source in sources]
+            bar = f"({' + '.join(shown if INTERCEPT in sources else ['0', *shown])} | {grouping.name})"
+            parts = {source: set(source.split(":")) - {INTERCEPT, "Intercept"} for source in sources}
+            for source in sources:
+                if not any(parts[source] < other for other in parts.values()):
+                    gone = [k for k in range(span.start, span.stop) if grouping.sources[k] == source]
+                    rest = (*design.groupings[:position], *_without(grouping, gone), *design.groupings[position + 1 :])
+                    if rest or design.serial is None:
+                        yield (bar if len(sources) == 1 else f"{source} in {bar}"), replace(design, groupings=rest)
+
+
+def _without(grouping: Grouping, gone: list[int]) -> tuple[Grouping, ...]:
+    kept = [k for k in range(len(grouping.names)) if k not in gone]
+    sizes = tuple(size for span in grouping.spans() if (size := sum(span.start <= k < span.stop for k in kept)))
+    names, sources = (tuple(labels[k] for k in kept) for labels in (grouping.names, grouping.sources))
+    return (replace(grouping, U=grouping.U[:, kept], names=names, sources=sources, sizes=sizes),) if kept else ()

@@ -1,0 +1,111 @@
+"""The p-values that a correction rests on when the user has named no method: the safest that the fit allows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mixedimg._distributions import log_f_tail
+from mixedimg._errors import counted, listing
+from mixedimg._types import Array
+from mixedimg.inference._evidence import Answer, Robust
+from mixedimg.lmm.estimation._solution import Solution
+from mixedimg.lmm.inference._blocks import Blocks, blocks_for
+from mixedimg.lmm.inference._pooled import PooledSandwich
+from mixedimg.lmm.inference._wald import DDF, Question, answers
+
+POOLED = "pooled sandwich"
+_LARGEST_COVARIANCE = 2**25  # numbers in the blocks' dense matrices
+
+
+def _log_p(answer: Answer, question: Question) -> Array:
+    stat, df = answer.stat[:, 0], answer.df[:, 0]
+    if question.independent is None:
+        return log_f_tail(stat**2, 1, df)
+    return log_f_tail(stat, question.independent.sum(), df)
+
+
+def _from_model(solution: Solution, question: Question) -> Robust:
+    """Kenward and Roger's test, which trusts the model's covariance but holds its level under it."""
+    solution = solution if solution.responses is None else solution.refit(reml=True)
+    (answer,) = answers(solution, "kenward-roger", [question], load=solution.design.fixed.X.size)
+    if question.independent is not None:
+        answer = answer._replace(
+            estimate=answer.estimate[:, question.independent], se=answer.se[:, question.independent]
+        )
+    if not solution.design.groupings:
+        return Robust(answer, _log_p(answer, question), method="least squares", account="least squares")
+    account = "Kenward-Roger's method" + " at the ML estimates" * (not solution.settings.reml)
+    return Robust(answer, _log_p(answer, question), method=DDF["kenward-roger"], account=account)
+
+
+def _fallback(solution: Solution, question: Question, reason: str) -> Robust:
+    found = _from_model(solution, question)
+    caution = (
+        f"The correction rests on {found.account}, because {reason}. That trusts the model's covariance: it finds too "
+        "much if groups differ in variance or a random slope is missing."
+    )
+    return found._replace(caution=caution)
+
+
+def _larger(pooled: Robust, model: Robust, reason: str) -> Robust:
+    """At each voxel, the test with the larger p."""
+    own = np.isnan(model.log_p) | (pooled.log_p >= model.log_p)
+    account = f"the larger of those of {pooled.account} and of {model.account}"
+    return Robust(
+        answer=Answer(*(np.where(own[:, None], a, b) for a, b in zip(pooled.answer, model.answer, strict=True))),
+        log_p=np.where(own, pooled.log_p, model.log_p),
+        method=f"{POOLED} or {model.method}",
+        account=account,
+        caution=f"The correction's p-values are {account}, because {reason}. So few cannot show how much they vary: "
+        "expect little power, and a finding that rests on one alone assumes that it varies like the others.",
+    )
+
+
+def _obstacles(solution: Solution, blocks: Blocks) -> Iterator[str]:
+    if solution.responses is None:
+        yield "the result was saved without the scans' values"
+    if blocks.count == 1:
+        yield blocks.shortage
+    if np.sum(np.bincount(blocks.codes) ** 2) > _LARGEST_COVARIANCE:
+        yield f"the {blocks.count} {blocks.unit} hold too many scans each for a sandwich"
+
+
+def _doubts(blocks: Blocks, sandwich: PooledSandwich, undefined: float) -> Iterator[str]:
+    if blocks.shortage:
+        yield blocks.shortage
+    if len(few := sandwich.smallest_groups()):
+        yield f"the test concerns a group of only one or two {blocks.name} ({listing(blocks.labels[few])})"
+    if undefined > 0.5:
+        equations = sandwich.typical.axes.shape[1]
+        yield f"{blocks.count} {blocks.unit} are too few for a sandwich to test {counted(equations, 'equation')}"
+
+
+def _safest(solution: Solution, question: Question, tested: Array) -> Robust:
+    voxels = np.flatnonzero(tested)
+    blocks = blocks_for(solution.design, question.typical_rows(solution, voxels))
+    if obstacle := next(_obstacles(solution, blocks), None):
+        return _fallback(solution, question, obstacle)
+    sandwich = PooledSandwich.prepare(solution, question, blocks, voxels)
+    answer = sandwich.answer(solution, tested)
+    account = f"the {POOLED} over {blocks.count:,} {blocks.unit}"
+    pooled = Robust(answer, _log_p(answer, question), method=POOLED, account=account)
+    if doubt := next(_doubts(blocks, sandwich, np.isnan(pooled.log_p[tested]).mean()), None):
+        return _larger(pooled, _from_model(solution, question), doubt)
+    return pooled
+
+
+def robust_test(solution: Solution, question: Question, tested: Array) -> Robust:
+    """Test the same voxels as the model did. One whose scans are too few for that counts as a test, with p = 1."""
+    found = _safest(solution, question, tested)
+    undefined = tested & np.isnan(found.log_p)
+    stat = np.where(undefined, 0.0, found.answer.stat[:, 0])
+    account = found.account
+    if undefined.any():
+        account += f", with p = 1 for {counted(int(undefined.sum()), 'test')} whose scans cannot bear it"
+    return found._replace(
+        answer=found.answer._replace(stat=np.where(tested, stat, np.nan)[:, None]),
+        log_p=np.where(tested, np.nan_to_num(found.log_p), np.nan),
+        account=account,
+    )

@@ -1,0 +1,208 @@
+"""Profile-likelihood and parametric-bootstrap intervals for the fit of one response."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+from scipy import optimize, special
+
+from mixedimg._errors import ConvergenceWarning, warn
+from mixedimg._types import Array
+from mixedimg.lmm.estimation._covariance import Component
+from mixedimg.lmm.estimation._solution import Solution
+from mixedimg.lmm.inference._compare import simulate
+from mixedimg.lmm.inference._wald import Precision, estimable_coefficients
+
+Limits = dict[str, tuple[float, float]]
+
+
+def bootstrap_limits(solution: Solution, level: float, resamples: int, seed: int | None) -> Limits:
+    """Percentiles of the estimates from responses simulated under the fit."""
+    again = solution.refit(responses=simulate(solution, resamples, seed))
+    draws = solution.covariance.parameters(again.estimates.theta, again.estimates.sigma)
+    draws |= dict(zip(solution.design.fixed.names, estimable_coefficients(again).T, strict=True))
+    limits = {}
+    for name, values in draws.items():
+        defined = values[np.isfinite(values)] if np.isfinite(values).any() else values
+        limits[name] = tuple(np.quantile(defined, [0.5 - 0.5 * level, 0.5 + 0.5 * level]))
+    return limits
+
+
+def profile_limits(solution: Solution, level: float) -> Limits:
+    """Where the deviance, minimised over all other parameters, rises by the chi-square quantile.
+
+    As in lme4 the likelihood is the full one, also for a REML fit.
+    """
+    solution = solution.refit(reml=False)
+    cut = float(special.ndtri(0.5 + 0.5 * level))
+    surface = _Surface(solution)
+    jobs: dict[str, Callable[[], tuple[float, float]]] = {
+        component.name: partial(surface.component_limits, component, cut)
+        for component in solution.covariance.components()
+    }
+    jobs["sigma"] = partial(surface.sigma_limits, cut)
+    if solution.design.serial is not None:
+        jobs["phi"] = partial(surface.phi_limits, cut)
+    for k, name in enumerate(solution.design.fixed.names):
+        jobs[name] = partial(_coefficient_limits, solution, k, cut)
+    tasks = list(jobs.values())
+    found = replace(solution.workers, n_jobs=1).run(
+        lambda part: tasks[part.start](), len(tasks), 1, "Profiling", "parameters"
+    )
+    return dict(zip(jobs, found, strict=True))
+
+
+def _limits(
+    rise: Callable[[float], float], estimate: float, step: float, ends: tuple[float, float], cut: float
+) -> tuple[float, float]:
+    """Walk out on each side until ``rise`` passes ``cut ** 2`` or the parameter's range ends."""
+
+    @cache
+    def excess(value: float) -> float:
+        risen = 0.0 if value == estimate else rise(value)
+        if risen < -1e-3:
+            warn("Profiling found a better optimum than the fit, so its intervals are doubtful.", ConvergenceWarning)
+        return float(np.sqrt(np.clip(risen, 0.0, 1e6)) - cut)
+
+    limits = []
+    for sign, end in zip((-1.0, 1.0), ends, strict=True):
+        inside, limit = estimate, end
+        for doubling in range(40):
+            outside = float(np.clip(estimate + sign * step * 2.0**doubling, *ends))
+            if excess(outside) > 0:
+                limit = optimize.brentq(excess, inside, outside, xtol=1e-7 * abs(outside - inside))
+                break
+            if outside == end:
+                break
+            inside = outside
+        limits.append(float(limit))
+    return limits[0], limits[1]
+
+
+def _coefficient_limits(solution: Solution, k: int, cut: float) -> tuple[float, float]:
+    design, fixed = solution.design, solution.design.fixed
+    unit = np.eye(len(fixed.names))[None, [k]]
+    se = float(np.sqrt(Precision(solution.chunk(np.arange(1)), "satterthwaite").covariance(unit).item()))
+    if np.isnan(se):
+        return np.nan, np.nan
+    others = replace(fixed, X=np.delete(fixed.X, k, axis=1), names=fixed.names[:k] + fixed.names[k + 1 :])
+    reduced = solution.refit(design=replace(design, fixed=others))
+
+    def rise(value: float) -> float:
+        held = reduced.refit(responses=solution.require_responses()[:] - value * fixed.X[:, k])
+        return float(held.estimates.criterion[0] - solution.estimates.criterion[0])
+
+    return _limits(rise, float(solution.estimates.beta[0, k]), cut * se, (-np.inf, np.inf), cut)
+
+
+class _Surface:
+    """The deviance as a function of a factor of each term's covariance, ``log sigma`` and any log range.
+
+    Coordinates are relative to the estimate of ``sigma``. Each profile picks axes for the random effects in
+    which the parameter that it holds is one entry of a Cholesky factor.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution, self.covariance = solution, solution.covariance
+        chunk = solution.chunk(np.arange(1))
+        self._evaluate = partial(solution.estimator.evaluator(chunk.basis, False), chunk.responses(), chunk.present)
+        self.theta, self.sigma, self.n = chunk.estimates.theta[0], chunk.estimates.sigma[0], chunk.estimates.nobs[0]
+        self.lowest = self._evaluate(self.theta[None]).criterion[0]
+        self.n_linear = len(self.covariance.pairs)
+
+    def _start(self, axes: Array) -> Array:
+        """The estimate's coordinates, a little off the boundary, where the gradient would vanish."""
+        Psi = axes @ self.covariance.matrix(self.theta) @ axes.T
+        factor = np.linalg.cholesky(Psi + np.diag(1e-6 * np.diag(Psi) + 1e-3))
+        return np.array([*factor[tuple(self.covariance.pairs.T)], *self.theta[self.n_linear :], 0.0])
+
+    def _rise(
+        self, axes: Array, hold: Callable[[Array, float], Array], start: Array | None = None
+    ) -> Callable[[float], float]:
+        """The profile of the parameter that ``hold`` writes into a stack of coordinates."""
+        inverse, (a, b) = axes.T, self.covariance.pairs.T
+        low, high = self.covariance.range_bounds()
+        previous = [self._start(axes) if start is None else start]
+
+        def objective(x: Array, value: float) -> tuple[float, Array]:
+            # A complex step differentiates the map from coordinates to parameters exactly.
+            held = hold(x + 1e-30j * np.eye(len(x)), value)
+            F = np.zeros((len(x), *axes.shape), complex)
+            F[:, a, b] = held[:, : len(a)] * np.exp(-held[:, -1:])
+            F = inverse @ F
+            tau = held[:, len(a) : -1]
+            tau = np.where(tau.real < low, low, np.where(tau.real > high, high, tau))
+            mapped = np.column_stack([(F @ np.swapaxes(F, 1, 2))[:, a, b], tau, held[:, -1]])
+            theta, log_sigma = mapped[0, :-1].real, mapped[0, -1].real
+            at = self._evaluate(theta[None])
+            ratio = at.rss[0] / self.n / self.sigma**2 * np.exp(-2.0 * log_sigma)
+            deviance = at.criterion[0] + self.n * (ratio - 1.0 - np.log(ratio))
+            gradient = [
+                *(at.gradient[0] + self.n * (ratio - 1.0) * at.log_rss_gradient[0]),
+                2.0 * self.n * (1.0 - ratio),
+            ]
+            if not np.isfinite(deviance):
+                return 1e12, np.zeros(len(x))
+            return float(deviance - self.lowest), mapped.imag * 1e30 @ gradient
+
+        def rise(value: float) -> float:
+            with np.errstate(all="ignore"):
+                tries = [optimize.minimize(objective, x, (value,), "BFGS", jac=True, tol=1e-5) for x in previous]
+            best = min(tries, key=lambda result: result.fun)
+            previous[1:] = [best.x + 1e-3]
+            return float(best.fun)
+
+        return rise
+
+    def _plain_profile(self, position: int) -> Callable[[float], float]:
+        return self._rise(np.eye(len(self.covariance.scaling)), lambda x, value: _with(x, position, value))
+
+    def sigma_limits(self, cut: float) -> tuple[float, float]:
+        limits = _limits(self._plain_profile(-1), 0.0, cut / np.sqrt(2.0 * self.n), (-12.0, 12.0), cut)
+        return self.sigma * np.exp(limits[0]), self.sigma * np.exp(limits[1])
+
+    def phi_limits(self, cut: float) -> tuple[float, float]:
+        ends = self.covariance.range_bounds()
+        limits = np.array(_limits(self._plain_profile(-2), float(self.theta[-1]), 0.3, (ends[0], ends[1]), cut))
+        low, high = np.where(limits == ends[1], 1.0, self.covariance.phi(limits))
+        return float(low), float(high)
+
+    def component_limits(self, component: Component, cut: float) -> tuple[float, float]:
+        term, a, b, name = component
+        wanted = self.covariance.scaling[list(dict.fromkeys([a, b])), term.columns]
+        # Orthonormal axes, the first along the user's effect a and the second toward b.
+        turn, triangle = np.linalg.qr(wanted.T, mode="complete")
+        turn[:, : len(wanted)] *= np.sign(np.diag(triangle))
+        triangle = turn.T @ wanted.T
+        axes, first = np.eye(len(self.covariance.scaling)), term.entries.start
+        axes[term.columns, term.columns] = turn.T
+        estimate = float(self.covariance.parameters(self.theta[None], np.array([self.sigma]))[name][0])
+        if a == b:
+            unit = self.sigma * triangle[0, 0]
+            rise = self._rise(axes, lambda x, value: _with(x, first, value / unit))
+            return _limits(rise, estimate, 0.2 * estimate + 0.05 * unit, (0.0, np.inf), cut)
+        if np.isnan(estimate):
+            return -1.0, 1.0
+
+        # Effect b is c times a plus d times the second axis. Its SD replaces that axis's two coordinates.
+        c, d = triangle[:2, 1] / np.linalg.norm(triangle[:2, 1])
+        start = self._start(axes)
+        start[first + 1] = np.hypot(c * start[first] + d * start[first + 1], d * start[first + 2])
+
+        def hold(x: Array, angle: float) -> Array:
+            sd_a, sd_b = (np.where(x[:, k].real < 0, -x[:, k], x[:, k]) for k in (first, first + 1))
+            along, across = sd_b * np.cos(angle), sd_b * np.sin(angle)
+            return _with(_with(_with(x, first, sd_a), first + 1, (along - c * sd_a) / d), first + 2, across / d)
+
+        centre = float(np.arccos(estimate))
+        low, high = _limits(self._rise(axes, hold, start), centre, 0.1 * np.sin(centre) + 1e-4, (0.0, np.pi), cut)
+        return float(np.cos(high)), float(np.cos(low))
+
+
+def _with(x: Array, position: int, value: Array | float) -> Array:
+    x = x.copy()
+    x[:, position] = value
+    return x

@@ -1,0 +1,127 @@
+"""Predictions for new rows from the fit of one response, and their uncertainty."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import DataWarning, counted, warn
+from mixedimg._types import Array
+from mixedimg.formula._design import Design
+from mixedimg.formula._levels import find_levels
+from mixedimg.lmm.estimation._effects import blups
+from mixedimg.lmm.estimation._solution import Solution
+from mixedimg.lmm.inference._wald import Precision
+
+
+class NewRows(NamedTuple):
+    """Rows to predict."""
+
+    X: Array  # (rows, p)
+    offset: Array  # (rows,)
+    U: Array  # (rows, q) all factors side by side; zero if it was not needed
+    codes: Array  # (rows, factors) the level in the fit, or -1 for a new one
+
+
+def fitted_rows(solution: Solution, rows: Array) -> NewRows:
+    """Some of the rows that the model was fitted to."""
+    design = solution.design
+    codes = np.array([grouping.codes for grouping in design.groupings], int).reshape(-1, len(design.rows)).T
+    return NewRows(design.fixed.X[rows], design.offset[rows], solution.covariance.user_U[rows], codes[rows])
+
+
+def encode_rows(design: Design, table: pd.DataFrame, *, groups: bool, slopes: bool) -> NewRows:
+    """Encode a table. It needs the grouping columns only for ``groups``, the random ones only for ``slopes``.
+
+    Covariates that are images count as zero.
+    """
+    encoder, rows = (
+        design.encoder.on(table, dict.fromkeys(design.encoder.given, np.zeros(len(table)))),
+        np.arange(len(table)),
+    )
+    matrix = encoder.matrix(encoder.formula.fixed, rows)
+    X = design.fixed.reduce(matrix.values, matrix.names)
+    if lost := int(np.sum(np.isnan(X).any(axis=1) & ~np.isnan(matrix.values).any(axis=1))):
+        warn(f"The fitted rows cannot estimate {counted(lost, 'new row')}; the prediction there is NaN.", DataWarning)
+    U = np.zeros((len(rows), sum(len(grouping.names) for grouping in design.groupings)))
+    codes, columns = np.full((len(rows), len(design.groupings)), -1), [U[:, :0]]
+    for position, grouping in enumerate(design.groupings):
+        bars = [bar for bar in encoder.formula.bars if bar.name == grouping.name]
+        if slopes:
+            columns += [encoder.matrix(bar.terms, rows).values for bar in bars]
+        if groups:
+            codes[:, position] = find_levels(grouping.name, grouping.levels, encoder.groups(bars[0], rows))
+    return NewRows(X, encoder.offset(rows), np.hstack(columns) if slopes else U, codes)
+
+
+def _factor_of_column(design: Design) -> Array:
+    return np.repeat(np.arange(len(design.groupings)), [len(grouping.names) for grouping in design.groupings])
+
+
+def predict(solution: Solution, new: NewRows) -> Array:
+    """The fixed part, plus the BLUPs of the levels that the fit knows."""
+    total = new.X @ solution.estimates.beta[0] + new.offset
+    if not solution.estimates.kept.all():
+        total[~Precision(solution.chunk(np.arange(1)), "satterthwaite").whiten(new.X[None])[1][0]] = np.nan
+    if (new.codes >= 0).any():
+        factor = _factor_of_column(solution.design)
+        for position, effects in enumerate(blups(solution)):
+            codes = new.codes[:, position]
+            own = np.sum(new.U[:, factor == position] * np.nan_to_num(effects[0])[codes], axis=1)
+            total += np.where(codes >= 0, own, 0.0)
+    return np.asarray(total)
+
+
+def prediction_error(solution: Solution, new: NewRows, weights: Array | None) -> tuple[Array, Array]:
+    """The standard error of `predict`, and its degrees of freedom by Satterthwaite's method.
+
+    With ``weights`` it is the error for a new observation: new levels' effects and the residual are added.
+    """
+    estimates = solution.estimates
+    usable = np.isfinite(new.X).all(axis=1) & np.isfinite(new.U).all(axis=1)
+    new = NewRows(*(np.where(usable.reshape(-1, *[1] * (part.ndim - 1)), part, 0) for part in new))
+    theta, step = estimates.theta[0], 1e-6
+    variance = _relative_variance(solution, new, weights, theta)
+    # Differences along the covariance's own axes stay on the boundary where the estimate is on it.
+    scale = np.sqrt(np.maximum(np.diagonal(estimates.covariance[0]), 1e-300))
+    spreads, axes = np.linalg.eigh(estimates.covariance[0] / np.outer(scale, scale))
+    wobble = np.zeros(len(variance))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for shift in (scale[:, None] * axes * np.sqrt(np.maximum(spreads, 0.0))).T[spreads > 1e-12]:
+            moved = _relative_variance(solution, new, weights, theta + step * shift[:-1])
+            wobble += (np.log(moved / variance) / step + shift[-1]) ** 2
+        return np.where(usable, estimates.sigma[0] * np.sqrt(variance), np.nan), np.where(usable, 2.0 / wobble, np.nan)
+
+
+def _relative_variance(solution: Solution, new: NewRows, weights: Array | None, theta: Array) -> Array:
+    """The mean squared error of prediction over ``sigma^2``, as if ``theta`` were known (Henderson 1975).
+
+    With ``v`` the covariance of the data with a row's random part, it is ``z'Psi z + x'Phi x - v'P v -
+    2 x'beta(v)``; the last two come from treating ``v`` as a response.
+    """
+    design, covariance, estimator = solution.design, solution.covariance, solution.estimator
+    chunk, factor = solution.chunk(np.arange(1)), _factor_of_column(design)
+    whitener = estimator.moments(chunk.basis, chunk.present, theta[None]).whitener[0]
+    total = np.sum((new.X @ chunk.basis.inverse[0] @ whitener.T) ** 2, axis=1)
+    z, known = new.U @ covariance.scaling, new.codes[:, factor] >= 0
+    loading = z @ covariance.matrix(theta)
+    total += np.sum(z * loading * (known | (weights is not None)), axis=1)
+    rows, n = np.flatnonzero(known.any(axis=1)), len(design.rows)
+
+    def explained(part: slice) -> Array:
+        some = rows[part]
+        v = np.tile(design.offset, (len(some), 1))  # the kernel subtracts it again
+        for position, grouping in enumerate(design.groupings):
+            own = factor == position
+            v += (loading[some][:, own] @ covariance.U[:, own].T) * (new.codes[some, position, None] == grouping.codes)
+        evaluate = estimator.evaluator(chunk.basis, True)
+        found = evaluate(v, np.repeat(chunk.present, len(some), axis=0), np.tile(theta, (len(some), 1)))
+        return np.asarray(found.rss + 2.0 * np.sum(new.X[some] * found.beta, axis=1))
+
+    if len(rows):
+        total[rows] -= np.concatenate(
+            list(solution.workers.run(explained, len(rows), 2**21 // n + 1, "Intervals", "rows"))
+        )
+    return np.asarray(total if weights is None else total + 1.0 / weights)

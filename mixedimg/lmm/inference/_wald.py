@@ -1,0 +1,302 @@
+"""Wald tests of the fixed effects, for a chunk of voxels at once.
+
+Everything is done where the covariance of beta is ``sigma^2 I``. There ``S_j`` is the relative change of that
+covariance with ``theta_j``, and the identity its relative change with ``log sigma^2``. Satterthwaite's
+method weighs those by the observed information (Kuznetsova et al. 2017), and Kenward and Roger's (1997) by
+the expected one. The latter is invariant to this choice of parameters, and so equals pbkrtest's.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from mixedimg._errors import DataWarning, FormulaError, ModelError, choice, counted, warn
+from mixedimg._linalg import orthonormalise, regress, transposed
+from mixedimg._types import Array
+from mixedimg.formula._design import Design
+from mixedimg.inference._evidence import Answer
+from mixedimg.lmm.estimation._estimator import Settings
+from mixedimg.lmm.estimation._solution import Chunk, Solution
+from mixedimg.lmm.inference._block_covariance import best_contrast
+from mixedimg.lmm.inference._cr2 import Sandwich, require_clusters, sandwich_load
+
+DDF = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "mlarge": "MLarge", "sandwich": "sandwich"}
+_FEW_LEVELS = 150  # see the corrections in docs/validation.md
+
+# Combinations of the coefficients, (1 or voxels, rows, p + 1); the last column is a constant to add.
+Rows: TypeAlias = Callable[[Chunk], Array]
+
+
+class Question(NamedTuple):
+    """Whether some combinations equal ``d``: each by itself, or all together if ``independent`` is given."""
+
+    rows: Rows
+    d: Array | float = 0.0
+    independent: Array | None = None  # rows that span the others
+
+    def row(self, k: int) -> Question:
+        """What one of the rows asks by itself."""
+        d = self.d[k : k + 1] if isinstance(self.d, np.ndarray) else self.d
+        return Question(partial(_one_row, self.rows, k), d)
+
+    def constraints(self, chunk: Chunk) -> tuple[Array, Array]:
+        """The independent rows as ``L beta = d``: (1 or voxels, r, p) and (1 or voxels, r)."""
+        rows, chosen = self.rows(chunk), slice(None) if self.independent is None else self.independent
+        return rows[:, chosen, :-1], (self.d - rows[..., -1])[:, chosen]
+
+    def typical_rows(self, solution: Solution, voxels: Array) -> Array:
+        """``L`` where no scan is missing, for the choices that some voxels must share."""
+        return np.asarray(self.constraints(solution.typical_chunk(voxels))[0][0])
+
+
+def _one_row(rows: Rows, k: int, chunk: Chunk) -> Array:
+    return rows(chunk)[:, k : k + 1]
+
+
+def with_constant(L: Array) -> Array:
+    """Append a constant of zero to each row."""
+    return np.concatenate([L, np.zeros((*L.shape[:-1], 1))], axis=-1)
+
+
+def fixed_rows(L: Array) -> Rows:
+    """The same (rows, p) combinations at every voxel."""
+    return partial(_same_rows, with_constant(L)[None])
+
+
+def _same_rows(rows: Array, _: Chunk) -> Array:
+    return rows
+
+
+def joint_question(solution: Solution, L: Array, d: Array) -> Question:
+    """A joint test, of which rows that follow from others are no extra part."""
+    standard = (L @ solution.estimator.common_basis.inverse[0]).T
+    independent = orthonormalise(standard)[2]
+    implied = d[independent] @ regress(standard[:, independent], standard)[0]
+    if not np.allclose(implied, d, rtol=1e-7, atol=1e-9 * np.abs(d).max()):
+        raise FormulaError("The equations of this hypothesis contradict each other.")
+    return Question(fixed_rows(L), d, independent)
+
+
+def ddf_method(design: Design, settings: Settings, ddf: str | None) -> str:
+    """The key of a method of degrees of freedom that applies to this fit. If none is named, it is lmerTest's."""
+    ddf = "satterthwaite" if ddf is None else choice("ddf", ddf, list(DDF))
+    if ddf == "kenward-roger" and not settings.reml:
+        raise ModelError("Kenward-Roger's method needs a REML fit; fit with reml=True, or use ddf='satterthwaite'.")
+    if ddf == "sandwich":
+        require_clusters(design)
+    return ddf
+
+
+def tail_caution(design: Design, method: str) -> str:
+    """Why a named method's smallest p-values are not to be trusted with this design, if that is so."""
+    few = [g for g in design.groupings if len(g.names) > 1 and len(g.levels) < _FEW_LEVELS]
+    name = method.split(",")[0]
+    if not few or name not in (DDF["satterthwaite"], DDF["mlarge"], DDF["sandwich"]):
+        return ""
+    return (
+        f"With a random slope and only {len(few[0].levels)} levels of {few[0].name}, the smallest p-values of the "
+        f"{name} method can be far too small, and a correction of them may find too much. Name no ddf, and the "
+        "correction rests on p-values that hold."
+    )
+
+
+def _pseudo_inverse(K: Array) -> Array:
+    """Of a stack of information matrices, whose parameters may have any scale and may not all be identified."""
+    diagonal = np.diagonal(K, axis1=1, axis2=2)
+    scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+    outer = scale[:, :, None] * scale[:, None, :]
+    unit = np.nan_to_num(K * outer)
+    inverse = np.linalg.inv(unit + 1e-14 * np.eye(K.shape[1]))  # a quarter of the cost of eigenvectors
+    if (doubtful := ~(np.abs(inverse).max(axis=(1, 2)) < 1e4)).any():
+        values, vectors = np.linalg.eigh(unit[doubtful])
+        inverse[doubtful] = (vectors / np.where(values > 1e-10, values, np.inf)[:, None]) @ transposed(vectors)
+    return np.asarray(inverse * outer)
+
+
+class Precision:
+    """The uncertainty of a chunk's fixed effects under one method of degrees of freedom."""
+
+    def __init__(self, chunk: Chunk, ddf: str) -> None:
+        self.chunk, self.ddf = chunk, ddf
+        estimates, design = chunk.estimates, chunk.solution.design
+        self.moments = chunk.solution.estimator.moments(
+            chunk.basis, chunk.present, estimates.theta, second_order=ddf == "kenward-roger"
+        )
+        identity = estimates.kept[:, None, :, None] * np.eye(estimates.kept.shape[1])
+        self.changes = np.concatenate([self.moments.S_j, identity], axis=1)  # (voxels, s + 1, p, p)
+        self.W = estimates.covariance
+        self.inflation: Array | None = None
+        self.fixed_df: Array | None = None
+        if not design.groupings:
+            self.fixed_df = estimates.nobs - estimates.kept.sum(axis=1)
+        elif ddf == "mlarge":
+            self.fixed_df = np.count_nonzero(chunk.level_counts(design.groupings[0].codes), axis=1) - 1
+        elif ddf == "kenward-roger":
+            self._kenward_roger()
+
+    def _kenward_roger(self) -> None:
+        _, S_j, _, t_j, t_jk, S_jk = self.moments
+        count, s, p, _ = S_j.shape
+        flat = S_j.reshape(count, s, p * p)
+        K = np.empty((count, s + 1, s + 1))
+        K[:, :s, :s] = t_jk - 2.0 * np.einsum("vjkaa->vjk", S_jk) + flat @ transposed(flat)
+        K[:, s, :s] = K[:, :s, s] = t_j - np.einsum("vjaa->vj", S_j)
+        K[:, s, s] = self.chunk.estimates.nobs - self.chunk.estimates.kept.sum(axis=1)
+        self.W = 2.0 * _pseudo_inverse(K)
+        W = self.W[:, :s, :s]
+        second = (W.reshape(count, 1, s * s) @ S_jk.reshape(count, s * s, p * p)).reshape(count, p, p)
+        first = transposed(S_j.reshape(count, s * p, p)) @ (W @ flat).reshape(count, s * p, p)
+        self.inflation = np.eye(p) + 2.0 * (second - first)
+
+    def whiten(self, L: Array) -> tuple[Array, Array]:
+        """Combinations (voxels, rows, p) in the whitened basis, and whether the voxel can estimate each."""
+        standard = L @ self.chunk.basis.inverse
+        estimable = np.isfinite(standard).all(axis=2) & np.ones((len(self.W), 1), bool)
+        if not self.chunk.estimates.kept.all():
+            aliases = self.moments.aliases
+            bound = 1e-8 * np.linalg.norm(standard, axis=2)[:, :, None] * np.linalg.norm(aliases, axis=2)[:, None, :]
+            estimable &= (np.abs(standard @ transposed(aliases)) <= bound).all(axis=2)
+        return standard @ transposed(self.moments.whitener), estimable
+
+    def _inflated(self, M: Array) -> Array:
+        return M if self.inflation is None else M @ self.inflation
+
+    def covariance(self, L: Array) -> Array:
+        """The covariance of combinations: (voxels, rows, rows)."""
+        M, estimable = self.whiten(L)
+        M = np.where(estimable[..., None], M, np.nan) * self.chunk.estimates.sigma[:, None, None]
+        return np.asarray(self._inflated(M) @ transposed(M))
+
+    def _df(self, M: Array) -> Array:
+        """Of each row by itself. For one row, Kenward and Roger's formulas reduce to this too."""
+        if self.fixed_df is not None:
+            return np.broadcast_to(self.fixed_df[:, None], M.shape[:2]).astype(float)
+        g = np.sum(M[:, None] @ self.changes * M[:, None], axis=3) / np.sum(M * M, axis=2)[:, None]
+        return np.asarray(2.0 / np.sum(self.W @ g * g, axis=1))
+
+    def answer(self, question: Question) -> Answer:
+        """Test one question."""
+        rows, estimates = question.rows(self.chunk), self.chunk.estimates
+        M, estimable = self.whiten(rows[..., :-1])
+        blank = np.where(estimable, 0.0, np.nan)
+        estimate = (rows[..., :-1] @ estimates.beta[..., None])[..., 0] + rows[..., -1] + blank
+        se = self._se(M) + blank
+        if question.independent is None:
+            return Answer(estimate, se, (estimate - question.d) / se, self._df(M) + blank)
+        M = np.where(estimable[..., None], M, 0.0)
+        departure = (estimate - question.d) / estimates.sigma[:, None]
+        axes, triangle, kept = orthonormalise(transposed(M[:, question.independent]))
+        u = np.linalg.solve(transposed(triangle), np.nan_to_num(departure[:, question.independent, None]))
+        u[~kept.all(axis=1)] = np.nan
+        F, df = self._joint(M, axes, u)
+        blank = blank.sum(axis=1, keepdims=True)
+        return Answer(estimate, se, F[:, None] + blank, df[:, None] + blank)
+
+    def _se(self, M: Array) -> Array:
+        return np.asarray(np.sqrt(np.sum(self._inflated(M) * M, axis=2)) * self.chunk.estimates.sigma[:, None])
+
+    def _joint(self, M: Array, axes: Array, u: Array) -> tuple[Array, Array]:
+        """F and its degrees of freedom, from the departures ``u`` along orthonormal ``axes`` that span ``M``."""
+        rank = axes.shape[1]
+        if self.inflation is not None:
+            spread = axes @ self.inflation @ transposed(axes) + ~np.any(axes, axis=2, keepdims=True) * np.eye(rank)
+            scale, df = self._kenward_roger_f(axes)
+            return scale * np.sum(u * np.linalg.solve(spread, u), axis=(1, 2)) / rank, df
+        # lmerTest's rule: split the hypothesis into independent t tests, and match the mean of F.
+        nu = self._df(np.linalg.svd(M @ transposed(axes), full_matrices=False)[2] @ axes)
+        mean = np.sum(nu / (nu - 2.0), axis=1)
+        df = np.where((nu <= 2.0).any(axis=1), 2.0, 2.0 * mean / (mean - rank))
+        return np.sum(u * u, axis=(1, 2)) / rank, np.where(np.ptp(nu, axis=1) < 1e-8, nu.mean(axis=1), df)
+
+    def _kenward_roger_f(self, axes: Array) -> tuple[Array, Array]:
+        """The scale of F and its degrees of freedom: Eq. 34 of Masaki (2014)."""
+        count, rank, _ = axes.shape
+        P = axes[:, None] @ self.changes @ transposed(axes)[:, None]
+        traces, flat = np.einsum("vjaa->vj", P), P.reshape(count, -1, rank * rank)
+        a1, a2 = np.einsum("vj,vjk,vk->v", traces, self.W, traces), np.sum(self.W @ flat * flat, axis=(1, 2))
+        b = (a1 + 6.0 * a2) / (2.0 * rank)
+        g = ((rank + 1) * a1 - (rank + 4) * a2) / ((rank + 2) * a2)
+        c1, c2, c3 = np.array([g, rank - g, rank + 2 - g]) / (3 * rank + 2 * (1 - g))
+        shrink, v1 = 1.0 - a2 / rank, 1.0 - c2 * b
+        # In a balanced design with two degrees of freedom both vanish, and the test is exact.
+        ratio = np.where((np.abs(shrink) < 1e-9) & (np.abs(v1) < 1e-9), 1.0, shrink / v1)
+        df = 4.0 + (rank + 2) / (ratio**2 * (1.0 + c1 * b) / (1.0 - c3 * b) - 1.0)
+        scale = np.where(np.abs(df - 2.0) < 0.01, 1.0, df * shrink / (df - 2.0))
+        valid = (df > 0) & (scale > 0)
+        return np.where(valid, scale, np.nan), np.where(valid, df, np.nan)
+
+
+class SandwichPrecision(Precision):
+    """The same from the blocks' residuals, as in clubSandwich. It is NaN where they are too few."""
+
+    def __init__(self, chunk: Chunk) -> None:
+        super().__init__(chunk, "sandwich")
+        self.sandwich = Sandwich(chunk, transposed(self.moments.whitener))
+
+    def covariance(self, L: Array) -> Array:
+        """The covariance of combinations: (voxels, rows, rows)."""
+        M, estimable = self.whiten(L)
+        return self.sandwich.covariance(np.where(estimable[..., None], M, np.nan))
+
+    def _se(self, M: Array) -> Array:
+        return np.asarray(np.sqrt(np.einsum("vaa->va", self.sandwich.covariance(M))))
+
+    def _df(self, M: Array) -> Array:
+        units = M / np.linalg.norm(M, axis=2, keepdims=True)
+        return np.column_stack([self.sandwich.df(units[:, [k]]) for k in range(M.shape[1])])
+
+    def _joint(self, M: Array, axes: Array, u: Array) -> tuple[Array, Array]:  # noqa: ARG002
+        """Hotelling's T² with matched degrees of freedom, which clubSandwich calls HTZ."""
+        rank, wishart = axes.shape[1], self.sandwich.df(axes)
+        df = np.where(wishart > rank - 1 + 1e-9, wishart - rank + 1, np.nan)
+        departure = u[..., 0] * self.chunk.estimates.sigma[:, None]
+        length = np.sum(best_contrast(self.sandwich.covariance(axes), departure) * departure, axis=1)
+        return length * df / (wishart * rank), df
+
+
+def precision(chunk: Chunk, ddf: str) -> Precision:
+    """That of a method of degrees of freedom."""
+    return SandwichPrecision(chunk) if ddf == "sandwich" else Precision(chunk, ddf)
+
+
+_UNDEFINED = {
+    "kenward-roger": "the variances are too uncertain for Kenward-Roger's F test, which gives no positive degrees of "
+    "freedom there and is NaN. Use ddf='satterthwaite' or a simpler model.",
+    "sandwich": "the clusters are too few for the sandwich's test, which is NaN there. Test fewer equations at once, "
+    "or use ddf='kenward-roger'.",
+}
+
+
+def answers(solution: Solution, ddf: str, questions: Sequence[Question], *, load: int = 0) -> list[Answer]:
+    """Answer several questions in one pass over the voxels."""
+
+    def compute(chunk: Chunk) -> list[Array]:
+        own = precision(chunk, ddf)
+        return [part for question in questions for part in own.answer(question)]
+
+    load = max(load, sandwich_load(solution.design)) if ddf == "sandwich" else load
+    parts = solution.collect(compute, "Testing", load=load)
+    return [Answer(*parts[k : k + 4]) for k in range(0, len(parts), 4)]
+
+
+def ask(solution: Solution, ddf: str, questions: Sequence[Question], *, load: int = 0) -> list[Answer]:
+    """The `answers`, with a warning if the method has none for some voxels."""
+    found = answers(solution, ddf, questions, load=load)
+    undefined = np.any([np.isnan(a.df).all(axis=1) & np.isfinite(a.estimate).all(axis=1) for a in found], axis=0)
+    if ddf in _UNDEFINED and undefined.any() and solution.estimator.p:
+        warn(f"In {counted(int(undefined.sum()), 'fit')} {_UNDEFINED[ddf]}", DataWarning)
+    return found
+
+
+def estimable_coefficients(solution: Solution) -> Array:
+    """Beta (voxels, p), with NaN for what a voxel's rows cannot estimate."""
+    beta, deficient = solution.estimates.beta.copy(), solution.has_fit & ~solution.estimates.kept.all(axis=1)
+    if deficient.any():
+        each = Question(fixed_rows(np.eye(beta.shape[1])))
+        found = solution.collect(lambda c: Precision(c, "satterthwaite").answer(each)[:1], "Testing", where=deficient)
+        beta[deficient] = found[0][deficient]
+    return beta

@@ -1,0 +1,1 @@
+"""The engine for one grouping factor, or none."""

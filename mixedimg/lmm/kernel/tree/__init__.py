@@ -1,0 +1,1 @@
+"""The general engine, which eliminates any random effects along a tree."""

@@ -1,0 +1,107 @@
+"""The tests that an export or a report shows, and the files of an export."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mixedimg._errors import ModelError
+from mixedimg.formula._design import Design
+from mixedimg.formula._terms import parse_formula
+from mixedimg.inference._corrected_test import CorrectedTest
+from mixedimg.inference._hypothesis_test import HypothesisTest
+from mixedimg.io.images._space import Meaning
+from mixedimg.io.saved._export import Entry
+from mixedimg.lmm.results._result import Result
+
+_FIELDS = {"t": ("estimate", "se", "stat", "df", "p", "z"), "F": ("stat", "df", "p", "z")}
+_SIGNED_FIELDS = {"estimate": "estimate", "se": "se", "stat": "t", "z": "signed z"}  # of an F test of one equation
+_CURVES = ("poly", "bs", "ns")
+_MOST_SINGLY = 3  # coefficients of one term
+
+
+def separate_hypotheses(design: Design, whole: Collection[str] = ()) -> list[str]:
+    """Each coefficient but the intercept, or the term if it has many or must stay ``whole``."""
+    names = design.fixed.names
+    each = (
+        [term] if len(columns) > _MOST_SINGLY or (term in whole and len(columns) > 1) else [names[k] for k in columns]
+        for term, columns in design.fixed.terms().items()
+    )
+    return [hypothesis for hypotheses in each for hypothesis in hypotheses]
+
+
+def main_hypotheses(design: Design) -> list[str]:
+    """What a report tests by default. A curve is tested whole, since its coefficients mean nothing singly."""
+    formula = parse_formula(str(design.formula))
+    curves = {
+        name
+        for name, variable in formula.variables.items()
+        if any(node.kind == "call" and node.value.removeprefix("splines::") in _CURVES for node in variable.walk())
+    }
+    return separate_hypotheses(design, {":".join(term) for term in formula.fixed.terms if curves.intersection(term)})
+
+
+def as_tests(maps: Result, asked: Any, ddf: str | None, *, warns: bool = True) -> list[HypothesisTest | CorrectedTest]:
+    """Test those that are hypotheses, in one pass, and keep those that are tests already."""
+    items: list[Any] = [asked] if isinstance(asked, str | dict | HypothesisTest | CorrectedTest) else list(asked)
+    made = [isinstance(item, HypothesisTest | CorrectedTest) for item in items]
+    for item in (item for item, ready in zip(items, made, strict=True) if ready):
+        if not np.array_equal(getattr(item._space, "mask", ()), getattr(maps._space, "mask", ())):
+            raise ModelError(f"{item!r} covers other voxels than this result.")
+    hypotheses = [(item, None) for item, ready in zip(items, made, strict=True) if not ready]
+    tests = iter(maps._tests(hypotheses, ddf, warns=warns) if hypotheses else [])
+    return [item if ready else next(tests) for item, ready in zip(items, made, strict=True)]
+
+
+def uncorrected(test: HypothesisTest | CorrectedTest) -> HypothesisTest:
+    """The test itself."""
+    plain: HypothesisTest = test.test if isinstance(test, CorrectedTest) else test
+    return plain
+
+
+def _subject(test: HypothesisTest) -> dict[str, Any]:
+    return {"hypothesis": test._name} | ({"at": test._at.removeprefix(" at ")} if test._at else {})
+
+
+def _test_entry(test: HypothesisTest, name: str, field: str, about: dict[str, Any]) -> Entry:
+    return Entry(f"{test._name} {field}", about | {"field": field}, partial(test._vector, name), test._meaning(name))
+
+
+def test_entries(tests: Sequence[HypothesisTest | CorrectedTest]) -> Iterator[Entry]:
+    """The maps of some tests, and of their corrections."""
+    for test in dict.fromkeys(map(uncorrected, tests)):
+        about = {
+            **_subject(test),
+            "method": test.method,
+            "num_df": np.nanmax(test._vector("num_df"), initial=0.0),
+        }
+        for name in _FIELDS.get(test.kind, ("stat", "p", "z")):
+            yield _test_entry(test, name, test.kind if name == "stat" else name, about)
+        if test.kind == "F" and (signed := test._signed) is not None:
+            about |= {"sign_of": test._direction} if test._direction else {}
+            yield from (_test_entry(signed, name, field, about) for name, field in _SIGNED_FIELDS.items())
+    for one in (test for test in tests if isinstance(test, CorrectedTest)):
+        label, about = f"{one.test._name} {one.method.replace('-', ' ')}", _subject(one.test)
+        about |= {"method": one.test.method, "correction": one.description, "alpha": one.alpha}
+        if one.basis is not one.test:
+            details = about | {"method": one.basis.method, "field": "uncorrected p"}
+            yield Entry(f"{label} uncorrected p", details, partial(one.basis._vector, "p"), Meaning("p value"))
+        intents = {"p": "p value", "z": "z score", "clusters": "label"}
+        if one.test.kind == "F" and one.test._signed is not None:
+            intents["signed z"] = "z score"
+        for field, intent in intents.items():
+            yield Entry(
+                f"{label} {field}", about | {"field": f"corrected {field}"}, partial(one._field, field), Meaning(intent)
+            )
+        yield Entry(f"{label} table", about, one.clusters)
+
+
+def fit_entries(maps: Result) -> Iterator[Entry]:
+    """The maps of the fit itself."""
+    estimates = maps._solution.estimates
+    others = {"loglik": -0.5 * maps._deviance(), "nobs": estimates.nobs, "status": estimates.status}
+    for name, values in (maps._variance_parameters() | others).items():
+        yield Entry(name, {"parameter": name, "field": "value"}, values.copy)

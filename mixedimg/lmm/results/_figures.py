@@ -1,0 +1,83 @@
+"""Figures for checking the fit of one response. Labels from the user's table are shown as they are."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from scipy import special
+
+from mixedimg._types import Array
+from mixedimg.lmm.results._trajectories import Trajectories
+from mixedimg.report._style import POINTS, literal
+
+_MOST_LABELS = 60
+
+
+def residual_figure(fitted: Array, scaled: Array) -> Figure:
+    """Scaled residuals against fitted values, and against normal quantiles."""
+    figure, (left, right) = plt.subplots(1, 2, figsize=(9, 4), layout="constrained", sharey=True)
+    left.scatter(fitted, scaled, **POINTS)
+    left.axhline(0.0, color="0.3", linewidth=1)
+    left.set(xlabel="Fitted value", ylabel="Scaled residual", title="Residuals against fit")
+    quantiles = special.ndtri((np.arange(len(scaled)) + 0.5) / len(scaled))
+    right.scatter(quantiles, np.sort(scaled), **POINTS)
+    low, high = np.quantile(scaled, [0.25, 0.75])
+    right.axline((special.ndtri(0.25), low), (special.ndtri(0.75), high), color="0.3", linewidth=1)
+    right.set(xlabel="Normal quantile", title="Normal Q-Q, with the line through the quartiles")
+    return figure
+
+
+def ranef_figure(effects: pd.DataFrame, errors: pd.DataFrame) -> Figure:
+    """A panel for each random column, with the levels in the order of the first."""
+    order, (count, q) = np.argsort(effects.iloc[:, 0].to_numpy()), effects.shape
+    size = (1.0 + 3.5 * q, min(2.0 + 0.16 * count, 9.0))
+    figure, axes = plt.subplots(1, q, figsize=size, layout="constrained", sharey=True, squeeze=False)
+    for k, ax in enumerate(axes[0]):
+        x, margin = effects.iloc[order, k], special.ndtri(0.975) * errors.iloc[order, k]
+        ax.errorbar(x, np.arange(count), xerr=margin, fmt="o", markersize=3, elinewidth=0.8, ecolor="0.6")
+        ax.axvline(0.0, color="0.3", linewidth=1)
+        ax.set(title=literal(effects.columns[k]), xlabel="BLUP with 95% interval")
+    labels = [literal(level) for level in effects.index[order]] if count <= _MOST_LABELS else []
+    axes[0, 0].set_yticks(range(len(labels)), labels, fontsize=8)
+    axes[0, 0].set_ylabel(literal(effects.index.name))
+    return figure
+
+
+def draw_trajectories(ax: Any, trajectories: Trajectories) -> dict[str, Line2D]:
+    """Draw each subject under the population's lines, and return the entries of a legend."""
+    rows, population, time, response, color, ticks = trajectories
+    legend, faint = {}, float(np.clip(30 / max(rows["subject"].nunique(), 1), 0.25, 0.7))
+    for k, (name, part) in enumerate(rows.sort_values("time").groupby("color", observed=False, dropna=False)):
+        shade = f"C{k % 10}"
+        ax.scatter(part["time"], part["observed"], color=shade, **POINTS | {"alpha": 0.35})
+        lines = [own[["time", "fitted"]].to_numpy() for _, own in part.groupby("subject")]
+        ax.add_collection(LineCollection(lines, colors=shade, linewidths=0.9, alpha=faint))
+        if name in population:
+            ax.plot(population[name].index, population[name], color=shade, linewidth=3)
+        if color is not None and len(part):
+            legend[literal(f"{color} = {name}")] = Line2D([], [], color=shade, linewidth=3)
+    legend["observed"] = Line2D([], [], color="0.5", marker="o", markersize=3, linestyle="")
+    if rows["subject"].notna().any():
+        legend["fitted, by subject"] = Line2D([], [], color="0.5", linewidth=0.9)
+    if None in population:
+        ax.plot(population[None].index, population[None], color="black", linewidth=3)
+    if population:
+        legend["population"] = Line2D([], [], color="black" if None in population else "0.5", linewidth=3)
+    if ticks:
+        ax.set_xticks(range(len(ticks)), map(literal, ticks), rotation=45 * (len(ticks) > 4))
+    ax.set(xlabel=literal(time), ylabel=literal(response))
+    return legend
+
+
+def trajectory_figure(trajectories: Trajectories) -> Figure:
+    """`draw_trajectories` in a figure of its own."""
+    figure, ax = plt.subplots(figsize=(7.5, 5), layout="constrained")
+    legend = draw_trajectories(ax, trajectories)
+    figure.legend(list(legend.values()), list(legend), loc="outside right upper", frameon=False)
+    return figure

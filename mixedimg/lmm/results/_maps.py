@@ -1,0 +1,238 @@
+"""The result of fitting many responses."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import ModelError, counted, recording, warn_unused
+from mixedimg._types import Array, PathLike
+from mixedimg.formula._evaluate import get_column
+from mixedimg.inference._hypothesis_test import HypothesisTest
+from mixedimg.io.images._space import Grid, Meaning
+from mixedimg.io.saved._export import export_maps
+from mixedimg.lmm.estimation._covariance import distinct
+from mixedimg.lmm.estimation._effects import blup_errors, blups
+from mixedimg.lmm.estimation._solution import Solution
+from mixedimg.lmm.inference._scan_residuals import scan_residuals
+from mixedimg.lmm.inference._wald import estimable_coefficients
+from mixedimg.lmm.kernel._status import Status
+from mixedimg.lmm.results._against_lm import LeastSquaresComparison
+from mixedimg.lmm.results._export import as_tests, fit_entries, main_hypotheses, test_entries, uncorrected
+from mixedimg.lmm.results._one_response import Fit
+from mixedimg.lmm.results._result import Result
+from mixedimg.lmm.results._status import NO_FIT, status_table
+from mixedimg.lmm.results._summary import heading
+from mixedimg.report._page import report_path
+from mixedimg.report._summary import Summary
+from mixedimg.study._describe import design_notes
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Maps(Result):
+    """The result of :func:`lmer_maps` or :func:`lm_maps`. It is not constructed directly.
+
+    A map has the form that the data came in: an image, an array, or a Series by region. It is NaN
+    outside the mask and where there is no fit. A map per subject has the subjects in the order of
+    :attr:`levels`, on the last axis of an image and the first of an array or DataFrame.
+    """
+
+    _space: Grid
+
+    def __init__(self, solution: Solution, space: Grid) -> None:
+        super().__init__(solution, space)
+
+    def __repr__(self) -> str:
+        return f"<Maps of {self.formula} at {counted(len(self._solution.has_fit), 'voxel')}>"
+
+    def _of(self, solution: Solution) -> Maps:
+        return Maps(solution, self._space)
+
+    @property
+    def status(self) -> Any:
+        """Each voxel's :class:`Status`, as a map of integers."""
+        return self._space.wrap(self._solution.estimates.status, Status.OUTSIDE.value)
+
+    @property
+    def levels(self) -> dict[str, pd.Index]:
+        """The levels of each grouping factor, sorted."""
+        return {grouping.name: grouping.levels.copy() for grouping in self._solution.design.groupings}
+
+    def summary(self) -> Summary:
+        """The model, the design, and how many voxels ended in each way."""
+        solution, design = self._solution, self._solution.design
+        groups = "; ".join(f"{grouping.name}, {len(grouping.levels)}" for grouping in design.groupings)
+        size = f"Number of scans: {len(design.rows)}" + (f", groups: {groups}" if groups else "")
+        notes = [size, f"Coefficients: {', '.join(design.fixed.names)}", *design_notes(design)]
+        if incomplete := int(np.sum(solution.estimates.nobs < len(design.rows))):
+            notes.append(f"Some scans are missing at {counted(incomplete, 'voxel')}")
+        return Summary([heading(solution), "\n".join(notes), status_table(solution.estimates.status)])
+
+    def at(self, voxel: Any) -> Fit:
+        """The full result of one voxel, given its index (not millimetres) or its region's name."""
+        position = self._space.locate(voxel)
+        status = Status(int(self._solution.estimates.status[position]))
+        if status in NO_FIT:
+            raise ModelError(f"Voxel {voxel!r} has no fit: {NO_FIT[status]}.")
+        return Fit(self._solution.voxel(position))
+
+    def fixef(self) -> dict[str, Any]:
+        """A map of each fixed effect."""
+        beta = estimable_coefficients(self._solution)
+        return {name: self._space.wrap(beta[:, k]) for k, name in enumerate(self._solution.design.fixed.names)}
+
+    def varcorr(self) -> dict[str, Any]:
+        """Maps of the SDs and correlations, named like ``"sd_Age|subject"``, and of ``"sigma"``."""
+        return {name: self._space.wrap(values) for name, values in self._variance_parameters().items()}
+
+    def confint(self, level: float = 0.95, *, ddf: str | None = None) -> dict[str, tuple[Any, Any]]:
+        """For each fixed effect, maps of its lower and upper Wald limits."""
+        return {name: test.confint(level) for name, test in self._coefficient_tests(ddf).items()}
+
+    def _per_level(self, values: list[Array]) -> dict[str, dict[str, Any]]:
+        return {
+            g.name: {
+                name: self._space.wrap(part[..., k], meaning=Meaning(labels=g.levels))
+                for k, name in enumerate(distinct(g.names))
+            }
+            for g, part in zip(self._solution.design.groupings, values, strict=True)
+        }
+
+    def ranef(self) -> dict[str, dict[str, Any]]:
+        """The BLUPs as maps per subject: ``ranef()["subject"]["Age"]``. A subject with no scan at a voxel is NaN."""
+        return self._per_level(blups(self._solution))
+
+    def ranef_se(self, *, given_beta: bool = False) -> dict[str, dict[str, Any]]:
+        """The standard errors of :meth:`ranef`; see :meth:`Fit.ranef_cov`."""
+        return self._per_level(blup_errors(self._solution, given_beta))
+
+    def scan_residuals(self) -> pd.DataFrame:
+        """How well each scan fits, from its scaled residuals at up to 20,000 evenly spread voxels.
+
+        The columns are their ``rms`` and ``mean``, the share of those voxels that the scan has (``coverage``), and
+        ``stands_out``: whether the RMS exceeds the median scan's by a quarter, and by 3.5 robust SDs on a log scale.
+        """
+        return scan_residuals(self._solution)
+
+    def against_lm(
+        self, hypothesis: Any, *, threshold: float = 1.96, direction: str = "auto"
+    ) -> LeastSquaresComparison:
+        """Set one contrast beside that of least squares, which ignores that a subject's scans are alike.
+
+        ``threshold`` and ``direction`` choose the voxels whose estimates are compared, as for :meth:`delta_age`.
+        """
+        return LeastSquaresComparison(self, self._space, hypothesis, threshold, direction)
+
+    def plot(
+        self, hypothesis: Any = None, *, ddf: str | None = None, background: Any = None, cuts: Any = None
+    ) -> Figure:
+        """The uncorrected z of a hypothesis, or of the first four that :meth:`report` shows.
+
+        ``background`` and ``cuts`` are as for :meth:`CorrectedTest.plot`, which shows what is significant.
+        """
+        from mixedimg.report._maps import Shown, draw_maps, z_scale
+
+        design = self._solution.design
+        asked = (main_hypotheses(design)[:4] or design.fixed.names) if hypothesis is None else [hypothesis]
+        tests = self._tests([(one, None) for one in asked], ddf, warns=hypothesis is not None)
+        z = {"\n".join(filter(None, [test._name[:30], test._at.strip()[:30]])): test._vector("z") for test in tests}
+        maps = [Shown(name, values, "z", z_scale(values)) for name, values in z.items()]
+        return draw_maps(self._space, maps, [], "Uncorrected z", self._solution.mean_scan, background, cuts)
+
+    def export(
+        self,
+        folder: PathLike,
+        tests: Sequence[Any] = (),
+        *,
+        anova: int | None = None,
+        ddf: str | None = None,
+        overwrite: bool = False,
+    ) -> list[Path]:
+        """Write maps for other programs: files in the scans' format, or for arrays and regions one CSV table.
+
+        They hold the test of every coefficient, the variances, ``loglik``, ``nobs`` and ``status``. The file
+        ``index.json`` says what each is.
+
+        Parameters
+        ----------
+        folder
+            Where to write.
+        tests
+            Further hypotheses, each as for :meth:`test`, or finished tests. A :class:`CorrectedTest` adds its
+            corrected p, its significant z, its clusters and their table.
+        anova
+            A type of analysis of variance, whose F tests are added.
+        ddf
+            The method of degrees of freedom.
+        overwrite
+            Whether to replace an earlier export in that folder.
+        """
+        design, asked = self._solution.design, as_tests(self, tests, ddf)
+        covered = {(test._name, test.method) for test in map(uncorrected, asked)}
+        lacking = [name for name in design.fixed.names if (name, self._method(ddf)[1]) not in covered]
+        results = [*as_tests(self, lacking, ddf, warns=False), *asked, *(self._term_tests(anova, ddf) if anova else [])]
+        entries = [*test_entries(results), *fit_entries(self)]
+        return export_maps(folder, self._space, entries, {"formula": design.formula}, overwrite, self._solution.workers)
+
+    def _term_tests(self, kind: int, ddf: str | None) -> list[HypothesisTest]:
+        return [
+            replace(test, hypothesis=f"{term} type {kind}{test._at}") for term, test in self.anova(kind, ddf).items()
+        ]
+
+    def report(
+        self,
+        path: PathLike = "report.html",
+        tests: Any = None,
+        *,
+        ddf: str | None = None,
+        correction: str = "fdr",
+        background: Any = None,
+        time: str | None = None,
+        overwrite: bool = False,
+        **options: Any,
+    ) -> Path:
+        """Write one self-contained HTML file: the design, the fit, each test's maps and clusters, and the methods.
+
+        Parameters
+        ----------
+        path
+            The file. An earlier report there is replaced, but any other file only with ``overwrite``.
+        tests
+            Hypotheses as for :meth:`test`, finished tests, or corrected ones. By default each coefficient but the
+            intercept, or the whole term if it has more than three or is a curve such as ``ns(Age, 3)``.
+        ddf
+            The method of degrees of freedom for hypotheses.
+        correction, **options
+            How to correct those that are not yet: the arguments of :meth:`HypothesisTest.correct`, such as
+            ``resamples`` and ``atlas``.
+        background
+            As for :meth:`CorrectedTest.plot`.
+        time
+            The column over which the data at the peaks are drawn. By default, one that changes within subjects.
+        overwrite
+            Whether to replace a file that is no report.
+        """
+        from mixedimg.lmm.results._report import maps_page
+        from mixedimg.report._maps import read_background
+
+        file, design = report_path(path, overwrite), self._solution.design
+        if time is not None:
+            get_column(design.table, time)
+        with recording():
+            anatomy = None if background is None else read_background(background)
+            asked = as_tests(self, main_hypotheses(design) if tests is None else tests, ddf, warns=tests is not None)
+            if not any(isinstance(test, HypothesisTest) for test in asked):
+                warn_unused(dict.fromkeys(options, True) | {"correction": correction != "fdr"}, "on corrected tests")
+            corrected = []
+            for test in asked:
+                corrected.append(test.correct(correction, **options) if isinstance(test, HypothesisTest) else test)
+                corrected[-1].test._forget_scores()
+            maps_page(self, corrected, anatomy, time).write(file)
+        return file

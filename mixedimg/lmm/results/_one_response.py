@@ -1,0 +1,252 @@
+"""The result of fitting one response."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._distributions import t_quantile
+from mixedimg._errors import ModelError, choice, flag, require_count, require_level, warn_unused
+from mixedimg._types import Array
+from mixedimg.formula._compile import weight_values
+from mixedimg.formula._design import Grouping
+from mixedimg.io.images._space import Single
+from mixedimg.io.tables._read import as_table
+from mixedimg.lmm.aging._groups import ranef_by_figure
+from mixedimg.lmm.estimation._effects import blup_covariances, blup_errors, blups
+from mixedimg.lmm.estimation._solution import Solution
+from mixedimg.lmm.inference._compare import simulate
+from mixedimg.lmm.inference._predict import encode_rows, fitted_rows, predict, prediction_error
+from mixedimg.lmm.inference._wald import estimable_coefficients, precision
+from mixedimg.lmm.kernel._status import Status
+from mixedimg.lmm.results._result import Result
+from mixedimg.lmm.results._summary import summarise
+from mixedimg.lmm.results._trajectories import trajectories
+from mixedimg.report._summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit(Result):
+    """The result of :func:`lmer`, :func:`lm` or :meth:`Maps.at`. It is not constructed directly."""
+
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution, Single())
+        self._chunk = solution.chunk(np.arange(1))
+        self._rows = np.flatnonzero(self._chunk.present[0])  # a voxel may lack some of the design's rows
+        self._index = solution.design.index[self._rows]
+
+    def __repr__(self) -> str:
+        return f"<Fit of {self.formula or 'matrices'} to {self.nobs:,} rows>"
+
+    def _of(self, solution: Solution) -> Fit:
+        return Fit(solution)
+
+    @property
+    def status(self) -> Status:
+        """How the fit ended."""
+        return Status(int(self._solution.estimates.status[0]))
+
+    def summary(self, ddf: str | None = None) -> Summary:
+        """The model, its variances and its coefficients, laid out as in lmerTest."""
+        method = self._method(ddf)[0]
+        residuals = None if self._solution.responses is None else self.resid(scaled=True)
+        return summarise(self, method, self.vcov(method), residuals)
+
+    def fixef(self) -> pd.Series:
+        """The fixed effects."""
+        return pd.Series(estimable_coefficients(self._solution)[0], self._solution.design.fixed.names)
+
+    def vcov(self, ddf: str | None = None) -> pd.DataFrame:
+        """The covariance of the fixed effects; with ``"kenward-roger"`` the adjusted one, with ``"sandwich"`` CR2."""
+        names = list(self._solution.design.fixed.names)
+        covariance = precision(self._chunk, self._method(ddf)[0]).covariance(np.eye(len(names))[None])
+        return pd.DataFrame(covariance[0], names, names)
+
+    def varcorr(self) -> pd.DataFrame:
+        """The variance components, with the columns of lme4's ``as.data.frame(VarCorr(fit))``.
+
+        A row without ``var2`` holds a variance (``vcov``) and an SD (``sdcor``); one with it holds a
+        covariance and a correlation.
+        """
+        covariance, estimates = self._solution.covariance, self._solution.estimates
+        D = covariance.user_matrix(estimates.theta, estimates.sigma)[0]
+        found = covariance.parameters(estimates.theta, estimates.sigma)
+        names = [name for term in covariance.terms for name in term.names]
+        rows: list[tuple[Any, ...]] = [
+            (term.label, names[a], None if a == b else names[b], D[a, b], found[name][0])
+            for term, a, b, name in covariance.components()
+        ]
+        rows.append(("Residual", None, None, self.sigma**2, self.sigma))
+        return pd.DataFrame(rows, columns=["grp", "var1", "var2", "vcov", "sdcor"])
+
+    def _by_level(self, values: list[Array]) -> list[tuple[Grouping, pd.Index, Array]]:
+        """Each factor with the levels that have rows here, and their values."""
+        groupings = self._solution.design.groupings
+        seen = [np.unique(grouping.codes[self._rows]) for grouping in groupings]
+        return [(g, g.levels[codes], part[0, codes]) for g, codes, part in zip(groupings, seen, values, strict=True)]
+
+    def ranef(self) -> dict[str, pd.DataFrame]:
+        """The BLUPs: for each grouping factor, a DataFrame with a row for each level."""
+        found = self._by_level(blups(self._solution))
+        return {g.name: pd.DataFrame(values, levels, list(g.names)) for g, levels, values in found}
+
+    def ranef_cov(self, *, given_beta: bool = False) -> dict[str, pd.DataFrame]:
+        """The covariance of each level's BLUP errors; ``ranef_cov()[factor].loc[level]`` is one matrix.
+
+        This is Eq. 26 of Masaki (2014), which counts the uncertainty of the fixed effects. With
+        ``given_beta`` it does not, and equals lme4's ``condVar``.
+        """
+        return {
+            g.name: pd.DataFrame(np.vstack(list(values)), pd.MultiIndex.from_product([levels, g.names]), list(g.names))
+            for g, levels, values in self._by_level(blup_covariances(self._solution, given_beta))
+        }
+
+    def ranef_se(self, *, given_beta: bool = False) -> dict[str, pd.DataFrame]:
+        """The standard errors of :meth:`ranef`, from the diagonals of :meth:`ranef_cov`."""
+        found = self._by_level(blup_errors(self._solution, given_beta))
+        return {g.name: pd.DataFrame(values, levels, list(g.names)) for g, levels, values in found}
+
+    def coef(self) -> dict[str, pd.DataFrame]:
+        """Each level's own coefficients: the fixed effects plus its BLUPs."""
+        fixed, found = self.fixef(), {}
+        for name, effects in self.ranef().items():
+            summed = effects.T.groupby(level=0, sort=False).sum().T
+            columns = [*(column for column in summed.columns if column not in fixed.index), *fixed.index]
+            found[name] = summed.reindex(columns=columns, fill_value=0.0) + fixed.reindex(columns, fill_value=0.0)
+        return found
+
+    def confint(
+        self,
+        level: float = 0.95,
+        *,
+        method: str = "wald",
+        ddf: str | None = None,
+        resamples: int = 1000,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Confidence limits, as the columns lower and upper.
+
+        Parameters
+        ----------
+        level
+            The confidence level.
+        method
+            ``"wald"`` gives t intervals of the fixed effects. ``"profile"`` (of the full likelihood, as in
+            lme4) and ``"bootstrap"`` (parametric, by percentiles) also cover SDs and correlations.
+        ddf
+            The degrees of freedom of Wald intervals.
+        resamples, seed
+            The size and the seed of the bootstrap.
+        """
+        require_level(level)
+        method = choice("method", method, ["wald", "profile", "bootstrap"])
+        if method == "wald":
+            limits = {name: test.confint(level) for name, test in self._coefficient_tests(ddf).items()}
+        else:
+            from mixedimg.lmm.inference._intervals import bootstrap_limits, profile_limits
+
+            require_count("resamples", resamples)
+            warn_unused({"ddf": ddf is not None}, f"on {method} limits")
+            solution = self._solution
+            limits = (
+                profile_limits(solution, level)
+                if method == "profile"
+                else bootstrap_limits(solution, level, resamples, seed)
+            )
+        return pd.DataFrame(list(limits.values()), list(limits), ["lower", "upper"])
+
+    def fitted(self) -> pd.Series:
+        """The fixed part plus the BLUPs, for the rows in use."""
+        return pd.Series(self.predict(), name="fitted")
+
+    def resid(self, *, scaled: bool = False) -> pd.Series:
+        """The response less :meth:`fitted`; if ``scaled``, over each row's residual SD."""
+        residuals = self._chunk.responses()[0, self._rows] - self.fitted().rename("residual")
+        if not flag("scaled", scaled):
+            return residuals
+        return residuals * np.sqrt(self._solution.design.weights[self._rows]) / self.sigma
+
+    def predict(
+        self,
+        new: Any = None,
+        *,
+        random: bool = True,
+        interval: str | None = None,
+        level: float = 0.95,
+        weights: Any = None,
+    ) -> Any:
+        """Predict the response: a Series, or with ``interval`` a DataFrame with fit, se, df, lower and upper.
+
+        Parameters
+        ----------
+        new
+            A table or its path; by default the rows in use. A row with a missing value gives NaN, and an
+            unknown level of a fixed factor is an error.
+        random
+            Whether to add the BLUPs. A level that the fit has not seen gets none: the population's line.
+        interval
+            ``"confidence"`` covers the predicted mean. ``"prediction"`` covers a new observation, with its
+            residual and the random effects of any level that is new or left out by ``random=False``.
+        level
+            The coverage of the interval.
+        weights
+            The new rows' weights, as a column's name or values, for a prediction interval of a weighted fit.
+        """
+        solution, design = self._solution, self._solution.design
+        require_level(level)
+        observation = (
+            interval is not None and choice("interval", interval, ["confidence", "prediction"]) == "prediction"
+        )
+        random = flag("random", random)
+        warn_unused({"weights": weights is not None and not observation}, "without interval='prediction'")
+        if new is None:
+            table, rows = design.table.iloc[design.rows[self._rows]], fitted_rows(solution, self._rows)
+            rows = rows if random else rows._replace(codes=np.full_like(rows.codes, -1))
+            weights = design.weights[self._rows] if weights is None else weights
+        else:
+            table = as_table(new).frame
+            rows = encode_rows(design, table, groups=random, slopes=random or observation)
+        fit = predict(solution, rows)
+        if interval is None:
+            return pd.Series(fit, table.index, name="fit")
+        if observation and weights is None and (design.weights != 1).any():
+            raise ModelError("The fit is weighted, so a prediction interval needs the new rows' weights=.")
+        se, df = prediction_error(solution, rows, weight_values(weights, table) if observation else None)
+        se, margin = se + 0.0 * fit, t_quantile(level, df) * se
+        return pd.DataFrame({"fit": fit, "se": se, "df": df, "lower": fit - margin, "upper": fit + margin}, table.index)
+
+    def simulate(self, n: int = 1, *, seed: int | None = None) -> pd.DataFrame:
+        """``n`` simulated responses as columns, each with new random effects and new residuals."""
+        require_count("n", n)
+        values = simulate(self._solution, n, seed)[:, self._rows]
+        return pd.DataFrame(values.T, self._index, [f"sim_{k + 1}" for k in range(n)])
+
+    def plot_residuals(self) -> Figure:
+        """Scaled residuals against fitted values, and against normal quantiles."""
+        from mixedimg.lmm.results._figures import residual_figure
+
+        return residual_figure(self.fitted().to_numpy(), self.resid(scaled=True).to_numpy())
+
+    def plot_ranef(self, group: str | None = None) -> Figure:
+        """The BLUPs of one factor (by default that with most levels) in order, with 95% intervals."""
+        from mixedimg.lmm.results._figures import ranef_figure
+
+        name = self._solution.design.grouping(group).name
+        return ranef_figure(self.ranef()[name], self.ranef_se()[name])
+
+    def plot_ranef_by(self, color: str, effect: str = "(Intercept)", *, group: str | None = None) -> Figure:
+        """One column of BLUPs against each subject's mean response, coloured by the column ``color``."""
+        return ranef_by_figure(self._solution, color, effect, group)
+
+    def plot_trajectories(self, time: str, *, group: str | None = None, color: str | None = None) -> Figure:
+        """Each subject's observations and fitted line over the column ``time``, coloured by the column ``color``.
+
+        The thick lines are the population's: the marginal mean over time, for each level of ``color``.
+        """
+        from mixedimg.lmm.results._figures import trajectory_figure
+
+        return trajectory_figure(trajectories(self, time, group, color))

@@ -1,0 +1,416 @@
+"""What the result of one response and the result of many have in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import FormulaWarning, ModelError, choice, recording, require_count, warn
+from mixedimg._types import Array, PathLike
+from mixedimg.formula._conditions import conditions
+from mixedimg.formula._hypothesis import MATRIX_LABEL, read_hypothesis
+from mixedimg.inference._hypothesis_test import HypothesisTest
+from mixedimg.io.images._space import Single, Space
+from mixedimg.io.saved._space import encode_space
+from mixedimg.lmm.aging._fit import Request, delta_age
+from mixedimg.lmm.aging._groups import regress_ranef
+from mixedimg.lmm.aging._result import DeltaAge
+from mixedimg.lmm.estimation._effects import variances
+from mixedimg.lmm.estimation._saving import save_solution
+from mixedimg.lmm.estimation._solution import Chunk, Solution
+from mixedimg.lmm.inference import _compare
+from mixedimg.lmm.inference._anova import anova_type, direction, term_hypotheses
+from mixedimg.lmm.inference._emmeans import MarginalMeans
+from mixedimg.lmm.inference._hypothesis_tests import F_COLUMNS, T_COLUMNS, Origin, by_default, f_test, t_tests, tabulate
+from mixedimg.lmm.inference._wald import DDF, Question, ask, ddf_method, fixed_rows, joint_question
+from mixedimg.lmm.kernel._status import Status
+
+
+class Result(ABC):
+    """A fitted model. It never changes, and what its methods return is the caller's to alter."""
+
+    def __init__(self, solution: Solution, space: Space) -> None:
+        self._solution, self._space = solution, space
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model made from matrices."""
+        return self._solution.design.formula
+
+    @property
+    def reml(self) -> bool:
+        """Whether :attr:`loglik` is the restricted log-likelihood."""
+        return self._solution.settings.reml and bool(self._solution.design.groupings)
+
+    @property
+    def dropped(self) -> pd.Index:
+        """The table's labels of the rows that were left out for missing values."""
+        design = self._solution.design
+        return design.table.index.delete(design.rows)
+
+    def _deviance(self) -> Array:
+        solution, estimates = self._solution, self._solution.estimates
+        if solution.design.groupings:
+            return estimates.criterion.copy()
+
+        def log_weights(chunk: Chunk) -> list[Array]:
+            return [chunk.present @ np.log(chunk.solution.design.weights)]
+
+        # Least squares has the unbiased sigma of a REML fit but, as in R, the full likelihood.
+        variance = estimates.sigma**2 * (1.0 - estimates.kept.sum(axis=1) / np.maximum(estimates.nobs, 1))
+        return np.asarray(
+            estimates.nobs * (1.0 + np.log(2.0 * np.pi * variance)) - solution.collect(log_weights, "Weighing")[0]
+        )
+
+    @property
+    def loglik(self) -> Any:
+        """The log-likelihood, restricted for a REML fit; lme4's ``logLik``."""
+        return self._space.wrap(-0.5 * self._deviance())
+
+    @property
+    def aic(self) -> Any:
+        """Akaike's criterion. To compare different fixed effects, fit with ``reml=False``."""
+        return self._space.wrap(self._deviance() + 2.0 * self._solution.n_parameters)
+
+    @property
+    def bic(self) -> Any:
+        """Schwarz's criterion, with the number of rows as the sample size."""
+        nobs = np.maximum(self._solution.estimates.nobs, 1)
+        return self._space.wrap(self._deviance() + np.log(nobs) * self._solution.n_parameters)
+
+    @property
+    def sigma(self) -> Any:
+        """The residual standard deviation."""
+        return self._space.wrap(self._solution.estimates.sigma)
+
+    @property
+    def phi(self) -> Any:
+        """The residuals' correlation at a lag of one unit of time under :class:`CAR1`, and otherwise None."""
+        solution = self._solution
+        return solution.design.serial and self._space.wrap(solution.covariance.phi(solution.estimates.theta[:, -1]))
+
+    @property
+    def nobs(self) -> Any:
+        """The number of rows that have a value."""
+        return self._space.wrap(self._solution.estimates.nobs)
+
+    @property
+    def converged(self) -> Any:
+        """Whether the search reached an optimum."""
+        return self._space.wrap(self._solution.estimates.status < Status.NOT_CONVERGED, False)
+
+    @property
+    def singular(self) -> Any:
+        """Whether the optimum has a variance at zero or a correlation at one."""
+        return self._space.wrap(self._solution.estimates.singular, False)
+
+    @property
+    def evaluations(self) -> Any:
+        """How often the search evaluated the likelihood, over all its starts."""
+        return self._space.wrap(self._solution.estimates.evaluations)
+
+    def _method(self, ddf: str | None) -> tuple[str, str]:
+        key = ddf_method(self._solution.design, self._solution.settings, ddf)
+        return key, DDF[key] if self._solution.design.groupings or key == "sandwich" else "least squares"
+
+    def test(self, hypothesis: Any, d: Any = None, *, ddf: str | None = None) -> HypothesisTest:
+        """Test ``L beta = d``: by t if that is one equation, and by F if several.
+
+        Parameters
+        ----------
+        hypothesis
+            A coefficient (``"GRPAD"``), a term (``"GRP"``: all its coefficients), equations
+            (``"GRPAD - GRPMCI = 0, Age = 0"``), a list of those, weights by coefficient
+            (``{"GRPAD": 1, "GRPMCI": -1}``), or a matrix ``L`` with a column for each coefficient.
+            A term that also enters an interaction is tested at the reference level, or the zero, of the other
+            variable. The test's label says so, and so does a warning; :meth:`anova` averages over factors instead.
+        d
+            The right side, zero by default.
+        ddf
+            ``"satterthwaite"``, ``"kenward-roger"``, ``"mlarge"``, or ``"sandwich"`` for clubSandwich's CR2. If none
+            is named the test is Satterthwaite's, as in lmerTest, but :meth:`HypothesisTest.correct` rests on
+            p-values that hold their level in small studies and under a wrong covariance.
+        """
+        return self._tests([(hypothesis, d)], ddf)[0]
+
+    def _ask(self, questions: Sequence[tuple[str, Question]], ddf: str | None, load: int = 0) -> list[HypothesisTest]:
+        """Labelled questions of one test each, in one pass over the voxels."""
+        solution, (key, method) = self._solution, self._method(ddf)
+        with recording() as said:
+            answers = ask(solution, key, [question for _, question in questions], load=load)
+        tests = []
+        for (label, question), answer in zip(questions, answers, strict=True):
+            origin = Origin(solution, question)
+            if question.independent is None:
+                tests += t_tests(answer, [label], method, self._space, origin)
+            else:
+                tests.append(f_test(answer, label, question.independent.sum(), method, self._space, origin))
+        return [replace(by_default(test) if ddf is None else test, _warnings=tuple(said)) for test in tests]
+
+    def _tests(
+        self, hypotheses: Sequence[tuple[Any, Any]], ddf: str | None, *, warns: bool = True
+    ) -> list[HypothesisTest]:
+        """Several tests, in one pass over the voxels. Only those that the user chose should warn."""
+        solution, design = self._solution, self._solution.design
+        questions, held = [], []
+        for hypothesis, d in hypotheses:
+            label, L, right = read_hypothesis(hypothesis, d, design.fixed)
+            question = Question(fixed_rows(L), right) if len(L) == 1 else joint_question(solution, L, right)
+            questions.append((label, question))
+            tested = {design.fixed.sources[k] for k in np.flatnonzero(L.any(axis=0))}
+            held.append([] if label == MATRIX_LABEL else conditions(design, tested))
+        tests = [test._holding_at(at) for test, at in zip(self._ask(questions, ddf), held, strict=True)]
+        for test, at in zip(tests, held, strict=True):
+            if warns and any(condition.arbitrary for condition in at):
+                warn(
+                    f"The test of {test._name} holds only{test._at}, because the model lets that effect vary. For the "
+                    "average over a factor use anova(), emmeans() or sum contrasts; centre a number where you want the "
+                    "effect.",
+                    FormulaWarning,
+                )
+        return tests
+
+    def _coefficient_tests(self, ddf: str | None) -> dict[str, HypothesisTest]:
+        (key, method), design = self._method(ddf), self._solution.design
+        names, origin = (
+            design.fixed.names,
+            Origin(self._solution, Question(fixed_rows(np.eye(len(design.fixed.names))))),
+        )
+        tests = t_tests(ask(self._solution, key, [origin.question])[0], list(names), method, self._space, origin)
+        held = {term: conditions(design, {term}) for term in design.fixed.sources}
+        tests = [test._holding_at(held[term]) for test, term in zip(tests, design.fixed.sources, strict=True)]
+        return {name: by_default(test) if ddf is None else test for name, test in zip(names, tests, strict=True)}
+
+    def coef_table(self, ddf: str | None = None) -> Any:
+        """The t test of each coefficient.
+
+        For one response, a DataFrame with estimate, se, df, t and p. For maps, a dictionary of
+        :class:`HypothesisTest`.
+        """
+        tests = self._coefficient_tests(ddf)
+        return tabulate(list(tests.values()), pd.Index(list(tests)), T_COLUMNS, self._space)
+
+    def anova(self, type: int | str = 3, ddf: str | None = None) -> Any:
+        """The F test of each term, as in lmerTest.
+
+        Type 1 adds the terms in order, type 2 tests each after all that do not contain it, and type 3 tests
+        each after all others, averaging equally over factors' levels whatever the contrasts.
+
+        For one response, a DataFrame with num_df, den_df, F and p. For maps, a dictionary of
+        :class:`HypothesisTest`.
+        """
+        design = self._solution.design
+        terms = term_hypotheses(design, type)
+        questions = [(term, Question(rows, 0.0, np.ones(count, bool))) for term, (rows, count) in terms.items()]
+        tests = self._ask(questions, ddf, load=design.fixed.X.size)
+        if not isinstance(self._space, Single):
+            tests = [
+                replace(test, _direction=direction(design, type, term)) if terms[term][1] == 1 else test
+                for term, test in zip(terms, tests, strict=True)
+            ]
+        if anova_type(type) > 1:
+            tests = [test._holding_at(conditions(design, {test.hypothesis}, averaging_factors=True)) for test in tests]
+        return tabulate(tests, pd.Index(list(terms)), F_COLUMNS, self._space)
+
+    def ranova(self) -> Any:
+        """The likelihood-ratio test for dropping each random effect, allowing for the boundary at zero.
+
+        For one response, a DataFrame with df, chi2 and p. For maps, a dictionary of :class:`HypothesisTest`.
+        """
+        solution = self._solution
+        tests = [
+            _compare.likelihood_ratio(solution.refit(design=design), solution, label, self._space)
+            for label, design in _compare.reductions(solution.design)
+        ]
+        index = pd.Index([test.hypothesis for test in tests])
+        return tabulate(tests, index, {"df": "num_df", "chi2": "stat", "p": "p"}, self._space)
+
+    def _means(self, specs: Any, by: Any, at: Any, slope: str | None, ddf: str | None, level: float) -> MarginalMeans:
+        return MarginalMeans(self._solution, self._space, specs, by, at, slope, ddf, level)
+
+    def emmeans(
+        self,
+        specs: str | Sequence[str] | None = None,
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        ddf: str | None = None,
+        level: float = 0.95,
+    ) -> MarginalMeans:
+        """The model's mean at each level of some columns, averaged equally over the other factors.
+
+        Parameters
+        ----------
+        specs
+            The column, or columns, whose levels to show and compare.
+        by
+            Columns within whose levels the comparisons are made.
+        at
+            Values to use, such as ``{"Age": [60, 80]}``. Other covariates are at their mean over the rows
+            that a voxel has.
+        ddf
+            The method of degrees of freedom.
+        level
+            The confidence level of the table's limits.
+        """
+        return self._means(specs, by, at, None, ddf, level)
+
+    def emtrends(
+        self,
+        specs: str | Sequence[str] | None,
+        var: str,
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        ddf: str | None = None,
+        level: float = 0.95,
+    ) -> MarginalMeans:
+        """Like :meth:`emmeans`, for the slope in the column ``var``: ``emtrends("GRP", "Age").pairs()``."""
+        return self._means(specs, by, at, var, ddf, level)
+
+    def icc(self, group: str | None = None) -> Any:
+        """The share of the variance left by the fixed effects that lies between levels of one factor, or of all."""
+        design = self._solution.design
+        position = [grouping.name for grouping in design.groupings].index(design.grouping(group).name)
+        _, random, residual = variances(self._solution)
+        between = random.sum(axis=1) if group is None else random[:, position]
+        return self._space.wrap(between / (random.sum(axis=1) + residual))
+
+    def r2(self) -> dict[str, Any]:
+        """The ``"marginal"`` R² of the fixed effects, and the ``"conditional"`` one of fixed and random effects.
+
+        They follow Nakagawa and Schielzeth (2013), with Johnson's (2014) extension to random slopes. For
+        least squares both are the ordinary R².
+        """
+        fixed, random, residual = variances(self._solution)
+        total = fixed + random.sum(axis=1) + residual
+        return {"marginal": self._space.wrap(fixed / total), "conditional": self._space.wrap(1.0 - residual / total)}
+
+    def delta_age(
+        self,
+        time: str,
+        new: Any = None,
+        *,
+        images: Any = None,
+        weights: Any = None,
+        at: str | float = "cohort",
+        group: str | None = None,
+        threshold: float = 1.96,
+        direction: str = "auto",
+        level: float = 0.95,
+    ) -> DeltaAge:
+        """How much older each subject looks than the model expects, in the units of ``time``.
+
+        It is the subject's offset from the population's line over the subject's own slope (Masaki 2014), without
+        shrinkage. For maps the voxels are pooled first, and the result is NaN, with a warning, if nothing changes with
+        ``time`` beyond chance. A scan that lies far from the same subject's others is left out, with a warning.
+
+        Parameters
+        ----------
+        time
+            The column of ages.
+        new
+            A table of other subjects to score against this fit, which is not changed by them.
+        images, weights
+            The new subjects' scans and weights, as for :func:`lmer_maps`.
+        at
+            The age at which offset and slope are taken: ``"cohort"`` for the mean age of this fit's scans,
+            ``"subject"`` for each subject's own mean age, or a number.
+        group
+            The grouping factor of subjects. By default, that with most levels.
+        threshold, direction
+            For maps, the voxels to pool: those where the z of the population's slope lies beyond ``threshold``
+            and the measure is ``"falling"``, ``"rising"`` or ``"both"``. ``"auto"`` takes whichever of the
+            first two has more voxels.
+        level
+            The coverage of each subject's interval.
+        """
+        request = Request(time, at, group, threshold, direction, level)
+        return delta_age(self._solution, self._space, request, new, images, weights)
+
+    def regress_ranef(self, terms: str, effect: str = "(Intercept)", *, group: str | None = None) -> Any:
+        """Regress each subject's own effect on facts about the subjects, as in ``regress_ranef("GRP", "Age")``.
+
+        The effects are each subject's least-squares departures from the fixed effects, because BLUPs are shrunk and
+        borrow from each other. A subject with too few rows for them is left out. The result is that of a weighted
+        :func:`lm` or :func:`lm_maps`, whose weights allow for each subject's visits and for groups of unequal variance.
+
+        Parameters
+        ----------
+        terms
+            The right side of a formula. A numeric column that varies within a subject counts by its mean.
+        effect
+            The column of :meth:`ranef`.
+        group
+            The grouping factor. By default, that with most levels.
+        """
+        return self._of(regress_ranef(self._solution, terms, effect, group))
+
+    @abstractmethod
+    def _of(self, solution: Solution) -> Result:
+        """The result of another solution for the same voxels."""
+
+    def _variance_parameters(self) -> dict[str, Array]:
+        return self._solution.covariance.parameters(self._solution.estimates.theta, self._solution.estimates.sigma)
+
+    def save(self, folder: PathLike, *, overwrite: bool = False, responses: bool = True) -> None:
+        """Save the result, with a copy of its table, so that :func:`load` restores it.
+
+        Parameters
+        ----------
+        folder
+            Where to save. It is created if need be, and other files in it are left alone.
+        overwrite
+            Whether to replace a result that is already there.
+        responses
+            Whether to keep the responses. Without them a map result is far smaller and still answers Wald
+            tests, but gives no BLUPs, residuals or comparisons.
+        """
+        save_solution(self._solution, self._space, folder, overwrite=overwrite, responses=responses)
+
+
+def anova(
+    smaller: Result, larger: Result, *, method: str | None = None, resamples: int = 1000, seed: int | None = None
+) -> HypothesisTest:
+    """Test a model against one that contains it, for one response or at every voxel.
+
+    Parameters
+    ----------
+    smaller, larger
+        Two results for the same rows, in either order.
+    method
+        ``"likelihood-ratio"`` refits by ML unless both are REML fits with the same fixed effects. If the
+        smaller model sets a variance to zero, its p-value comes from the equal mixture of two chi-squares.
+        ``"kenward-roger"`` is the F test of fixed effects. ``"bootstrap"``, for one response, simulates the
+        likelihood ratio under the smaller model. If none is named it is the likelihood ratio, but where the models
+        differ in their fixed effects alone, :meth:`HypothesisTest.correct` rests on the pooled sandwich's F test.
+    resamples, seed
+        The size and the seed of the bootstrap.
+    """
+    method = None if method is None else choice("method", method, ["likelihood-ratio", "kenward-roger", "bootstrap"])
+    if not (isinstance(smaller, Result) and isinstance(larger, Result)):
+        raise ModelError("anova compares two fitted results. For the terms of one, call its own anova().")
+    small, large = sorted((smaller._solution, larger._solution), key=lambda s: s.estimator.p + s.covariance.size)
+    (form, masks), (other_form, other_masks) = encode_space(smaller._space), encode_space(larger._space)
+    if form | {"format": None} != other_form | {"format": None} or not np.array_equal(
+        masks.get("mask", 0), other_masks.get("mask", 0)
+    ):
+        raise ModelError("The two results do not cover the same voxels; fit both to the same scans with one mask.")
+    _compare.require_same_data(small, large)
+    _compare.require_difference(small, large)
+    label = " against ".join(solution.design.formula or "matrices" for solution in (small, large))
+    if method == "kenward-roger":
+        return _compare.kenward_roger(small, large, label, larger._space)
+    if method != "bootstrap":
+        test = _compare.likelihood_ratio(small, large, label, larger._space)
+        question = _compare.lacking_effects(small, large) if method is None else None
+        return test if question is None else by_default(test, Origin(large, question))
+    if not isinstance(larger._space, Single):
+        raise ModelError("The bootstrap is for one response. Use it on maps.at(voxel), or use 'kenward-roger'.")
+    require_count("resamples", resamples)
+    return _compare.likelihood_ratio(small, large, label, larger._space, resamples, seed)

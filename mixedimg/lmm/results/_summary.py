@@ -1,0 +1,94 @@
+"""Summaries that read like lmerTest's."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from mixedimg.lmm.estimation._solution import Solution
+from mixedimg.lmm.inference._wald import DDF
+from mixedimg.lmm.results._result import Result
+from mixedimg.report._summary import Summary, TextTable
+from mixedimg.study._describe import design_notes
+
+
+def heading(solution: Solution) -> str:
+    """The kind of model, and its formula."""
+    design = solution.design
+    criterion = "REML" if solution.settings.reml else "maximum likelihood"
+    title = f"Linear mixed model fit by {criterion}" if design.groupings else "Linear model fit by least squares"
+    return title + (f"\nFormula: {design.formula}" if design.formula else "")
+
+
+def _random_effects(fit: Result) -> TextTable:
+    covariance, estimates = fit._solution.covariance, fit._solution.estimates
+    found = {name: float(value[0]) for name, value in covariance.parameters(estimates.theta, estimates.sigma).items()}
+    components, rows = list(covariance.components()), []
+    for term, a, b, name in components:
+        if a == b:
+            position = a - term.columns.start
+            correlations = " ".join(f"{found[other.name]:5.2f}" for other in components if other.a < other.b == a)
+            sd = found[name]
+            rows.append(
+                ["" if position else term.label, term.names[position], f"{sd**2:.5g}", f"{sd:.5g}", correlations]
+            )
+    rows = [
+        ["Groups", "Name", "Variance", "Std.Dev.", "Corr"],
+        *rows,
+        ["Residual", "", f"{fit.sigma**2:.5g}", f"{fit.sigma:.5g}", ""],
+    ]
+    width = max(len(row[-1]) for row in rows[1:])
+    return TextTable("Random effects", [[*row[:-1], row[-1].ljust(width)] if width else row[:-1] for row in rows], 2)
+
+
+def _fixed_effects(fit: Result, ddf: str) -> TextTable:
+    rows = [["", "Estimate", "Std. Error", "df", "t value", "Pr(>|t|)", ""]]
+    for name, (estimate, se, df, t, p) in fit.coef_table(ddf).iterrows():
+        stars = "*" * sum(p < bound for bound in (0.05, 0.01, 0.001)) or "." * (p < 0.1)
+        shown = "<1e-300" if p < 1e-300 else f"{p:.3g}"
+        rows.append([str(name), f"{estimate:.6g}", f"{se:.6g}", f"{df:.2f}", f"{t:.3f}", shown, stars.ljust(3)])
+    if ddf == "sandwich":
+        return TextTable("Fixed effects (t tests by the CR2 sandwich)", rows)
+    method = f" (t tests by {DDF[ddf]}'s method)" if ddf != "mlarge" else " (t tests by MLarge)"
+    return TextTable("Fixed effects" + method if fit._solution.design.groupings else "Coefficients", rows)
+
+
+def _correlations(vcov: pd.DataFrame) -> TextTable | str:
+    if not 1 < len(vcov) <= 12:
+        return ""
+    names, sd = list(vcov.index), np.sqrt(np.diag(vcov))
+    correlation = vcov.to_numpy() / np.outer(sd, sd)
+    rows = [
+        [name, *(f"{r:.3f}" if k < i else "" for k, r in enumerate(correlation[i, :-1]))]
+        for i, name in enumerate(names)
+    ]
+    return TextTable("Correlation of fixed effects", [["", *names[:-1]], *rows[1:]])
+
+
+def summarise(fit: Result, ddf: str, vcov: pd.DataFrame, residuals: pd.Series | None) -> Summary:
+    """The summary of one response. The ``residuals`` are scaled, and None if the responses were not kept."""
+    solution, design = fit._solution, fit._solution.design
+    counts = solution.chunk(np.arange(1)).level_counts
+    groups = "; ".join(f"{g.name}, {np.count_nonzero(counts(g.codes))}" for g in design.groupings)
+    size = [f"Number of obs: {fit.nobs}" + (f", groups: {groups}" if groups else ""), *design_notes(design)]
+    if design.serial is not None:
+        where = f"{design.serial.time_name} within {design.serial.group_name}"
+        size.insert(0, f"Serial correlation: CAR1 in {where}, phi = {fit.phi:.6g}")
+    criterion = f"AIC {fit.aic:.4f}, BIC {fit.bic:.4f}, log-likelihood {fit.loglik:.4f}"
+    parts: list[str | TextTable] = [
+        heading(solution),
+        f"REML criterion at convergence: {-2 * fit.loglik:.4f}" if fit.reml else criterion,
+    ]
+    if residuals is not None:
+        quartiles = np.quantile(residuals, [0, 0.25, 0.5, 0.75, 1])
+        parts.append(
+            TextTable("Scaled residuals", [["Min", "1Q", "Median", "3Q", "Max"], [f"{x:.4f}" for x in quartiles]], 0)
+        )
+    spread = f"Residual standard error: {fit.sigma:.6g}, R-squared: {fit.r2()['marginal']:.4f}"
+    parts += [_random_effects(fit) if groups else spread, "\n".join(size), _fixed_effects(fit, ddf)]
+    parts += ["Signif. codes: *** 0.001, ** 0.01, * 0.05, . 0.1", _correlations(vcov) if groups else ""]
+    if fit.singular:
+        parts.append("The fit is singular: a variance is at zero or a correlation at one.")
+    if not fit.converged:
+        parts.append("The search did NOT converge; these numbers are from the last point that it reached.")
+    return Summary(parts)

@@ -1,0 +1,65 @@
+"""The data and the fitted lines of one response, arranged for drawing."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import MixedimgError
+from mixedimg.formula._evaluate import get_column
+from mixedimg.formula._values import Factor, Logical, as_factor, as_numbers, from_column, label
+from mixedimg.lmm.inference._predict import fitted_rows, predict
+from mixedimg.lmm.results._result import Result
+
+
+class Trajectories(NamedTuple):
+    """Observations and fitted lines. A factor's levels are the times 0, 1, ..., and have ``ticks``."""
+
+    rows: pd.DataFrame  # time, observed, fitted, subject and color
+    population: dict[Any, pd.Series]  # by color, or under None
+    time: str
+    response: str
+    color: str | None
+    ticks: tuple[str, ...]
+
+
+def trajectories(fit: Result, time: str, group: str | None, color: str | None) -> Trajectories:
+    """Over the column ``time``, which may be a factor. Least squares has no subjects to draw lines for."""
+    solution = fit._solution
+    design = solution.design
+    chunk = solution.chunk(np.arange(1))
+    present = np.flatnonzero(chunk.present[0])
+    table = design.table.iloc[design.rows[present]]
+    value, ticks = from_column(get_column(table, time)), tuple[str, ...]()
+    if isinstance(value, Factor | Logical):
+        ticks = as_factor(value).used_levels()
+        value = as_factor(value).with_levels(ticks).codes.astype(float)
+    rows = pd.DataFrame({"time": as_numbers(value), "observed": chunk.responses()[0, present]})
+    rows["fitted"] = predict(solution, fitted_rows(solution, present))
+    rows["subject"] = design.grouping(group).codes[present] if design.groupings or group else np.nan
+    shades = None if color is None else as_factor(from_column(get_column(table, color)))
+    rows["color"] = "" if shades is None else pd.Categorical.from_codes(shades.codes, pd.Index(shades.levels))
+    return Trajectories(
+        rows, _population_lines(fit, time, rows["time"], ticks, color), time, design.response, color, ticks
+    )
+
+
+def _population_lines(
+    fit: Result, time: str, times: pd.Series, ticks: tuple[str, ...], color: str | None
+) -> dict[Any, pd.Series]:
+    """The marginal mean over time, by level of ``color`` if the model has it as a factor."""
+    distinct = np.unique(times.dropna())
+    at = {} if ticks else {time: distinct if len(distinct) <= 10 else np.linspace(distinct[0], distinct[-1], 50)}
+    for by in dict.fromkeys([color, None]):
+        try:
+            means = fit.emmeans(time, by=by, at=at).table["estimate"]
+        except MixedimgError:  # not a covariate of the fixed effects
+            continue
+        lines = {None: means} if by is None else {label(k): means.loc[k] for k in means.index.unique(0)}
+        return {
+            name: line.rename(label).reindex(ticks).reset_index(drop=True) if ticks else line
+            for name, line in lines.items()
+        }
+    return {}

@@ -1,1 +1,0 @@
-"""The fit of many responses, and its maps."""

@@ -1,1 +1,0 @@
-"""Figures. They take arrays, tables and images, and know nothing of models."""

@@ -1,0 +1,63 @@
+"""Maps on a triangle mesh, seen from the left and from the right."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from mixedimg._types import Array
+from mixedimg.io.images._mesh import Mesh
+from mixedimg.report._slices import Scale, colour_bar
+from mixedimg.report._style import literal
+
+
+def _sheets(mesh: Mesh) -> list[Mesh]:
+    """The two hemispheres, left first, if the mesh is two large parts; otherwise the whole."""
+    edges, count = mesh.edges()[0], len(mesh.points)
+    part = connected_components(sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), (count, count)))[1]
+    owner = part[mesh.faces[:, 0]]
+    large = np.flatnonzero(np.bincount(owner) > 0.3 * len(owner))
+    return [Mesh(mesh.points, mesh.faces[owner == k]) for k in large] if len(large) == 2 else [mesh]
+
+
+def draw_surfaces(figure: Figure, mesh: Mesh, rows: Sequence[tuple[str, Array, str, Scale]]) -> None:
+    """Each row has a label, a value or NaN for every vertex, a unit and a scale."""
+    sheets = _sheets(mesh)
+    views = [(sheet, side) for sheet in sheets for side in (-1, 1)]
+    figure.set_size_inches(2.7 * len(views) + 2.0, 2.0 * len(rows) + 0.5)
+    figure.set_facecolor("black")
+    axes = figure.subplots(len(rows), len(views), squeeze=False)
+    for column, (sheet, side) in zip(axes.T, views, strict=True):
+        corners = sheet.points[sheet.faces]
+        size = np.ptp(corners, axis=(0, 1))
+        depth = 0 if size[0] < 2 * size[1:].min() else int(size.argmin())  # a flat map is seen from above
+        order, normals = np.argsort(side * corners[..., depth].mean(axis=1)), sheet.normals()
+        outline: Any = np.delete(corners[order], depth, axis=2) * [side, 1]
+        light = 0.3 + 0.7 * np.abs(normals[order, depth]) / np.maximum(np.linalg.norm(normals[order], axis=1), 1e-30)
+        for ax, (_, values, _, scale) in zip(column, rows, strict=True):
+            own = values[sheet.faces[order]]  # a triangle takes its largest value, so that one vertex shows
+            value = np.take_along_axis(own, np.nan_to_num(np.abs(own), nan=-1).argmax(axis=1)[:, None], 1)[:, 0]
+            tint = ScalarMappable(Normalize(scale.low, scale.high), scale.colours).to_rgba(np.nan_to_num(value))
+            alpha, shade = scale.opacity(value)[:, None], light[:, None]
+            colours = alpha * tint[:, :3] * np.sqrt(shade) + (1 - alpha) * 0.7 * shade
+            ax.add_collection(
+                PolyCollection(outline, facecolors=colours, linewidths=0, antialiased=False, rasterized=True)
+            )
+            ax.autoscale_view()
+            ax.set_aspect("equal")
+            ax.set_axis_off()
+        seen = f"from the {'left' if side < 0 else 'right'}" if depth == 0 else "front" if side > 0 else "back"
+        column[-1].text(
+            0.5, -0.02, seen, color="white", fontsize=8, ha="center", va="top", transform=column[-1].transAxes
+        )
+    for (label, _, unit, scale), own in zip(rows, axes, strict=True):
+        own[0].text(-0.05, 0.5, literal(label), color="white", ha="right", va="center", transform=own[0].transAxes)
+        colour_bar(figure, own, scale, unit)

@@ -1,1 +1,0 @@
-"""Simulated studies with a known truth, for the demo, tutorials and validation."""

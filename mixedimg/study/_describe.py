@@ -1,0 +1,106 @@
+"""A design in words and tables, for summaries and reports."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import counted, listing
+from mixedimg.formula._design import Design
+from mixedimg.formula._values import Factor, Logical, as_factor, as_numbers, from_column
+from mixedimg.io.images._formats import is_image
+from mixedimg.io.images._paths import image_columns
+from mixedimg.io.images._space import Regions, Space, Surface
+from mixedimg.report._page import Page
+
+
+def places(space: Space, count: int) -> str:
+    """So many voxels, vertices or regions."""
+    if isinstance(space, Surface):
+        return f"{count:,} {'vertex' if count == 1 else 'vertices'}"
+    return counted(count, "region" if isinstance(space, Regions) else "voxel")
+
+
+def design_notes(design: Design) -> Iterator[str]:
+    """What was left out of the model, and what was added to it."""
+    if design.dropped:
+        causes = listing(f"{name}: {count}" for name, count in design.dropped.items())
+        yield f"{counted(len(design.table) - len(design.rows), 'row')} left out for missing values ({causes})"
+    if design.fixed.aliased:
+        yield f"Dropped as aliased: {listing(design.fixed.aliased, 30)}"
+    if (design.weights != 1).any():
+        yield "Rows are weighted"
+
+
+def variables_of(design: Design) -> dict[str, pd.Series]:
+    """The columns of the table that the model's right side reads, apart from grouping factors and images."""
+    formula = design.encoder.formula
+    names = dict.fromkeys(name for used in formula.used() for name in formula.variables[used].names())
+    names |= {design.serial.time_name: None} if design.serial else {}
+    rows = design.table.iloc[design.rows]
+    return {name: rows[name] for name in names if name in rows and name not in design.image_columns}
+
+
+def is_categorical(column: pd.Series) -> bool:
+    """Whether a column is a factor, or a number that only marks one."""
+    return isinstance(from_column(column), Factor | Logical) or column.nunique() <= 2
+
+
+def _design_table(design: Design) -> pd.DataFrame:
+    main, rows = design.groupings[0] if design.groupings else None, []
+    for name, column in variables_of(design).items():
+        if is_categorical(column):
+            factor = as_factor(from_column(column))
+            for level in factor.used_levels():
+                own = factor.codes == factor.levels.index(level)
+                rows.append([name, level, int(own.sum()), main and len(np.unique(main.codes[own]))])
+        else:
+            x = as_numbers(from_column(column))
+            spread = f"mean {x.mean():.4g}, SD {x.std(ddof=1):.3g}, from {x.min():.4g} to {x.max():.4g}"
+            rows.append([name, spread, len(x), main and len(main.levels)])
+    table = pd.DataFrame(rows, columns=["Variable", "Values", "Scans", f"Levels of {main and main.name}"])
+    return table if main else table.iloc[:, :3]
+
+
+def who(design: Design, positions: Any) -> pd.DataFrame:
+    """Some rows of the table, with what identifies their scans."""
+    formula, table = design.encoder.formula, design.table.iloc[positions]
+    groups = (name for bar in formula.bars for part in bar.group for name in formula.variables[part].names())
+    shown = table[
+        list(
+            dict.fromkeys([*filter(table.__contains__, groups), *image_columns(design.table, formula.response.names())])
+        )
+    ]
+    shown = shown.astype(object).map(
+        lambda v: (v.get_filename() or "an image") if is_image(v) else "" if pd.isna(v) else str(v)
+    )
+    return pd.concat([pd.Series(table.index.map(str), name="Row"), shown.reset_index(drop=True)], axis=1)
+
+
+def describe_design(page: Page, design: Design, opening: Iterable[str]) -> None:
+    """The first section of every report."""
+    page.section("Model and design")
+    counts = [(grouping.name, np.bincount(grouping.codes)) for grouping in design.groupings]
+    spans = [" to ".join(map(str, dict.fromkeys([own.min(), own.max()]))) for _, own in counts]
+    sizes = (
+        f"{len(own):,} levels of {name}, with {k} scans each" for (name, own), k in zip(counts, spans, strict=True)
+    )
+    page.items([*opening, counted(len(design.rows), "scan"), *sizes, *design_notes(design)])
+    if len(table := _design_table(design)):
+        page.table("Variables", table, 100)
+    if not design.dropped:
+        page.text("No scan was left out.")
+        return
+    positions = np.delete(np.arange(len(design.table)), design.rows)
+    used = [
+        name for name in dict.fromkeys([*design.dropped, *design.encoder.formula.columns()]) if name in design.table
+    ]
+    lacks = design.table.iloc[positions][used].isna().to_numpy()
+    causes = [
+        ", ".join(np.array(used)[row]) or ", ".join(name for name in design.dropped if name not in used)
+        for row in lacks
+    ]
+    page.table("Scans left out", who(design, positions).assign(Lacks=causes), 200)

@@ -1,0 +1,186 @@
+"""Finds a model's scans, reads them, and marks the values that are missing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import DataWarning, FormulaWarning, counted, warn
+from mixedimg._types import Array, Matrix
+from mixedimg.execution._chunks import digest
+from mixedimg.execution._workers import Workers, slices
+from mixedimg.formula._compile import presence
+from mixedimg.formula._design import Design
+from mixedimg.formula._evaluate import get_column
+from mixedimg.formula._file_names import check_names
+from mixedimg.formula._pairing import paired
+from mixedimg.formula._syntax import Node
+from mixedimg.formula._terms import Formula
+from mixedimg.io.images._formats import is_image
+from mixedimg.io.images._image import are_images, is_path
+from mixedimg.io.images._matrix import Selection, read_matrices
+from mixedimg.io.images._paths import Source, expand_pattern, image_columns, is_pattern
+from mixedimg.io.images._space import Grid
+from mixedimg.io.tables._read import Table, from_polars
+
+_SURVEYED = 2**20  # values at a time
+
+
+def given_scans(name: str, scans: Any, table: Table) -> tuple[Source, Array]:
+    """Scans that are no column of the table, and NaN for each row that has none."""
+    if is_pattern(scans):
+        paths = expand_pattern(scans, table.frame)
+        return Source(name, paths, table.folder), presence(paths)
+    scans, frame = paired(name, from_polars(scans), table.frame), table.frame
+    if isinstance(scans, pd.DataFrame):
+        lacking = scans.isna().all(axis=1) if len(scans) == len(frame) else np.zeros(len(frame), bool)
+        return Source(name, scans, Path()), np.where(lacking, np.nan, 0.0)
+    if hasattr(scans, "to_list") or isinstance(scans, list | tuple | np.ndarray):
+        scans = scans.to_list() if hasattr(scans, "to_list") else scans
+        if len(scans) == len(frame) and are_images(scans):
+            _check_order(name, scans, frame, refuse=True)
+            return Source(name, scans, Path()), _listed(scans)
+    return Source(name, scans, Path()), np.zeros(len(frame))
+
+
+def _listed(scans: Sequence[Any]) -> Array:
+    """NaN for an empty cell."""
+    return np.array([np.nan if pd.api.types.is_scalar(scan) and pd.isna(scan) else 0.0 for scan in scans])
+
+
+def _check_order(name: str, scans: Sequence[Any], table: pd.DataFrame, *, refuse: bool) -> None:
+    files = [scan.get_filename() if is_image(scan) else scan for scan in scans]
+    if len(rows := np.flatnonzero([is_path(file) for file in files])):
+        check_names(name, [str(files[row]) for row in rows], table.iloc[rows], refuse=refuse)
+
+
+def column_scans(name: str, table: Table) -> Source:
+    """Scans that a column of the table lists."""
+    scans = list(table.frame[name])
+    _check_order(name, scans, table.frame.drop(columns=image_columns(table.frame, table.frame.columns)), refuse=False)
+    return Source(name, scans, table.folder)
+
+
+def response_scans(formula: Formula, table: Table, images: Any) -> tuple[Source, Array]:
+    """The response's scans, and NaN for each row that has none."""
+    if images is None:
+        name = _response_column(formula, table.frame)
+        return column_scans(name, table), presence(table.frame[name])
+    if formula.response.kind != "name":
+        warn(f"With images=, {formula.response} is only a label; transform the values yourself.", FormulaWarning)
+    return given_scans("images=", images, table)
+
+
+def _response_column(formula: Formula, table: pd.DataFrame) -> str:
+    found = image_columns(table, formula.response.names())
+    if len(found) > 1:
+        raise formula.response.error("The response can use only one column of images.")
+    if not found:
+        if formula.response.kind == "name":
+            get_column(table, formula.response.value)  # a misspelt name gets its own message
+        raise formula.response.error(
+            "The response lists no images (such as .nii or .nii.gz files). Pass the scans as images=, or use lmer or "
+            "lm for a column of numbers."
+        )
+    return found[0]
+
+
+class Transform(NamedTuple):
+    """A formula's left side, and the column of scans in it."""
+
+    design: Design
+    left: Node
+    name: str
+
+    def __call__(self, values: Array) -> Array:
+        """Apply it to (voxels, rows) values."""
+        value = self.design.image_scope({self.name: values}).variable(self.left)
+        if not isinstance(value, np.ndarray):
+            raise self.left.error("The response must be a number at each voxel; try as.numeric().")
+        return np.asarray(value[:, self.design.rows], float)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Scans as the model sees them, worked out whenever some voxels are asked for."""
+
+    raw: Matrix
+    missing: float | None
+    transform: Transform | None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Voxels and rows."""
+        return self.raw.shape
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """That of the scans, unless they are transformed."""
+        return self.raw.dtype if self.transform is None else np.dtype(float)
+
+    def __len__(self) -> int:
+        return len(self.raw)
+
+    def marked(self, values: Array) -> Array:
+        """With NaN for whatever is missing."""
+        absent = np.isinf(values) if self.missing is None else np.isinf(values) | (values == self.missing)
+        return np.where(absent, np.nan, values) if absent.any() else values
+
+    def __getitem__(self, voxels: slice | Array) -> Array:
+        values = self.marked(self.raw[voxels])
+        return values if self.transform is None else self.transform(values)
+
+
+def _survey(scans: Prepared, fingerprint: bool, part: slice) -> tuple[list[int], str]:
+    """Count infinite values, voxels with some zeros, those of them with fractions, and values lost to the transform."""
+    raw, holes, continuous = scans.raw[part], 0, 0
+    values = scans.marked(raw)
+    if scans.missing is None and (zeros := values == 0).any():
+        suspects = values[zeros.any(axis=1)]
+        holes, continuous = int(np.sum((np.abs(suspects) > 0).any(axis=1))), int((suspects % 1 > 0).any())
+    final = values if scans.transform is None else scans.transform(values)
+    lost = 0 if final is values else int(np.sum(np.isfinite(values) & ~np.isfinite(final)))
+    infinite = 0 if values is raw else int(np.isinf(raw).sum())
+    return [infinite, holes, continuous, lost], digest(final) if fingerprint else ""
+
+
+class Values(NamedTuple):
+    """A (voxels, rows) matrix for each source. With a work folder, ``digests`` change whenever any value does."""
+
+    matrices: list[Matrix]
+    space: Grid
+    digests: list[str]
+
+
+def read_values(
+    design: Design, sources: Sequence[Source], left: Node | None, selection: Selection, workers: Workers
+) -> Values:
+    """Read the scans, apply the formula's ``left`` side to the first source, and warn of what looks mistaken."""
+    matrices, space = read_matrices(sources, selection, design.rows, design.table, workers)
+    missing, digests = selection.missing if selection.regions is None else None, []
+    for position, ((name, _, _), raw) in enumerate(zip(sources, matrices, strict=True)):
+        applied = position == 0 and left is not None and left.kind != "name"
+        scans = Prepared(raw, missing, Transform(design, left, name) if applied and left else None)
+        parts = slices(len(raw), max(_SURVEYED // raw.shape[1], 1))
+        work, sizes = partial(_survey, scans, workers.folder is not None), [part.stop - part.start for part in parts]
+        counts, own = zip(*workers.map(work, parts, sizes, "Checking values", "voxels", batch=16), strict=True)
+        infinite, holes, continuous, lost = np.sum(counts, axis=0).tolist()
+        if infinite:
+            warn(f"{name} has {counted(infinite, 'infinite value')}, taken as missing.", DataWarning)
+        if holes and continuous and selection.components == 1:
+            warn(
+                f"At {counted(holes, 'voxel')}, {name} is exactly zero in some scans but not in others. Zeros count as "
+                "data; if they mark missing coverage, pass missing=0 (--missing 0).",
+                DataWarning,
+            )
+        if lost:
+            warn(f"{left} is not finite for {counted(lost, 'value')}, taken as missing.", DataWarning)
+        matrices[position] = scans if infinite or applied or missing is not None else raw
+        digests.append(digest(*own))
+    return Values(matrices, space, digests)

@@ -1,0 +1,146 @@
+"""Compiles the formula of an image model and reads its scans, or those of new subjects."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import DataError, FormulaError, MixedimgError, listing
+from mixedimg._types import Array, Matrix
+from mixedimg.execution._workers import Workers
+from mixedimg.formula._compile import compile_design, numeric
+from mixedimg.formula._contrasts import Contrasts
+from mixedimg.formula._design import Design
+from mixedimg.formula._evaluate import Scope, get_column, learns
+from mixedimg.formula._syntax import Node, parse, quote
+from mixedimg.formula._terms import Formula, parse_formula
+from mixedimg.io.images._matrix import Selection
+from mixedimg.io.images._paths import Source, image_columns
+from mixedimg.io.images._space import Grid, Regions, Single, Space
+from mixedimg.io.tables._read import Table, as_table
+from mixedimg.study._scans import read_values, response_scans
+
+
+def with_subject(text: str, subject: str | None, table: pd.DataFrame) -> Formula:
+    """A formula of fixed effects, with the column ``subject`` as its grouping factor."""
+    if (formula := parse_formula(text, warns=True)).bars:
+        raise FormulaError("This model takes no random term. Name the column of subjects with subject=.")
+    if subject is None:
+        return formula
+    if not isinstance(subject, str):
+        raise MixedimgError(f"subject must be the name of a column, not a {type(subject).__name__}.")
+    get_column(table, subject)
+    return parse_formula(f"{text} + (1 | {quote(subject)})")
+
+
+def by_subject(text: str) -> Formula:
+    """Read ``y ~ terms | subject`` as ``y ~ terms + (1 | subject)``."""
+    root = parse(text)
+    if not (root.is_operator("~") and len(root.args) == 2 and root.args[1].is_operator("|")):
+        raise root.error("The formula must end in a bar and the subjects' column, as in y ~ Age | subject.")
+    terms, group = root.args[1].args
+    formula = parse_formula(f"{text[: terms.end]} + (1 | {text[group.start : group.end]})", warns=True)
+    if len(formula.bars) > 1:
+        raise root.error("The formula takes one column of subjects and no other random term, as in y ~ Age | subject.")
+    return formula
+
+
+def measures(response: Node) -> dict[str, Node]:
+    """The arguments of ``cbind(...)`` by their labels, or else the response itself."""
+    if not (response.kind == "call" and response.value == "cbind"):
+        return {response.value if response.kind == "name" else str(response): response}
+    keywords = response.keywords or (None,) * len(response.args)
+    names = [
+        key or (arg.value if arg.kind == "name" else str(arg)) for key, arg in zip(keywords, response.args, strict=True)
+    ]
+    if not names or len(set(names)) < len(names):
+        raise response.error("cbind needs one or more different measures.")
+    return dict(zip(names, response.args, strict=True))
+
+
+def plain_design(formula: Formula, scope: Scope, present: Array, contrasts: Contrasts) -> Design:
+    """The design of a model whose covariates are the same everywhere, and that has no offset."""
+    if listed := image_columns(scope.table, formula.columns()):
+        raise FormulaError(f"{listed[0]} lists images, which only lmer_maps and lm_maps take as covariates.")
+    if formula.offsets:
+        raise formula.variables[formula.offsets[0]].error("This model takes no offset.")
+    return compile_design(formula, scope, present, contrasts=contrasts)
+
+
+def _source(formula: Formula, scope: Scope, folder: Path, images: Any) -> tuple[Source, Array, Node | None]:
+    """The scans, NaN for each row without one, and the left side if it is to be applied to them."""
+    if images is None and formula.response.kind == "call" and formula.response.value == "cbind":
+        index, columns = scope.table.index, measures(formula.response).items()
+        values = pd.DataFrame({name: numeric(name, scope.variable(node), scope.table) for name, node in columns}, index)
+        return Source("cbind", values, folder), np.where(values.isna().all(axis=1), np.nan, 0.0), None
+    return *response_scans(formula, Table(scope.table, folder), images), formula.response if images is None else None
+
+
+@dataclass(frozen=True)
+class Study:
+    """What a model was fitted to, apart from the values."""
+
+    formula: str  # as the user wrote it
+    design: Design
+    space: Space
+    workers: Workers
+    missing: float | None = None
+    fwhm: float | None = None
+
+    @property
+    def grid(self) -> Grid:
+        """The space of a model that has maps."""
+        assert not isinstance(self.space, Single)
+        return self.space
+
+    def encode(self, new: Any) -> tuple[pd.DataFrame, Array]:
+        """New rows and their fixed columns, which are NaN where a row lacks a value. None means the rows in use."""
+        design = self.design
+        if new is None:
+            return design.table.iloc[design.rows], design.fixed.X
+        if isinstance(new, Mapping) and not any(np.ndim(value) for value in new.values()):
+            new = pd.DataFrame([dict(new)])
+        table = as_table(new).frame
+        matrix = design.encoder.on(table).matrix(design.encoder.formula.fixed, np.arange(len(table)))
+        return table, design.fixed.reduce(matrix.values, matrix.names)
+
+    def subjects_of(self, table: pd.DataFrame) -> pd.Series:
+        """The subject of each new row."""
+        encoder = self.design.encoder
+        return encoder.on(table).groups(encoder.formula.bars[0], np.arange(len(table)))
+
+    def read_new(self, table: Table, images: Any, usable: Array) -> tuple[Array, Matrix]:
+        """Those ``usable`` rows that have a scan, and their values, read as the study's own were."""
+        formula, space = self.design.encoder.formula, self.grid
+        if images is None and learns(formula.response):
+            raise FormulaError(f"{formula.response} would scale the new scans by themselves; fit the model without it.")
+        source, present, left = _source(formula, Scope(table.frame, self.design.functions), table.folder, images)
+        if isinstance(space, Regions) and isinstance(source.scans, pd.DataFrame):
+            if len(lacking := space.names[space.mask].difference(source.scans.columns)):
+                raise DataError(f"The new subjects lack {listing(lacking)}.")
+            source = source._replace(scans=source.scans.reindex(columns=space.names))
+        if not len(rows := np.flatnonzero(usable & np.isfinite(present))):
+            raise DataError("No new row has a scan and all that the formula needs.")
+        selection = Selection(missing=self.missing, fwhm=None if isinstance(space, Regions) else self.fwhm, like=space)
+        design = replace(self.design, table=table.frame, rows=rows)
+        return rows, read_values(design, [source], left, selection, self.workers).matrices[0]
+
+
+def read_study(
+    text: str, formula: Formula, table: Table, images: Any, selection: Selection, workers: Workers, *,
+    contrasts: Contrasts = None, functions: Mapping[str, Callable[..., Any]] | None = None,
+    check: Callable[[Design], object] | None = None,
+) -> tuple[Study, Matrix, list[str]]:  # fmt: skip
+    """Compile a formula, let ``check`` refuse its design, and read the (voxels, rows) values and their digests."""
+    scope = Scope(table.frame, dict(functions or {}))
+    source, present, left = _source(formula, scope, table.folder, images)
+    design = plain_design(formula, scope, present, contrasts)
+    if check is not None:
+        check(design)
+    (values,), space, digests = read_values(design, [source], left, selection, workers)
+    return Study(text, design, space, workers, selection.missing, selection.fwhm), values, digests

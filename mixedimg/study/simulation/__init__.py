@@ -1,0 +1,1 @@
+"""What the models' simulators share: a cohort, a brain, and smooth noise."""

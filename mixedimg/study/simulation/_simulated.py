@@ -1,0 +1,51 @@
+"""What a simulator returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mixedimg._errors import MixedimgError, require_count
+from mixedimg.io.images._space import Volume
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SimulatedStudy:
+    """The outcome of a ``simulate_`` function. Nothing in it was measured on a person.
+
+    Attributes
+    ----------
+    table
+        A row for each scan. Those of :func:`simulate_study` and :func:`simulate_ageing` have subject, visit, Age,
+        GRP (HC, MCI or AD), sex and PLV, and in FA the scans' paths if they were written to a folder.
+    images
+        The scans as one 4-D image, or None if they were written to a folder. With several measures, a
+        dictionary of such images.
+    mask
+        The brain.
+    template
+        An anatomical image on the same grid.
+    truth
+        Images of the planted effects, by name.
+    """
+
+    table: pd.DataFrame
+    images: Any
+    mask: Any
+    template: Any
+    truth: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return f"<SimulatedStudy of {self.table['subject'].nunique()} subjects and {len(self.table)} scans>"
+
+
+def box_space(shape: Any, spacing: float) -> Volume:
+    """A box of cubic voxels."""
+    if np.shape(shape) != (3,):
+        raise MixedimgError(f"shape must be three numbers of voxels, not {shape!r}.")
+    for size in shape:
+        require_count("Each side of shape", size)
+    return Volume(np.ones(shape, bool), np.diag([spacing] * 3 + [1.0]), 2)

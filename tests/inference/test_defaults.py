@@ -1,0 +1,181 @@
+"""What a correction rests on when no ddf is named."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import mixedimg as mi
+from mixedimg._distributions import log_tukey_tail
+from mixedimg.lmm.inference import _default_basis
+from validation.corrections import BALL, visits
+from validation.defaults import noise
+from validation.studies import FORMULA, cohort
+
+SLOPE = "y ~ Days + GRP + (Days | Subject)"
+
+
+def null_maps(size, fault, seed=0, formula=FORMULA, **options):
+    table = cohort(size, seed)
+    Y = noise(table, fault, np.random.default_rng(seed), varied=False)
+    return mi.lmer_maps(formula, table, images=Y, **options)
+
+
+@pytest.mark.parametrize(
+    ("size", "fault", "formula", "hypothesis"),
+    [
+        (20, "right model", FORMULA, "GRP"),
+        (50, "AD twice as variable", FORMULA, "GRPAD"),
+        (50, "missing slope", "FA ~ Age + GRP + PLV + (1 | subject)", "Age"),
+    ],
+)
+def test_small_p_values_hold_where_satterthwaites_do_not(size, fault, formula, hypothesis):
+    corrected = [null_maps(size, fault, seed, formula).test(hypothesis).correct("fdr") for seed in range(8)]
+    assert sum(np.sum(one.test.p < 0.002) for one in corrected) > 40  # 16 are expected
+    assert sum(np.sum(one.basis.p < 0.002) for one in corrected) <= stats.poisson.isf(0.025, 16)
+
+
+def test_the_result_says_what_was_corrected_and_a_named_ddf_is_obeyed(planted, time, tmp_path):
+    corrected, named = time.correct("fdr"), planted.test("time", ddf="kenward-roger").correct("fdr")
+    assert (corrected.test, named.basis) == (time, named.test)
+    assert (time.method, corrected.basis.method) == ("Satterthwaite", "pooled sandwich")
+    assert "pooled sandwich over 60 levels of subject" in corrected.description
+    np.testing.assert_array_equal(time.p.get_fdata(), planted.test("time", ddf="satterthwaite").p.get_fdata())
+    for one in (corrected, named):
+        expected = stats.false_discovery_control(one.basis.p.get_fdata()[BALL])
+        np.testing.assert_allclose(one.p.get_fdata()[BALL], expected)
+    assert np.corrcoef(corrected.basis.z.get_fdata()[BALL], time.z.get_fdata()[BALL])[0, 1] > 0.99
+    planted.export(tmp_path, [corrected])
+    index = {
+        entry["file"]: entry["method"]
+        for entry in json.loads((tmp_path / "index.json").read_text())["maps"][:40]
+        if "method" in entry
+    }
+    assert (index["time_p.nii.gz"], index["time_fdr_uncorrected_p.nii.gz"]) == ("Satterthwaite", "pooled sandwich")
+
+
+def test_terms_coefficients_means_and_models_rest_on_the_test_of_their_contrast(sleep, responses):
+    maps = mi.lmer_maps(SLOPE, sleep, images=responses)
+    smaller = mi.lmer_maps("y ~ Days + (Days | Subject)", sleep, images=responses)
+
+    def p(test):
+        return test.correct("holm").basis.p
+
+    for test in (maps.anova(2)["GRP"], maps.anova(3)["GRP"], mi.anova(smaller, maps)):
+        np.testing.assert_allclose(p(test), p(maps.test("GRP")), rtol=1e-6)
+    for test in (maps.coef_table()["GRPB"], maps.emmeans("GRP").pairs("none")["A - B"]):
+        np.testing.assert_allclose(p(test), p(maps.test("GRPB")), rtol=1e-6)
+    np.testing.assert_allclose(p(maps.emtrends(None, "Days").table["overall"]), p(maps.test("Days")), rtol=1e-5)
+    assert mi.anova(smaller, maps, method="likelihood-ratio").correct("holm").basis.kind == "chi2"
+    assert maps.emmeans("GRP", ddf="kenward-roger").pairs()["A - B"].correct("holm").basis.method.startswith("Kenward")
+
+
+def test_pairs_keep_their_adjustment(sleep, responses):
+    means = mi.lmer_maps(SLOPE, sleep, images=responses).emmeans("GRP")
+    plain, tukey, holm = (
+        [test.correct("fdr").basis for test in means.pairs(adjust).values()] for adjust in ("none", "tukey", "holm")
+    )
+    assert tukey[1].method == "pooled sandwich, Tukey-adjusted"
+    np.testing.assert_allclose(tukey[1].p, np.exp(log_tukey_tail(plain[1].stat, 3, plain[1].df)))
+    smallest = [np.min([test.p for test in tests], axis=0) for tests in (plain, holm)]
+    np.testing.assert_allclose(smallest[1], np.minimum(3 * smallest[0], 1))
+
+
+def test_threads_memory_and_saving_change_nothing(tmp_path):
+    table = cohort(176)
+    Y = np.hstack([noise(table, fault, np.random.default_rng(0), varied=True) for fault in ("10% missing", "skewed")])
+    one, two = (mi.lmer_maps(FORMULA, table, images=Y, n_jobs=k, memory=m) for k, m in ((1, None), (2, "800MB")))
+    one.save(tmp_path)
+    expected, *others = (maps.test("GRP").correct("fdr").basis.p for maps in (one, two, mi.load(tmp_path)))
+    np.testing.assert_array_equal(others, [expected] * 2)
+
+
+def test_units_origins_and_the_order_of_rows_change_nothing(uneven):
+    rng = np.random.default_rng(0)
+    Y = uneven[["Reaction"]].to_numpy() + rng.normal(0, 30, (len(uneven), 30))
+    Y[rng.random(Y.shape) < 0.005] = np.nan
+    order = rng.permutation(len(Y))
+    moved = uneven.assign(Days=70 + uneven["Days"] / 12).iloc[order].reset_index(drop=True)
+    for hypothesis in ("Days", "GRP"):
+        one, other = (
+            mi.lmer_maps(SLOPE, table, images=values).test(hypothesis).correct("fdr").basis.p
+            for table, values in ((uneven, Y), (moved, 1 + 1e-6 * Y[order]))
+        )
+        np.testing.assert_allclose(one, other, rtol=1e-4)
+
+
+def test_random_fields_serve_a_study_with_few_degrees_of_freedom():
+    table, Y = visits(12, np.random.default_rng(0))
+    table["group"] = table["subject"] < 3
+    test = mi.lmer_maps("y ~ time + group + (1 | subject)", table, images=Y, mask=BALL).test("group")
+    peak, cluster = test.correct("rft-peak"), test.correct("rft-cluster")
+    assert np.nanmedian(peak.basis.df) < 4
+    assert peak.fwhm == pytest.approx([3] * 3, rel=0.15)
+    assert np.nanmin([peak.p, cluster.p]) > 0.05
+
+
+def assert_falls_back(test, expected, message):
+    with pytest.warns(mi.InferenceWarning, match=message):
+        corrected = test.correct("holm")
+    np.testing.assert_allclose(corrected.basis.p, expected.p, rtol=1e-6)
+    assert corrected.basis.method == expected.method
+
+
+@pytest.mark.parametrize("random", [" + (Days | Subject)", ""])
+def test_without_the_scans_it_falls_back_and_says_so(sleep, responses, tmp_path, random):
+    maps = (mi.lmer_maps if random else mi.lm_maps)(f"y ~ Days + GRP{random}", sleep, images=responses)
+    maps.save(tmp_path, responses=False)
+    for hypothesis in ("Days", "GRP"):
+        expected = maps.test(hypothesis, ddf="kenward-roger")
+        assert_falls_back(mi.load(tmp_path).test(hypothesis), expected, "saved without the scans' values")
+
+
+def test_without_blocks_it_falls_back_to_a_reml_fit(sleep, responses, tmp_path):
+    ml, reml = (
+        mi.lmer_maps("y ~ ph + (1 | Subject) + (1 | Days)", sleep, images=responses, reml=r) for r in (False, True)
+    )
+    assert_falls_back(ml.test("ph"), reml.test("ph", ddf="kenward-roger"), "all linked through Subject, Days")
+    ml.save(tmp_path, responses=False)
+    with pytest.warns(mi.InferenceWarning, match="at the ML estimates"):
+        assert np.isfinite(mi.load(tmp_path).test("ph").correct("fdr").p).all()
+
+
+def test_blocks_too_large_for_dense_matrices_fall_back(sleep, responses, monkeypatch):
+    monkeypatch.setattr(_default_basis, "_LARGEST_COVARIANCE", 1000)
+    maps = mi.lmer_maps(SLOPE, sleep, images=responses)
+    assert_falls_back(maps.test("Days"), maps.test("Days", ddf="kenward-roger"), "too many scans each")
+
+
+@pytest.mark.parametrize("members", [[308], [308, 309]])
+@pytest.mark.parametrize("hypothesis", ["rare", "rare, Days"])
+def test_a_group_of_one_or_two_gets_the_larger_of_two_p_values(sleep, responses, members, hypothesis):
+    table = sleep.assign(rare=1.0 * sleep["Subject"].isin(members))
+    maps = mi.lmer_maps("y ~ Days + rare + (1 | Subject)", table, images=responses)
+    with pytest.warns(mi.InferenceWarning, match=rf"one or two levels of Subject \({', '.join(map(str, members))}\)"):
+        basis = maps.test(hypothesis).correct("fdr").basis
+    assert (basis.p >= maps.test(hypothesis, ddf="kenward-roger").p).all()
+    assert (basis.p < 1).all()
+    assert maps.test("Days").correct("fdr").basis.method == "pooled sandwich"
+
+
+def test_too_few_subjects_for_the_sandwich_or_for_its_equations(sleep, responses):
+    five = mi.lmer_maps("y ~ Days + (1 | Subject)", sleep[:50], images=responses[:50])
+    with pytest.warns(mi.InferenceWarning, match="only 5 levels of Subject"):
+        assert (five.test("Days").correct("fdr").basis.p >= five.test("Days", ddf="kenward-roger").p).all()
+    seven = mi.lmer_maps("y ~ factor(Days) + (1 | Subject)", sleep[:70], images=responses[:70])
+    with pytest.warns(mi.InferenceWarning, match="too few for a sandwich to test 9 equations"):
+        basis = seven.test("factor(Days)").correct("fdr").basis
+    np.testing.assert_allclose(basis.p, seven.test("factor(Days)", ddf="kenward-roger").p)
+
+
+def test_a_voxel_that_one_patient_alone_covers_is_no_finding(sleep, responses):
+    responses[(sleep["GRP"] == "B") & (sleep["Subject"] != 309), 1] = np.nan
+    responses[sleep["Subject"] == 309, 1] += 1000
+    responses[sleep["GRP"] == "B", 2] = np.nan
+    with pytest.warns(mi.RankWarning):
+        test = mi.lmer_maps("y ~ Days + GRP + (1 | Subject)", sleep, images=pd.DataFrame(responses)).test("GRPB")
+    corrected = test.correct("holm")
+    assert (test.p[1] < 1e-6, corrected.p[1], np.isnan(corrected.p[2])) == (True, 1, True)
+    assert "p = 1 for 1 test whose" in corrected.description
