@@ -126,7 +126,7 @@ def choice(argument: str, value: Any, options: Sequence[str]) -> str:
 
 def flag(argument: str, value: Any) -> bool:
     """Refuse anything but a truth value. Python would take ``"no"`` for true, and None for false."""
-    if isinstance(value, str) or getattr(value, "ndim", 0) or value not in (True, False):
+    if isinstance(value, str) or getattr(value, "ndim", 0) > 0 or value not in (True, False):
         raise MixedimgError(f"{argument} must be True or False, not {value!r}.")
     return bool(value)
 

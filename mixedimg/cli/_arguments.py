@@ -25,5 +25,5 @@ class Once(argparse.Action):
 
 def warn_if_given(args: argparse.Namespace, names: Iterable[str], reason: str) -> None:
     """Of those options that were typed, although this run has no use for them."""
-    given = getattr(args, "given", set())
+    given: set[str] = getattr(args, "given", set())
     warn_unused({f"--{name.replace('_', '-')}": name in given for name in names}, reason)

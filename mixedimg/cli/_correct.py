@@ -10,7 +10,7 @@ from mixedimg._errors import listing
 from mixedimg.cli._arguments import warn_if_given
 from mixedimg.inference._corrected_test import CorrectedTest
 from mixedimg.inference._hypothesis_test import HypothesisTest
-from mixedimg.inference._options import Options
+from mixedimg.inference._options import CorrectionOptions
 
 
 def _options(args: argparse.Namespace) -> dict[str, Any]:
@@ -18,9 +18,9 @@ def _options(args: argparse.Namespace) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names}
 
 
-def chosen_corrections(args: argparse.Namespace) -> list[Options]:
+def chosen_corrections(args: argparse.Namespace) -> list[CorrectionOptions]:
     """Check them."""
-    chosen = [Options.choose(method, **_options(args)) for method in dict.fromkeys(args.correct or ["fdr"])]
+    chosen = [CorrectionOptions.choose(method, **_options(args)) for method in dict.fromkeys(args.correct or ["fdr"])]
     unused = [name for name in chosen[0].unused if all(name in one.unused for one in chosen)]
     unused += ["resamples"] * (not any(one.kind.resamples for one in chosen))
     warn_if_given(args, unused, f"on --correct {listing(one.method for one in chosen)}")

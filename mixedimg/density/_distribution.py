@@ -15,8 +15,8 @@ from scipy import special
 from mixedimg._distributions import t_quantile
 from mixedimg._types import Array
 from mixedimg.density._logit import Logit, probabilities
-from mixedimg.density._state import State
-from mixedimg.inference._sandwich import Scatter
+from mixedimg.density._state import DensityState
+from mixedimg.inference._sandwich import WorkingCovariance
 
 MOMENTS = ("mean", "variance", "skewness", "kurtosis")
 _NUDGE = 1e-5
@@ -49,7 +49,7 @@ def _moments(powers: Array) -> Array:
 class Distribution:
     """Each public method gives a (rows, quantities) estimate, and with a ``level`` its lower and upper limits too."""
 
-    def __init__(self, state: State, logit: Logit) -> None:
+    def __init__(self, state: DensityState, logit: Logit) -> None:
         self._logit, self._normalised, seen = logit, state.normalised, state.values > 0
         self._count = len(state.means)
         self._means, self._sds = state.means, np.full(self._count, state.sd)
@@ -123,7 +123,7 @@ class Distribution:
         return np.asarray(t_quantile(level, np.array(df)) * np.linalg.norm(influence, axis=0))
 
     @cached_property
-    def _scatter(self) -> Scatter:
+    def _scatter(self) -> WorkingCovariance:
         return self._logit.sandwich.scatter(np.linalg.qr(self._first_two_powers)[0])
 
     @cached_property

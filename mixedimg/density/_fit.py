@@ -26,9 +26,9 @@ from mixedimg._types import Array, Matrix
 from mixedimg.density._histogram import Histogram, histogram
 from mixedimg.density._misfit import measure_misfit
 from mixedimg.density._mixture import Mixture, fit_mixture
-from mixedimg.density._regions import DensityRegions, RegionsState
+from mixedimg.density._regions import DensityRegions
 from mixedimg.density._result import DensityRegression
-from mixedimg.density._state import State, repeated_subjects
+from mixedimg.density._state import DensityState, RegionsState, repeated_subjects
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import Design
@@ -44,7 +44,7 @@ _MOST_COMPONENTS = 20
 _VOXELS_PER_COMPONENT = 3
 
 
-class Options(NamedTuple):
+class MixtureOptions(NamedTuple):
     """The arguments that concern step 1."""
 
     components: int | str
@@ -92,7 +92,7 @@ def _notes_on_values(data: Histogram, design: Design) -> list[str]:
     return notes
 
 
-def _region(matrix: Matrix, voxels: Array, design: Design, options: Options, workers: Workers) -> State:
+def _region(matrix: Matrix, voxels: Array, design: Design, options: MixtureOptions, workers: Workers) -> DensityState:
     subjects = repeated_subjects(design)
     data = histogram(matrix, voxels, options.normalise, options.bin_width, subjects)
     typical, fixed = np.median(data.values), isinstance(options.components, int)
@@ -128,7 +128,7 @@ def _region(matrix: Matrix, voxels: Array, design: Design, options: Options, wor
     notes += _notes_on_values(data, design)
     notes += ["EM stopped before it reached an optimum."] * (not mixture.converged)
     edges, shown = data.coarse(options.bin_width)
-    return State(
+    return DensityState(
         means=mixture.means,
         sd=mixture.sd,
         mixing=mixture.mixing,
@@ -247,7 +247,7 @@ def density_regression(
     if atlas is None and labels is not None:
         raise DataError("labels names the numbers of an atlas; give atlas too.")
     direct = choice("method", method, ["direct", "indirect"]) == "direct"
-    options = Options(
+    options = MixtureOptions(
         components=components,
         min_components=int(fewest),
         max_components=int(max_components),

@@ -110,7 +110,7 @@ def _shapes(logit: Logit, count: int) -> Array:
     return np.asarray(np.linalg.qr(np.delete(powers - powers[logit.reference], logit.reference, axis=0))[0])
 
 
-class _Hypothesis:
+class _ScoreHypothesis:
     """Constraints on the coefficients in the basis, and the directions in which the test looks for a departure."""
 
     def __init__(self, logit: Logit, L: Array) -> None:
@@ -165,7 +165,7 @@ class _Hypothesis:
 
 def score_test(logit: Logit, label: str, L: Array, d: Array) -> HypothesisTest:
     """With the sandwich covariance. The estimate and its error are still those of the fit."""
-    hypothesis = _Hypothesis(logit, L)
+    hypothesis = _ScoreHypothesis(logit, L)
     kind, values = _outcome(logit, label, L, hypothesis.statistic(d))
     limits = partial(hypothesis.limits, values["estimate"].flat[0], values["se"].flat[0])
     return ScoreTest(label, "sandwich", kind, Single(), values, _limits=limits)

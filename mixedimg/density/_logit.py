@@ -14,7 +14,7 @@ from scipy import special
 
 from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array
-from mixedimg.inference._sandwich import Sandwich
+from mixedimg.inference._sandwich import LeastSquaresSandwich
 
 _STEPS = 60
 
@@ -36,9 +36,9 @@ class Logit:
         self.fitted, self.beta = self.fitted_at(gamma), gamma.reshape(-1, X.shape[1]) @ self.inverse.T
 
     @cached_property
-    def sandwich(self) -> Sandwich:
+    def sandwich(self) -> LeastSquaresSandwich:
         """That of least squares on the same design."""
-        return Sandwich(self.Q, self._clusters)
+        return LeastSquaresSandwich(self.Q, self._clusters)
 
     def fitted_at(self, gamma: Array) -> Array:
         """Each scan's probabilities."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,13 @@ import pandas as pd
 from mixedimg._errors import DataError, DataWarning, ModelError, choice, listing, suggestion, warn
 from mixedimg._types import PathLike
 from mixedimg.density._result import DensityRegression
-from mixedimg.density._state import State, restore_state
+from mixedimg.density._state import RegionsState, restore_state
 from mixedimg.inference._adjust import adjust
 from mixedimg.io.saved._export import Entry
 from mixedimg.report._citations import Citations
 from mixedimg.report._page import Page
 from mixedimg.report._summary import Summary, TextTable
-from mixedimg.study._result import Analysis
+from mixedimg.study._result import ImageModelResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,15 +28,7 @@ if TYPE_CHECKING:
 _MOST_DESCRIBED = 3
 
 
-class RegionsState(NamedTuple):
-    """The regions that have a fit, and the others with their reasons."""
-
-    names: list[str]
-    states: list[State]
-    failed: list[list[str]]
-
-
-class DensityRegions(Analysis):
+class DensityRegions(ImageModelResult):
     """The result of :func:`density_regression` with an atlas. ``result[name]`` is a :class:`DensityRegression`."""
 
     _KIND, _TITLE = "density-regions", "Density regression by region"

@@ -28,7 +28,7 @@ from mixedimg._types import Array, PathLike
 from mixedimg.density._distribution import MOMENTS, Distribution
 from mixedimg.density._inference import mean_log_p, score_test, wald_test
 from mixedimg.density._logit import Logit
-from mixedimg.density._state import State, repeated_subjects, restore_state
+from mixedimg.density._state import DensityState, repeated_subjects, restore_state
 from mixedimg.formula._hypothesis import independent_rows, read_hypothesis, read_stacked
 from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.io.saved._export import Entry
@@ -40,7 +40,7 @@ from mixedimg.report._citations import Citations
 from mixedimg.report._page import Page
 from mixedimg.report._summary import Summary, TextTable
 from mixedimg.study._describe import is_categorical, variables_of
-from mixedimg.study._result import Analysis
+from mixedimg.study._result import ImageModelResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,7 +50,7 @@ _CENTILES = (0.005, 0.025, 0.1, 0.5, 0.9, 0.975, 0.995)
 _VANISHING = 1e-6  # a fitted probability below which a coefficient is on its way to infinity
 
 
-class DensityRegression(Analysis):
+class DensityRegression(ImageModelResult):
     """The result of :func:`density_regression`. Components are numbered from 1, in the order of their means.
 
     Methods that take ``new`` take a table of covariates, or a dictionary of them; by default the scans' own. With a
@@ -63,10 +63,10 @@ class DensityRegression(Analysis):
     """
 
     _KIND, _TITLE = "density-regression", "Density regression"
-    _state: State
+    _state: DensityState
 
     @staticmethod
-    def _record(fields: dict[str, Any]) -> State:
+    def _record(fields: dict[str, Any]) -> DensityState:
         return restore_state(fields)
 
     @cached_property

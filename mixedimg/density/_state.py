@@ -11,7 +11,7 @@ from mixedimg.density._misfit import Misfit
 from mixedimg.formula._design import Design
 
 
-class State(NamedTuple):
+class DensityState(NamedTuple):
     """A saved result may lack the fields that have defaults."""
 
     means: Array
@@ -33,10 +33,10 @@ class State(NamedTuple):
     by_subject: bool = False  # whether normalising counted each subject once
 
 
-def restore_state(fields: dict[str, Any]) -> State:
+def restore_state(fields: dict[str, Any]) -> DensityState:
     """From the fields of a saved result."""
     misfit = fields.get("misfit")
-    return State(**fields)._replace(misfit=None if misfit is None else Misfit(**misfit))
+    return DensityState(**fields)._replace(misfit=None if misfit is None else Misfit(**misfit))
 
 
 def repeated_subjects(design: Design) -> Array | None:
@@ -44,3 +44,11 @@ def repeated_subjects(design: Design) -> Array | None:
     if design.groupings and len(design.groupings[0].levels) < len(design.rows):
         return design.groupings[0].codes
     return None
+
+
+class RegionsState(NamedTuple):
+    """The regions that have a fit, and the others with their reasons."""
+
+    names: list[str]
+    states: list[DensityState]
+    failed: list[list[str]]

@@ -13,7 +13,7 @@ import numpy as np
 from mixedimg._types import Array
 from mixedimg.formula._values import Basis, Logical, Value, as_numbers
 
-State = dict[str, Any]
+Learnt = dict[str, Any]
 _MOST_COLUMNS = 200
 
 
@@ -38,7 +38,7 @@ def _column(x: Value) -> Array:
     return values
 
 
-def scale(x: Value, center: Value | None = None, scale: Value | None = None, *, state: State) -> Array:
+def scale(x: Value, center: Value | None = None, scale: Value | None = None, *, state: Learnt) -> Array:
     """Subtract the mean and divide by the root mean square of what is left, or use the given numbers."""
     values = as_numbers(x)
     if not state:
@@ -58,7 +58,7 @@ def _setting(argument: Value | None, learnt: Array, off: float) -> Array | float
     return as_numbers(argument)
 
 
-def poly(x: Value, degree: Value | None = None, *, raw: Value | None = None, state: State) -> Basis:
+def poly(x: Value, degree: Value | None = None, *, raw: Value | None = None, state: Learnt) -> Basis:
     """Orthonormal polynomials, or plain powers."""
     from formulaic.transforms.poly import poly as polynomials
 
@@ -69,7 +69,7 @@ def poly(x: Value, degree: Value | None = None, *, raw: Value | None = None, sta
 
 
 def _learn_knots(
-    values: Array, df: Value | None, knots: Value | None, boundary: Value | None, spent: int, state: State
+    values: Array, df: Value | None, knots: Value | None, boundary: Value | None, spent: int, state: Learnt
 ) -> None:
     """Place the knots; ``spent`` is the number of columns without any inner knot."""
     if state:
@@ -95,7 +95,7 @@ def bs(
     intercept: Value | None = None,
     Boundary_knots: Value | None = None,
     *,
-    state: State,
+    state: Learnt,
 ) -> Basis:
     """B-splines, continued as polynomials beyond the boundary."""
     from formulaic.transforms.basis_spline import basis_spline
@@ -117,7 +117,7 @@ def ns(
     intercept: Value | None = None,
     Boundary_knots: Value | None = None,
     *,
-    state: State,
+    state: Learnt,
 ) -> Basis:
     """Natural cubic splines: the cubic B-splines with no curvature at the boundary, and linear beyond it."""
     from scipy.interpolate import BSpline

@@ -27,7 +27,7 @@ from mixedimg._rows import as_names, name_rows
 from mixedimg._types import Array
 from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import CAR1, Design, Fixed, Grouping, Serial
-from mixedimg.formula._encoder import Encoder, Matrix, group_values
+from mixedimg.formula._encoder import Encoder, ModelMatrix, group_values
 from mixedimg.formula._evaluate import Scope, get_column
 from mixedimg.formula._pairing import paired
 from mixedimg.formula._terms import Bar, Formula
@@ -149,7 +149,7 @@ def weight_values(weights: Any, table: pd.DataFrame) -> Array:
     return values
 
 
-def fixed_effects(matrix: Matrix) -> Fixed:
+def fixed_effects(matrix: ModelMatrix) -> Fixed:
     """Drop the columns that earlier ones explain, as lme4 does."""
     names = np.array(matrix.names, dtype=object)
     if len(set(names)) < len(names):
@@ -176,7 +176,7 @@ def level_codes(name: str, values: pd.Series) -> tuple[Array, pd.Index]:
     return codes, pd.Index(levels, name=name)
 
 
-def grouping(name: str, values: pd.Series, terms: list[Matrix]) -> Grouping:
+def grouping(name: str, values: pd.Series, terms: list[ModelMatrix]) -> Grouping:
     """One factor with its random terms."""
     for term in terms:
         kept = orthonormalise(term.values)[2]
@@ -193,7 +193,7 @@ def grouping(name: str, values: pd.Series, terms: list[Matrix]) -> Grouping:
     )  # fmt: skip
 
 
-def _warn_if_unparted(encoder: Encoder, bar: Bar, columns: Matrix) -> None:
+def _warn_if_unparted(encoder: Encoder, bar: Bar, columns: ModelMatrix) -> None:
     """As in lme4, || parts terms and not columns, so the columns of a factor or a curve still correlate."""
     if not bar.parted or len(columns.names) < 2:
         return

@@ -24,7 +24,7 @@ INTERCEPT = "(Intercept)"
 MAX_COLUMNS = 2000
 
 
-class Matrix(NamedTuple):
+class ModelMatrix(NamedTuple):
     """A model matrix of shape (rows, columns), or (voxels, rows, columns) if a variable is an image."""
 
     values: Array
@@ -134,7 +134,7 @@ class Encoder:
         joined = [":".join(label(v).replace(":", r"\:") for v in row) for row in zip(*parts, strict=True)]
         return pd.Series(joined, dtype=object).where(pd.concat(parts, axis=1).notna().all(axis=1))
 
-    def matrix(self, terms: Terms, rows: Array, *, every_level: bool = False) -> Matrix:
+    def matrix(self, terms: Terms, rows: Array, *, every_level: bool = False) -> ModelMatrix:
         """R's ``model.matrix``, or with ``every_level`` a column for each cell of each term."""
         columns: list[Array] = [np.ones(len(rows))] * terms.intercept
         names, sources = [INTERCEPT] * terms.intercept, [INTERCEPT] * terms.intercept
@@ -152,7 +152,7 @@ class Encoder:
                 columns.append(math.prod((column for _, column in combination), start=np.ones(len(rows))))
                 sources.append(":".join(term))
         stacked = np.stack(np.broadcast_arrays(*columns), axis=-1) if columns else np.zeros((len(rows), 0))
-        return Matrix(stacked, tuple(names), tuple(sources))
+        return ModelMatrix(stacked, tuple(names), tuple(sources))
 
     def _value(self, name: str, rows: Array) -> Value:
         if name in self.given:

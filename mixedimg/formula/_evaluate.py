@@ -12,7 +12,7 @@ import pandas as pd
 
 from mixedimg._errors import DataError, suggestion
 from mixedimg._types import Array
-from mixedimg.formula._bases import State
+from mixedimg.formula._bases import Learnt
 from mixedimg.formula._functions import BINARY, FUNCTIONS, UNARY
 from mixedimg.formula._syntax import Node
 from mixedimg.formula._values import Basis, Factor, Logical, Value, as_numbers, from_column, is_missing
@@ -47,7 +47,7 @@ class Scope:
 
     table: pd.DataFrame
     functions: Mapping[str, Callable[..., Any]]
-    states: dict[str, State] = field(default_factory=dict)
+    states: dict[str, Learnt] = field(default_factory=dict)
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
     images: Mapping[str, Array] = field(default_factory=dict)
 

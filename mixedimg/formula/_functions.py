@@ -13,7 +13,7 @@ import numpy as np
 
 from mixedimg._errors import listing
 from mixedimg._types import Array
-from mixedimg.formula._bases import State, bs, flag, ns, poly, scale
+from mixedimg.formula._bases import Learnt, bs, flag, ns, poly, scale
 from mixedimg.formula._values import Factor, Logical, Value, as_factor, as_numbers, from_column, is_missing, is_number
 
 
@@ -27,7 +27,7 @@ def _elementwise(function: Callable[[Array], Array]) -> Callable[..., Value]:
 def _summary(function: Callable[..., Any]) -> Callable[..., Value]:
     """A statistic of the values that are present, kept for new data."""
 
-    def apply(x: Value, *, na_rm: Value | None = None, state: State) -> Value:  # noqa: ARG001
+    def apply(x: Value, *, na_rm: Value | None = None, state: Learnt) -> Value:  # noqa: ARG001
         if not state:
             values = np.ma.masked_invalid(as_numbers(x))
             state["value"] = np.ma.filled(function(values, axis=-1, keepdims=values.ndim > 1), np.nan)
@@ -60,7 +60,7 @@ def _c(*values: Value) -> Value:
 
 
 def _factor(
-    x: Value, levels: Value | None = None, labels: Value | None = None, *, ordered: Value | None = None, state: State
+    x: Value, levels: Value | None = None, labels: Value | None = None, *, ordered: Value | None = None, state: Learnt
 ) -> Factor:
     factor = replace(as_factor(x), from_text=False)
     if levels is not None:
@@ -74,7 +74,7 @@ def _factor(
     return factor if ordered is None else replace(factor, ordered=flag(ordered))
 
 
-def _ordered(x: Value, levels: Value | None = None, labels: Value | None = None, *, state: State) -> Factor:
+def _ordered(x: Value, levels: Value | None = None, labels: Value | None = None, *, state: Learnt) -> Factor:
     return replace(_factor(x, levels, labels, state=state), ordered=True)
 
 

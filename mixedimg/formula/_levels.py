@@ -35,7 +35,8 @@ def find_levels(name: str, known: Iterable[Any], values: Iterable[Any]) -> Array
     alike: dict[str, list[int]] = {}
     for text, k in position.items() if strangers or numbers else ():
         alike.setdefault(loosely(text), []).append(k)
-    joined, apart = {}, {}
+    joined: dict[str, int] = {}
+    apart: dict[str, int] = {}
     for text, value in (strangers | numbers).items():
         candidates = alike.get(loosely(text), [])
         if text in numbers and len(candidates) > 1:

@@ -11,11 +11,11 @@ from mixedimg._errors import DataError
 from mixedimg._types import Array
 from mixedimg.formula._compile import complete_rows, fixed_effects, grouping, presence, weight_values
 from mixedimg.formula._design import Design
-from mixedimg.formula._encoder import INTERCEPT, Matrix
+from mixedimg.formula._encoder import INTERCEPT, ModelMatrix
 from mixedimg.formula._values import Basis
 
 
-def _matrix(argument: str, given: Any) -> Matrix:
+def _matrix(argument: str, given: Any) -> ModelMatrix:
     try:
         values: Array = np.ma.filled(np.ma.array(given, dtype=float, copy=True), np.nan)
     except (TypeError, ValueError) as error:
@@ -25,7 +25,7 @@ def _matrix(argument: str, given: Any) -> Matrix:
     values = np.asarray(values[:, None] if values.ndim == 1 else values)
     if (info := getattr(given, "design_info", None)) is not None:
         sources = (term for term, span in info.term_name_slices.items() for _ in range(span.start, span.stop))
-        return Matrix(values, tuple(info.column_names), tuple(sources))
+        return ModelMatrix(values, tuple(info.column_names), tuple(sources))
     if isinstance(given, pd.DataFrame) or getattr(given, "name", None) is not None:
         names = tuple(map(str, pd.DataFrame(given).columns))
     else:
@@ -33,7 +33,7 @@ def _matrix(argument: str, given: Any) -> Matrix:
             INTERCEPT if k == 0 and (column == 1).all() else f"{argument.lower()}{k}"
             for k, column in enumerate(values.T)
         )
-    return Matrix(values, names, names)
+    return ModelMatrix(values, names, names)
 
 
 def design_from_matrices(y: Any, X: Any, U: Any, groups: Any, weights: Any) -> tuple[Design, Array]:

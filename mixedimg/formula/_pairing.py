@@ -133,7 +133,7 @@ def _columns(table: pd.DataFrame) -> Iterator[tuple[str, pd.Series]]:
 
 def _texts(values: Any) -> Array:
     codes, distinct = pd.factorize(values)
-    return np.array([*map(label, distinct), None], object)[codes]
+    return np.asarray(np.array([*map(label, distinct), None], object)[codes])
 
 
 def _respelt(texts: Array) -> Array:
@@ -159,8 +159,10 @@ def _find_key(level: pd.Index, table: pd.DataFrame, name: str = "") -> Key | Non
             if len(own & other) > least and (column == level.name or 2 * len(other) >= min(count, len(table))):
                 keys.append(Key(column, labels, theirs, overlap=len(own & other) / len(own | other)))
     keys = [key for key in keys if key.column == level.name] or keys
-    best = max(keys, key=lambda key: key.overlap, default=None)
-    for rival in keys if name and best is not None else ():
+    if not keys:
+        return None
+    best = max(keys, key=lambda key: key.overlap)
+    for rival in keys if name else ():
         if rival.overlap == best.overlap and not np.array_equal(_pattern(rival), _pattern(best)):
             raise DataError(
                 f"The labels of {name} fit both the column {best.column} and {rival.column}. Give their index the name "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._types import Array
-from mixedimg.inference._correct import Outcome
+from mixedimg.inference._correct import CorrectedValues
 from mixedimg.inference._evidence import Evidence
 from mixedimg.inference._neighbourhood import Neighbourhood
 from mixedimg.io.images._atlas import Atlas
@@ -17,7 +17,7 @@ _MOST_REGIONS = 3
 
 
 def cluster_table(
-    evidence: Evidence, tested: Array, outcome: Outcome, found: Array, neighbourhood: Neighbourhood | None,
+    evidence: Evidence, tested: Array, outcome: CorrectedValues, found: Array, neighbourhood: Neighbourhood | None,
     atlas: Atlas | None,
 ) -> tuple[pd.DataFrame, Array]:  # fmt: skip
     """Join the tested voxels that were ``found`` into clusters, of which the most significant comes first.

@@ -15,7 +15,7 @@ from mixedimg.execution._workers import THREAD_MEMORY
 from mixedimg.inference._adjust import adjust
 from mixedimg.inference._evidence import Evidence
 from mixedimg.inference._neighbourhood import Neighbourhood
-from mixedimg.inference._options import Options
+from mixedimg.inference._options import CorrectionOptions
 from mixedimg.inference._random_field import Field
 
 _STRICT_CLUSTER_P = 0.001  # see the real noise in docs/validation.md
@@ -23,7 +23,7 @@ _ROUGHEST_DF = 5.0  # the theory needs more than four; by then Bonferroni's boun
 _BATCH = 2**24  # heights that a thread holds at a time
 
 
-class Outcome(NamedTuple):
+class CorrectedValues(NamedTuple):
     """Arrays run over the tested voxels."""
 
     log_p: Array
@@ -46,13 +46,15 @@ def _one_sided(heights: Array, alternative: str) -> Array:
     return np.asarray((np.maximum if alternative == "greater" else np.minimum)(heights, 0))
 
 
-def extent_power(options: Options, neighbourhood: Neighbourhood) -> float:
+def extent_power(options: CorrectionOptions, neighbourhood: Neighbourhood) -> float:
     """The exponent of a cluster's extent in TFCE: by default that of a volume, or else that of a sheet."""
     default = 0.5 if neighbourhood.dimension >= 3 else 1.0
     return default if options.extent_power is None else options.extent_power
 
 
-def correct(evidence: Evidence, tested: Array, options: Options, neighbourhood: Neighbourhood | None) -> Outcome:
+def correct(
+    evidence: Evidence, tested: Array, options: CorrectionOptions, neighbourhood: Neighbourhood | None
+) -> CorrectedValues:
     """The corrected p-values of the ``tested`` voxels."""
     if options.tails == 1 and evidence.estimate is None:
         raise ModelError(f"The test of {evidence.hypothesis} has no direction, so alternative must be 'two-sided'.")
@@ -62,19 +64,19 @@ def correct(evidence: Evidence, tested: Array, options: Options, neighbourhood: 
     if options.tails == 1:
         log_p = np.where(heights != 0, log_p - np.log(2.0), np.log1p(-0.5 * np.exp(log_p)))
     if not options.kind.random_field:
-        return Outcome(adjust(log_p, options.method), heights, heights)
+        return CorrectedValues(adjust(log_p, options.method), heights, heights)
     if neighbourhood is None or neighbourhood.shape is None:
         raise ModelError("Random-field theory needs one lattice or one mesh; use 'tfce', 'cluster' or 'max'.")
     field = Field.estimate(neighbourhood.shape, evidence.source.residuals, evidence.num_df, evidence.df, options.tails)
     if evidence.basis_df is not None:  # fewer degrees of freedom make a rougher field of the same residuals
         field = replace(field, df=float(np.clip(evidence.basis_df, min(_ROUGHEST_DF, field.df), field.df)))
     if options.method == "rft-peak":
-        return Outcome(field.peak_log_p(log_p), heights, heights, field)
+        return CorrectedValues(field.peak_log_p(log_p), heights, heights, field)
     extents = neighbourhood.cluster_sizes(heights, options.threshold, mass=False)
-    return Outcome(field.cluster_log_p(extents, options.cluster_p), heights, extents, field)
+    return CorrectedValues(field.cluster_log_p(extents, options.cluster_p), heights, extents, field)
 
 
-def cautions(evidence: Evidence, options: Options, outcome: Outcome) -> Iterator[str]:
+def cautions(evidence: Evidence, options: CorrectionOptions, outcome: CorrectedValues) -> Iterator[str]:
     """Why the outcome may mislead."""
     if outcome.maxima is not None and (len(outcome.maxima) + 1) * options.alpha < 1:
         yield f"With {len(outcome.maxima)} resamples no p-value can reach alpha = {options.alpha:g}."
@@ -87,7 +89,7 @@ def cautions(evidence: Evidence, options: Options, outcome: Outcome) -> Iterator
         )
 
 
-def _statistic(options: Options, neighbourhood: Neighbourhood | None) -> Callable[[Array], Array]:
+def _statistic(options: CorrectionOptions, neighbourhood: Neighbourhood | None) -> Callable[[Array], Array]:
     if options.method == "max" or neighbourhood is None:
         return np.abs
     if options.method == "cluster":
@@ -95,7 +97,7 @@ def _statistic(options: Options, neighbourhood: Neighbourhood | None) -> Callabl
     return lambda heights: neighbourhood.enhanced(heights, extent_power(options, neighbourhood), options.height_power)
 
 
-def _resample(evidence: Evidence, options: Options, neighbourhood: Neighbourhood | None) -> Outcome:
+def _resample(evidence: Evidence, options: CorrectionOptions, neighbourhood: Neighbourhood | None) -> CorrectedValues:
     resampler, statistic = evidence.source.resampler, _statistic(options, neighbourhood)
     count = resampler.n_resamples(options.resamples)
     heights = _one_sided(resampler.observed, options.alternative)
@@ -113,4 +115,4 @@ def _resample(evidence: Evidence, options: Options, neighbourhood: Neighbourhood
     # A resample that ties with the data must count, even if its sums were taken in another order.
     exceeding = count - np.searchsorted(np.sort(maxima), observed.astype(float) * (1.0 - 1e-9))
     log_p = np.log((1.0 + exceeding) / (1.0 + count))
-    return Outcome(log_p, heights, observed, None, maxima, resampler.describe(options.resamples, options.seed))
+    return CorrectedValues(log_p, heights, observed, None, maxima, resampler.describe(options.resamples, options.seed))

@@ -13,7 +13,7 @@ from mixedimg.inference._cluster_table import cluster_table
 from mixedimg.inference._correct import cautions, correct, extent_power
 from mixedimg.inference._evidence import Evidence
 from mixedimg.inference._geometry import find_neighbourhood
-from mixedimg.inference._options import Options
+from mixedimg.inference._options import CorrectionOptions
 from mixedimg.io.images._atlas import place_atlas
 from mixedimg.io.images._space import Meaning, Volume
 from mixedimg.report._citations import Citations
@@ -39,7 +39,14 @@ class CorrectedTest:
     """
 
     def __init__(
-        self, test: Any, basis: Any, evidence: Evidence, options: Options, neighbours: Any, atlas: Any, labels: Any
+        self,
+        test: Any,
+        basis: Any,
+        evidence: Evidence,
+        options: CorrectionOptions,
+        neighbours: Any,
+        atlas: Any,
+        labels: Any,
     ) -> None:
         self.test, self.basis, self.method, self.alpha = test, basis, options.method, options.alpha
         self._evidence, self._options, self._space = evidence, options, evidence.space

@@ -29,7 +29,7 @@ class Resampler(Protocol):
         """Some of them, as (resamples, voxels)."""
 
 
-class Source(Protocol):
+class NullSource(Protocol):
     """The data behind a map of tests. Either part may refuse, with the reason."""
 
     @property
@@ -66,7 +66,7 @@ class Evidence:
     estimate: Array | None  # a test of one equation has one, and its z has a sign
     num_df: float  # of the typical voxel
     df: float
-    source: Source
+    source: NullSource
     workers: Workers
     mean_scan: Callable[[], Array | None]  # a background for figures
     caution: str = ""  # why the smallest p-values may be too small
@@ -74,7 +74,7 @@ class Evidence:
     basis_df: float | None = None  # and their typical degrees of freedom
 
 
-class Answer(NamedTuple):
+class WaldStatistics(NamedTuple):
     """Voxels are on the first axis. ``stat`` and ``df`` have a column for each row, or one for a joint test."""
 
     estimate: Array
@@ -83,30 +83,30 @@ class Answer(NamedTuple):
     df: Array
 
 
-class Robust(NamedTuple):
+class CorrectionBasis(NamedTuple):
     """A test's p-values over the voxels in the mask, and how they came about."""
 
-    answer: Answer
+    statistics: WaldStatistics
     log_p: Array
     method: str
     account: str  # the method with its particulars
     caution: str = ""  # why it is not simply the pooled sandwich
 
 
-class Supplied(NamedTuple):
+class Support(NamedTuple):
     """What a correction needs of a test beyond its numbers."""
 
-    source: Source
+    source: NullSource
     workers: Workers
     mean_scan: Callable[[], Array | None] | None = None  # a background for figures
     caution: str = ""  # why the smallest p-values may be too small
 
     @classmethod
-    def lacking(cls, which: str) -> Supplied:
+    def lacking(cls, which: str) -> Support:
         """For a test that has only its p-values. ``which`` names the tests that have more."""
         return cls(source=Unavailable(which), workers=Workers())
 
-    def support(self, *_: Any) -> Supplied:
+    def support(self, *_: Any) -> Support:
         """A model that has it at hand can give it as the test's `Provenance`."""
         return self
 
@@ -114,5 +114,5 @@ class Supplied(NamedTuple):
 class Provenance(Protocol):
     """Where a test came from."""
 
-    def support(self, voxels: Array, rank: int, df: float, method: str, /) -> Supplied:
+    def support(self, voxels: Array, rank: int, df: float, method: str, /) -> Support:
         """For the tested ``voxels``, given the test's typical degrees of freedom and the name of its method."""

@@ -11,14 +11,14 @@ from scipy import sparse
 from mixedimg._errors import DataError, ModelError
 from mixedimg._types import Array
 from mixedimg.inference._neighbourhood import Neighbourhood, edge_graph, lattice_graph, numbered
-from mixedimg.inference._options import Options
+from mixedimg.inference._options import CorrectionOptions
 from mixedimg.io.images._cifti import Greyordinates
 from mixedimg.io.images._space import Grid
 
 _REACH = {6: (1, "a face"), 18: (2, "a face or an edge"), 26: (3, "a face, an edge or a corner")}
 
 
-def find_neighbourhood(space: Grid, tested: Array, options: Options, neighbours: Any) -> Neighbourhood | None:
+def find_neighbourhood(space: Grid, tested: Array, options: CorrectionOptions, neighbours: Any) -> Neighbourhood | None:
     """Over the ``tested`` voxels of the mask. It is None if the data have none, and the method can do without."""
     inside, count = space.subset(tested).mask, int(tested.sum())
     reach, shared = _REACH[options.connectivity]
@@ -51,7 +51,7 @@ def find_neighbourhood(space: Grid, tested: Array, options: Options, neighbours:
     return None
 
 
-def require_neighbours(space: Grid, options: Options) -> None:
+def require_neighbours(space: Grid, options: CorrectionOptions) -> None:
     """Refuse a method that needs a neighbourhood if the space has none of its own."""
     deep = isinstance(space, Greyordinates) and space.is_voxel[space.mask].all()
     if options.kind.neighbours and space.mask.ndim == 1 and space.mesh is None and not deep:

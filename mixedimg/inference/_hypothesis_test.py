@@ -14,11 +14,11 @@ from mixedimg._errors import ModelError, counted, require_level
 from mixedimg._types import Array
 from mixedimg.formula._conditions import Condition
 from mixedimg.inference._corrected_test import CorrectedTest
-from mixedimg.inference._evidence import Evidence, Provenance, Robust, Supplied
-from mixedimg.inference._options import Options
+from mixedimg.inference._evidence import CorrectionBasis, Evidence, Provenance, Support
+from mixedimg.inference._options import CorrectionOptions
 from mixedimg.io.images._space import Grid, Meaning, Single, Space
 
-_P_VALUES_ONLY = Supplied.lacking("Only t and F tests of fixed effects")
+_P_VALUES_ONLY = Support.lacking("Only t and F tests of fixed effects")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,8 +40,8 @@ class HypothesisTest:
     kind: str
     _space: Space
     _values: dict[str, Array] = field(repr=False)  # voxels first: estimate, se, stat, num_df, df, perhaps p, log_p
-    _origin: Provenance = _P_VALUES_ONLY
-    _robust: Callable[[], Robust] | None = None  # makes the p-values that corrections rest on instead
+    _provenance: Provenance = _P_VALUES_ONLY
+    _robust: Callable[[], CorrectionBasis] | None = None  # makes the p-values that corrections rest on instead
     _at: str = ""  # how the hypothesis ends, if it holds only at some values of other variables
     _warnings: tuple[str, ...] = ()  # given while it was made
     _direction: str = ""  # for an F test of one equation, the coefficient whose sign its estimate has
@@ -166,7 +166,7 @@ class HypothesisTest:
             raise ModelError(f"No voxel has a test of {self.hypothesis}, so there is nothing to correct.")
         rank, df = (float(np.median(self._vector(name)[tested])) for name in ("num_df", "df"))
         signed = self._signed
-        support = self._origin.support(np.flatnonzero(tested), int(rank), df, self.method)
+        support = self._provenance.support(np.flatnonzero(tested), int(rank), df, self.method)
         return Evidence(
             hypothesis=self.hypothesis,
             space=self._space,
@@ -188,7 +188,7 @@ class HypothesisTest:
         if self._robust is None:
             return self, evidence
         robust = self._robust()
-        estimate, se, stat, df = robust.answer
+        estimate, se, stat, df = robust.statistics
         values = {"stat": stat[:, 0], "df": df[:, 0], "num_df": self._values["num_df"], "log_p": robust.log_p}
         if self.kind == "t":
             values |= {"estimate": estimate[:, 0], "se": se[:, 0]}
@@ -260,7 +260,7 @@ class HypothesisTest:
             An image of whole numbers, or its path, that names the clusters' places, and the names of those
             numbers: a dictionary, a list, or the path of a table.
         """
-        options = Options.choose(
+        options = CorrectionOptions.choose(
             method, alternative=alternative, alpha=alpha, resamples=resamples, seed=seed, cluster_p=cluster_p,
             measure=measure, connectivity=connectivity, extent_power=extent_power, height_power=height_power,
         )  # fmt: skip

@@ -41,7 +41,7 @@ METHODS = {
 
 
 @dataclass(frozen=True)
-class Options:
+class CorrectionOptions:
     """The arguments of ``correct``. ``seed`` is a number even if the user gave none."""
 
     method: str
@@ -60,7 +60,7 @@ class Options:
         cls, method: str, *, alternative: str = "two-sided", alpha: float = 0.05, resamples: int = 5000, seed: Any = 0,
         cluster_p: float = 0.001, measure: str = "extent", connectivity: int = 6, extent_power: float | None = None,
         height_power: float = 2.0,
-    ) -> Options:  # fmt: skip
+    ) -> CorrectionOptions:  # fmt: skip
         """Check the user's options."""
         require_count("resamples", resamples)
         for name, value, most in (("alpha", alpha, 1.0), ("cluster_p", cluster_p, 0.1)):

@@ -18,14 +18,14 @@ _FULL_LEVERAGE = 1.0 - 1e-8
 _HIGHEST_CORRELATION = 0.99
 
 
-class Scatter(NamedTuple):
+class WorkingCovariance(NamedTuple):
     """A working covariance of the scans. It sets only the degrees of freedom, and never a standard error."""
 
     sd: Array  # of each scan, up to one factor
     correlation: float  # of two scans of one unit
 
 
-class Sandwich:
+class LeastSquaresSandwich:
     """For one design. ``units`` numbers each scan's unit from zero, and a scan that is absent has zeros in ``Q``."""
 
     def __init__(self, Q: Array, units: Array) -> None:
@@ -53,7 +53,7 @@ class Sandwich:
         """Sum a first axis of scans."""
         return np.asarray(self._adding @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
 
-    def scatter(self, residuals: Array) -> Scatter:
+    def scatter(self, residuals: Array) -> WorkingCovariance:
         """From (scans, columns) adjusted residuals of like size, NaN where absent.
 
         The log variance is linear in the design, so that two groups get Welch's degrees of freedom.
@@ -61,17 +61,17 @@ class Sandwich:
         known, filled = np.isfinite(residuals), np.nan_to_num(residuals)
         squares = np.sum(filled**2, axis=1) / np.maximum(known.sum(axis=1), 1)
         if not (shown := squares > 1e-12 * squares.max()).any():
-            return Scatter(sd=np.ones(len(squares)), correlation=0.0)
+            return WorkingCovariance(sd=np.ones(len(squares)), correlation=0.0)
         units = len(np.unique(self._units[shown]))
         sd = np.exp(0.5 * _shrunken_fit(self.Q, np.log(squares[shown]), shown, units))
         scaled, counts = filled / sd[:, None], self.by_unit(known.astype(float))
         if not (pairs := np.sum(counts * (counts - 1))):
-            return Scatter(sd=sd, correlation=0.0)
+            return WorkingCovariance(sd=sd, correlation=0.0)
         total = np.sum(scaled**2)
         correlation = (np.sum(self.by_unit(scaled) ** 2) - total) / pairs / (total / known.sum())
-        return Scatter(sd=sd, correlation=float(np.clip(correlation, 0.0, _HIGHEST_CORRELATION)))
+        return WorkingCovariance(sd=sd, correlation=float(np.clip(correlation, 0.0, _HIGHEST_CORRELATION)))
 
-    def df(self, L: Array, responses: int = 1, scatter: Scatter | None = None) -> float:
+    def df(self, L: Array, responses: int = 1, scatter: WorkingCovariance | None = None) -> float:
         """Of the Wishart distribution with the mean and total variance of the sandwich for ``L Q' y``.
 
         ``L`` has independent rows, which are tested in each of several ``responses``. The result is the lower of that
@@ -81,16 +81,16 @@ class Sandwich:
         basis = np.linalg.qr(L.T)[0]
         if np.abs(self._unseen @ basis).max(initial=0.0) > 1e-6:
             return np.nan
-        weights, even = self.adjusted(self.Q @ basis), Scatter(sd=np.ones(len(self.Q)), correlation=0.0)
+        weights, even = self.adjusted(self.Q @ basis), WorkingCovariance(sd=np.ones(len(self.Q)), correlation=0.0)
         return min(self._wishart_df(weights, responses, one) for one in (even, scatter) if one is not None)
 
-    def _covaried(self, values: Array, scatter: Scatter) -> Array:
+    def _covaried(self, values: Array, scatter: WorkingCovariance) -> Array:
         """The working covariance times (scans, columns) values."""
         scaled = scatter.sd[:, None] * values
         shared = scatter.correlation * self.by_unit(scaled)[self._units] if scatter.correlation else 0.0
         return np.asarray(scatter.sd[:, None] * ((1.0 - scatter.correlation) * scaled + shared))
 
-    def _wishart_df(self, weights: Array, responses: int, scatter: Scatter) -> float:
+    def _wishart_df(self, weights: Array, responses: int, scatter: WorkingCovariance) -> float:
         """The scores of units g and h have the covariance ``(g == h) * own[g] - left[g]' right[h]``.
 
         That form gives the sums over all pairs of units at a cost that is linear in their number.

@@ -28,7 +28,7 @@ from mixedimg.formula._design import CAR1
 from mixedimg.formula._evaluate import Scope
 from mixedimg.formula._syntax import Node
 from mixedimg.io.images._matrix import Selection
-from mixedimg.io.images._paths import Source, image_columns
+from mixedimg.io.images._paths import ScanSource, image_columns
 from mixedimg.io.tables._read import Table, as_table
 from mixedimg.lmm._fit import read_formula
 from mixedimg.lmm.estimation._estimator import Estimator, Settings
@@ -40,11 +40,11 @@ from mixedimg.lmm.results._status import NO_FIT
 from mixedimg.study._scans import column_scans, given_scans, read_values, response_scans
 
 
-class Study(NamedTuple):
+class PreparedModel(NamedTuple):
     """A compiled model and where its scans are. Nothing has been read yet."""
 
     estimator: Estimator
-    sources: list[Source]  # the response first, then the image covariates
+    sources: list[ScanSource]  # the response first, then the image covariates
     transform: Node | None  # the left side, unless it is only a label
 
 
@@ -57,7 +57,7 @@ def prepare(
     *,
     mixed: bool,
     **options: Any,
-) -> Study:
+) -> PreparedModel:
     """Compile the model, so that any fault in it shows before the scans are read."""
     formula, (frame, folder) = read_formula(text, mixed=mixed, maps=True), as_table(table)
     if unused := [name for name in covariates or {} if name not in formula.columns() or name in frame]:
@@ -70,7 +70,7 @@ def prepare(
     if source.name in (names := tuple(other.name for other in others)):
         raise formula.response.error("The response's scans cannot also be a covariate.")
     design = compile_design(formula, Scope(frame, dict(functions or {})), present, image_columns=names, **options)
-    return Study(checked_estimator(design), [source, *others], formula.response if images is None else None)
+    return PreparedModel(checked_estimator(design), [source, *others], formula.response if images is None else None)
 
 
 def _report(solution: Solution) -> None:
@@ -92,7 +92,7 @@ def _report(solution: Solution) -> None:
         )
 
 
-def run(study: Study, settings: Settings, selection: Selection, workers: Workers) -> Maps:
+def run(study: PreparedModel, settings: Settings, selection: Selection, workers: Workers) -> Maps:
     """Read the scans and fit them. The result keeps the warnings that the caller is recording."""
     design, settings = study.estimator.design, replace(settings, missing=selection.missing, fwhm=selection.fwhm)
     (responses, *others), space, digests = read_values(design, study.sources, study.transform, selection, workers)

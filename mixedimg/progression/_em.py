@@ -89,7 +89,7 @@ class Data:
     dimension: float | None = None
 
 
-class Model:
+class ScoreModel:
     """The data with (problems, subjects) weights."""
 
     def __init__(self, data: Data, visits: Visits, weights: Array) -> None:

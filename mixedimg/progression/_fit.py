@@ -27,11 +27,11 @@ from mixedimg.formula._design import Design
 from mixedimg.io.images._matrix import Selection
 from mixedimg.io.images._space import Grid
 from mixedimg.io.tables._read import as_table
-from mixedimg.progression._em import LEAST_VARIANCE, Data, Model, Visits, score_moments
+from mixedimg.progression._em import LEAST_VARIANCE, Data, ScoreModel, Visits, score_moments
 from mixedimg.progression._result import ProgressionScore
 from mixedimg.progression._search import Solved, fit_correlated, fit_independent, range_limits
 from mixedimg.progression._spatial import CORRELATIONS, EXACT_UP_TO, Layout
-from mixedimg.progression._state import Standardised, State, anchor, visits_of
+from mixedimg.progression._state import ProgressionState, Standardised, anchor, visits_of
 from mixedimg.study._describe import places
 from mixedimg.study._study import Study, by_subject, read_study
 
@@ -101,7 +101,7 @@ def _usable(study: Study, values: Standardised, *, spatial: bool) -> Array:
     return np.asarray(used)
 
 
-def _state(values: Standardised, used: Array, visits: Visits, fits: list[Solved], **others: Any) -> State:
+def _state(values: Standardised, used: Array, visits: Visits, fits: list[Solved], **others: Any) -> ProgressionState:
     """Choose among the fits, and standardise the scores: section 2.4."""
     constant = np.sum(values.present[:, used] * np.log(values.scale[used]))
     candidates = pd.DataFrame(
@@ -115,7 +115,7 @@ def _state(values: Standardised, used: Array, visits: Visits, fits: list[Solved]
     if not np.isfinite(scale) or abs(scale) * np.sqrt(variance.mean()) > 1e3:
         raise ModelError("The subjects do not differ along any common pattern, so there is no score to standardise.")
     score, variance = (score - shift) * scale, variance * scale**2
-    everywhere = Model(Data(values.Z, values.weights), visits, np.ones((1, len(visits.baseline))))
+    everywhere = ScoreModel(Data(values.Z, values.weights), visits, np.ones((1, len(visits.baseline))))
     a, b, log_variance = (part[0] for part in everywhere.regress(score, variance))
     log_variance[used] = best.log_variance
     if best.slope is not None:
@@ -125,7 +125,7 @@ def _state(values: Standardised, used: Array, visits: Visits, fits: list[Solved]
         warn("EM stopped before it reached an optimum.", ConvergenceWarning)
     if exact := int(np.sum(fits[0].log_variance < np.log(10.0 * LEAST_VARIANCE))):
         warn(f"The score reproduces {counted(exact, 'voxel')} exactly; is one a copy or a sum of others?", DataWarning)
-    return State(
+    return ProgressionState(
         slope=a * values.scale, intercept=b * values.scale + values.centre,
         noise_sd=np.exp(0.5 * log_variance) * values.scale, used=used, m=m, L=L, lines=m + best.e.mean[0].T @ L.T,
         scores=score[0], score_sd=np.sqrt(variance[0]), correlation=best.correlation, candidates=candidates,

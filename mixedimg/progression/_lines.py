@@ -40,7 +40,7 @@ def lasting_share(projection: Projection, visits: Visits) -> float:
     return float(np.clip(products / max(np.sum(counts * (counts - 1)), 1), 0.0, 0.95))
 
 
-class Evidence(NamedTuple):
+class SubjectLines(NamedTuple):
     """Each subject's own line by generalised least squares."""
 
     lines: Array  # (subjects, 2)
@@ -49,7 +49,7 @@ class Evidence(NamedTuple):
     n_scans: int
 
     @classmethod
-    def of(cls, projection: Projection, visits: Visits, lasting: float, inflation: float) -> Evidence:
+    def of(cls, projection: Projection, visits: Visits, lasting: float, inflation: float) -> SubjectLines:
         """A subject's scores are taken to err as their residuals do: more in a noisy scan, and alike if those are.
 
         ``inflation`` multiplies the variance of a subject's mean score, for the noise in the fitted pattern.
@@ -83,7 +83,7 @@ class Priors(NamedTuple):
 class _Marginal:
     """The subjects' own lines under several ``V`` and factors. Line ``i`` has the covariance ``V + factor A_i^-1``."""
 
-    evidence: Evidence
+    evidence: SubjectLines
     V: Array
     factor: Array
 
@@ -114,7 +114,7 @@ class _Marginal:
         return mean, covariance, -0.5 * deviance
 
 
-def _marginal(evidence: Evidence, x: Array) -> tuple[_Marginal, Array]:
+def _marginal(evidence: SubjectLines, x: Array) -> tuple[_Marginal, Array]:
     """From the logs of two SDs, their correlation's inverse tanh, and the factor's log; and the log prior there.
 
     The SDs are half-Cauchy on the scale of the scores, and the correlation is uniform.
@@ -133,7 +133,7 @@ def _tempered(log_weights: Array) -> tuple[Array, bool]:
     return weights / weights.sum(), power == 1.0
 
 
-def draw_priors(evidence: Evidence, count: int, rng: np.random.Generator) -> Priors:
+def draw_priors(evidence: SubjectLines, count: int, rng: np.random.Generator) -> Priors:
     """By importance sampling from a t distribution, which moves to the weighted points until it fits twice running."""
     centre, root, fitting = np.array([-1.5, 0.0, 0.0, 0.0]), np.diag([1.5, 0.7, 1.0, 0.7]), 0
     for _ in range(_ROUNDS):
@@ -151,7 +151,7 @@ def draw_priors(evidence: Evidence, count: int, rng: np.random.Generator) -> Pri
     return Priors(mean=mean[chosen] + error[..., 0], V=marginal.V[chosen], factor=marginal.factor[chosen])
 
 
-def draw_lines(evidence: Evidence, priors: Priors, rng: np.random.Generator) -> Array:
+def draw_lines(evidence: SubjectLines, priors: Priors, rng: np.random.Generator) -> Array:
     """One line of each subject for each draw of the priors: (draws, subjects, 2)."""
     determinants = _Marginal(evidence=evidence, V=priors.V, factor=priors.factor).determinants()
     A = evidence.precision / priors.factor[:, None, None, None]

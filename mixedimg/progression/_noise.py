@@ -13,7 +13,7 @@ from mixedimg._types import Array
 from mixedimg.execution._workers import Workers
 from mixedimg.progression._gaps import Gaps
 from mixedimg.progression._spatial import Layout, Whitener
-from mixedimg.progression._state import State
+from mixedimg.progression._state import ProgressionState
 
 _MEAN_PASSES = 10
 
@@ -31,7 +31,7 @@ class Projection(NamedTuple):
 class Noise:
     """Values are (voxels that inform the scores, scans), and NaN in the gaps."""
 
-    state: State
+    state: ProgressionState
     workers: Workers
 
     @cached_property

@@ -11,7 +11,7 @@ from mixedimg._errors import ConvergenceWarning, counted, warn
 from mixedimg._linalg import transposed
 from mixedimg._types import Array
 from mixedimg.execution._chunks import run_chunks
-from mixedimg.progression._em import Data, Model, Parameters, Visits, score_moments
+from mixedimg.progression._em import Data, Parameters, ScoreModel, Visits, score_moments
 from mixedimg.progression._noise import Noise
 from mixedimg.progression._search import whitened
 from mixedimg.progression._state import Standardised, anchor
@@ -65,7 +65,7 @@ def refit(noise: Noise, visits: Visits, resamples: int, seed: int, *, own_scale:
 
     def work(part: slice) -> list[Array]:
         weights = subject_counts(seed, part, subjects)
-        model, size = Model(data, visits, weights), len(weights)
+        model, size = ScoreModel(data, visits, weights), len(weights)
         # A variance that is exactly zero would stay so.
         L = np.linalg.cholesky(state.L @ state.L.T + 0.01 * np.eye(2))
         start = model.regress(state.scores[None], state.score_sd[None] ** 2)
@@ -81,7 +81,7 @@ def refit(noise: Noise, visits: Visits, resamples: int, seed: int, *, own_scale:
             shift = shift - fit_shift / scale
         scores, lines = (scores - shift) * scale, transposed(p.m[..., None] + p.L @ e.mean)
         lines[..., 1] -= shift
-        final = Model(everywhere, visits, weights)
+        final = ScoreModel(everywhere, visits, weights)
         a, b, _ = final.regress(scores, variance * scale**2)
         known = np.where(final.count > 1, values.scale, np.nan)
         maps = ((a * known).astype(np.float32), (b * known + values.centre).astype(np.float32))

@@ -34,27 +34,27 @@ from mixedimg.progression._resample import refit, resample
 from mixedimg.progression._rivals import mixed_model_fit, noise_alone, resample_mixed_model
 from mixedimg.progression._search import candidate_scores
 from mixedimg.progression._spatial import CORRELATIONS, Layout, semivariogram
-from mixedimg.progression._state import State, time_scale, visits_of
+from mixedimg.progression._state import ProgressionState, time_scale, visits_of
 from mixedimg.progression._uncertainty import Uncertainty
 from mixedimg.report._citations import Citations
 from mixedimg.report._page import Page
 from mixedimg.report._summary import Summary, TextTable
 from mixedimg.study._describe import places
-from mixedimg.study._result import Analysis
+from mixedimg.study._result import ImageModelResult
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class ProgressionScore(Analysis):
+class ProgressionScore(ImageModelResult):
     """The result of :func:`progression_score`. Baseline scores have mean 0 and SD 1, and rise with time on average."""
 
     _KIND, _TITLE = "progression-score", "Progression score"
-    _state: State
+    _state: ProgressionState
 
     @staticmethod
-    def _record(fields: dict[str, Any]) -> State:
-        return State(**fields)
+    def _record(fields: dict[str, Any]) -> ProgressionState:
+        return ProgressionState(**fields)
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:

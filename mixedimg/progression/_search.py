@@ -16,10 +16,10 @@ from scipy import optimize
 
 from mixedimg._types import Array
 from mixedimg.execution._workers import Workers
-from mixedimg.progression._em import Data, Model, Posterior, Visits, posterior, score_moments
+from mixedimg.progression._em import Data, Posterior, ScoreModel, Visits, posterior, score_moments
 from mixedimg.progression._gaps import Gaps
 from mixedimg.progression._spatial import CORRELATIONS, Layout, Whitener
-from mixedimg.progression._state import Standardised, State, anchor
+from mixedimg.progression._state import ProgressionState, Standardised, anchor
 
 _STEP = 0.35  # in the log of the range
 _FILLINGS = 50
@@ -57,7 +57,7 @@ def _guesses(Z: Array, visits: Visits) -> Array:
 
 
 def _best(data: Data, visits: Visits, guesses: Array) -> Solved:
-    model = Model(data, visits, np.ones((len(guesses), len(visits.baseline))))
+    model = ScoreModel(data, visits, np.ones((len(guesses), len(visits.baseline))))
     found = model.fit(model.start(guesses))
     k = int(np.nanargmax(found.history[-1]))
     p = model.unpack(found.x)
@@ -95,7 +95,7 @@ def _fill(data: Data, visits: Visits, fit: Solved, gaps: Gaps, sd: Array, filled
     """Fill the gaps and regress on the fit's scores in turns. Returns the values, the slopes and the intercepts."""
     scores, variance = score_moments(visits, fit.m, fit.L, fit.e)
     for _ in range(_FILLINGS):
-        a, b, _ = Model(Data(filled), visits, np.ones((1, len(visits.baseline)))).regress(scores, variance)
+        a, b, _ = ScoreModel(Data(filled), visits, np.ones((1, len(visits.baseline)))).regress(scores, variance)
         expected, before = scores.T * a + b, filled
         filled = expected + sd * gaps.fill(((data.Z - expected) / sd).T).T
         if np.abs((filled - before) / sd).max() < _SETTLED:
@@ -151,7 +151,7 @@ def fit_correlated(
     return max(tried.values(), key=lambda one: one.history[-1])
 
 
-def candidate_scores(state: State, visits: Visits, workers: Workers) -> pd.DataFrame:
+def candidate_scores(state: ProgressionState, visits: Visits, workers: Workers) -> pd.DataFrame:
     """The standardised scores under each candidate of a finished fit, at the range that it found."""
     assert state.points is not None
     data, layout = Standardised.of(state.responses).data(state.used), Layout(state.points[state.used], state.neighbours)

@@ -14,7 +14,7 @@ from mixedimg.progression._em import Data, Visits
 _FEWEST_VALUES = 4
 
 
-class State(NamedTuple):
+class ProgressionState(NamedTuple):
     """Maps run over the voxels in the mask. The lines' times are those of `visits_of`."""
 
     responses: Array  # (voxels, scans)

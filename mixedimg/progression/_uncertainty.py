@@ -12,7 +12,7 @@ from mixedimg._errors import InferenceWarning, warn
 from mixedimg._types import Array
 from mixedimg.progression._chance import has_pattern
 from mixedimg.progression._em import Visits
-from mixedimg.progression._lines import Evidence, Priors, draw_lines, draw_priors, lasting_share
+from mixedimg.progression._lines import Priors, SubjectLines, draw_lines, draw_priors, lasting_share
 from mixedimg.progression._noise import Noise, Projection
 
 CHANCE = (
@@ -38,7 +38,7 @@ class Draws(NamedTuple):
 
 
 class _Errors(NamedTuple):
-    evidence: Evidence
+    evidence: SubjectLines
     lasting: float
     inflation: float
     attenuation: float  # of the scores of scans that the pattern was not fitted to
@@ -111,7 +111,7 @@ class Uncertainty:
         inflation = float(max(fitted * min(variance, _HOPELESS), 1.0) / (1.0 - leverage.mean()))
         inflation *= _cost_of_weights(visits, lasting)
         return _Errors(
-            evidence=Evidence.of(projection, visits, lasting, inflation),
+            evidence=SubjectLines.of(projection, visits, lasting, inflation),
             lasting=lasting,
             inflation=inflation,
             attenuation=float(max(c / fitted, inflation**-0.5)),
@@ -139,7 +139,7 @@ class Uncertainty:
         """The same for the ``scores`` of other scans."""
         errors, draws = self._errors, self._draws
         projection = projection._replace(scores=projection.scores / errors.attenuation)
-        evidence = Evidence.of(projection, visits, errors.lasting, errors.inflation)
+        evidence = SubjectLines.of(projection, visits, errors.lasting, errors.inflation)
         lines = draw_lines(evidence, draws.priors, np.random.default_rng([self.noise.state.seed, 1]))
         return _distance(_standardised(lines, draws.shift, draws.scale), visits, scores)
 

@@ -26,7 +26,7 @@ from mixedimg.execution._memory import pieces, release_pages
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._design import Design
 from mixedimg.formula._syntax import parse
-from mixedimg.inference._evidence import Supplied
+from mixedimg.inference._evidence import Support
 from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.io.tables._read import as_table
 from mixedimg.riemannian._geometry import function_of, group_means
@@ -230,5 +230,5 @@ def cramer_test(
     values = {"stat": found[:, 0], "p": found[:, 1], "log_p": np.log(found[:, 1]), "num_df": found[:, 0] * 0 + 1}
     label, method = f"{study.design.fixed.sources[1]} on {on}", f"permutation test of {resamples:,} relabellings"
     return HypothesisTest(
-        label, method, "Cramér", study.space, values, Supplied(Labellings(heights, tested, seed), workers)
+        label, method, "Cramér", study.space, values, Support(Labellings(heights, tested, seed), workers)
     )

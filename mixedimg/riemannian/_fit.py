@@ -27,10 +27,11 @@ from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import Design
 from mixedimg.io.tables._read import as_table
 from mixedimg.lmm.kernel._status import Status
-from mixedimg.riemannian._model import RATES, Model, cross_validate
-from mixedimg.riemannian._result import RiemannianFit, State
+from mixedimg.riemannian._model import RATES, GeodesicModel, cross_validate
+from mixedimg.riemannian._result import RiemannianFit
 from mixedimg.riemannian._scans import tensor_scans, tensors_at
-from mixedimg.riemannian.kernel._voxel import Estimates
+from mixedimg.riemannian._state import RiemannianState
+from mixedimg.riemannian.kernel._voxel import GeodesicEstimates
 from mixedimg.study._study import by_subject, read_study
 
 _CHUNK = 2**19  # tensors
@@ -53,7 +54,7 @@ def _check(mixing: Any, design: Design) -> None:
         raise ModelError(f"Choosing the mixing rate needs a {subjects.name} with several scans; give mixing=0.")
 
 
-def _report(e: Estimates, n: int) -> None:
+def _report(e: GeodesicEstimates, n: int) -> None:
     counts = np.bincount(e.status, minlength=len(Status))
     causes = {Status.TOO_FEW_SCANS: "too few tensors are usable", Status.CONSTANT: "the tensors do not change"}
     lacking = "; ".join(
@@ -148,11 +149,11 @@ def riemannian_lmer(
         within = (X - pd.DataFrame(X).groupby(subject).transform("mean").to_numpy()) / X.std(axis=0)
         allowed = len(RATES) - (np.linalg.matrix_rank(within, 1e-8 * np.sqrt(len(X))) < X.shape[1])
         mixing = RATES[np.nan_to_num(errors[:allowed], nan=np.inf).argmin()].round(1)
-    model = Model(X, subject, None if mixing is None else float(mixing), normal)
+    model = GeodesicModel(X, subject, None if mixing is None else float(mixing), normal)
     found = run_chunks(
         workers, partial(model.fit_part, matrix), count, int(np.clip(_CHUNK // len(X), 1, 1024)), "Fitting tensors",
         "voxels", inputs=lambda: [X, subject, model.mixing, normal, *digests],
         portable=not isinstance(matrix, np.ndarray),
     )  # fmt: skip
-    _report(Estimates(*found), len(X))
-    return RiemannianFit(study, State(Estimates(*found), model.mixing, normal, errors))
+    _report(GeodesicEstimates(*found), len(X))
+    return RiemannianFit(study, RiemannianState(GeodesicEstimates(*found), model.mixing, normal, errors))

@@ -14,10 +14,10 @@ from mixedimg.formula._terms import parse_formula
 from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.io.images._tensors import AS_VECTOR
 from mixedimg.riemannian._inference import RobustTest, TensorTest
-from mixedimg.riemannian._model import Model
-from mixedimg.riemannian._subjects import Subjects, across
-from mixedimg.riemannian._welch import Leak, Outcome, Regression
-from mixedimg.riemannian.kernel._voxel import Estimates
+from mixedimg.riemannian._model import GeodesicModel
+from mixedimg.riemannian._subjects import SubjectSums, across
+from mixedimg.riemannian._welch import Leak, WelchRegression, WelchStatistics
+from mixedimg.riemannian.kernel._voxel import GeodesicEstimates
 from mixedimg.study._study import Study
 from mixedimg.study._subjects import subject_design
 
@@ -55,14 +55,14 @@ class PooledShifts(_ShiftTest):
         testable = estimable[:, k:].all(axis=1) & spread[:, k:].all(axis=1) & (df >= self.rank + self.dimension)
         return design, shifts[:, k:], df, testable
 
-    def _statistics(self, voxels: Array) -> Outcome:
+    def _statistics(self, voxels: Array) -> WelchStatistics:
         """Rao's F of Wilks' lambda. For one tested column it is Hotelling's T² on the scale of F, and exact for two."""
         (design, shifts, df, testable), d, r = self._bases(voxels), self.dimension, self.rank
         cosines = design[:, -r:] @ transposed(shifts)
         power = np.sqrt((d * d * r * r - 4.0) / (d * d + r * r - 5.0))
         den_df = np.where(testable, (df - 0.5 * (d + r + 1)) * power - 0.5 * (d * r - 2), np.nan)
         wilks = np.clip(np.linalg.det(np.eye(r) - cosines @ transposed(cosines)), 1e-16, 1.0)
-        return Outcome(stat=(wilks ** (-1.0 / power) - 1.0) * den_df / (d * r), df=den_df)
+        return WelchStatistics(stat=(wilks ** (-1.0 / power) - 1.0) * den_df / (d * r), df=den_df)
 
     def _scores(self, voxels: Array) -> Array:
         (design, shifts, df, _), d, r = self._bases(voxels), self.dimension, self.rank
@@ -89,19 +89,19 @@ class RobustShifts(_ShiftTest, RobustTest):
         X[self.rows] = self.X
         return X
 
-    def _regression(self, voxels: Array) -> Regression:
-        subjects = Subjects(model=self.model, estimates=self.estimates, voxels=voxels)
+    def _regression(self, voxels: Array) -> WelchRegression:
+        subjects = SubjectSums(model=self.model, estimates=self.estimates, voxels=voxels)
         present = (subjects.counts > 0) & np.isin(np.arange(len(self._every_row)), self.rows)
         X = np.broadcast_to(self._every_row, (len(voxels), *self._every_row.shape))
         columns = [X[..., : -self.rank], subjects.covariates[..., self.adjusted], X[..., -self.rank :]]
         Qt = orthonormalise(np.concatenate(columns, axis=2) * present[..., None])[0]
         if self.model.mixing is not None:
-            return Regression.of_rows(Qt, subjects.means, self.rank)
+            return WelchRegression.of_rows(Qt, subjects.means, self.rank)
         leak = _direction_leak(subjects, Qt[:, -self.rank :], present)
-        return Regression.of_rows(Qt, across(subjects.change, subjects.means), self.rank, leak)
+        return WelchRegression.of_rows(Qt, across(subjects.change, subjects.means), self.rank, leak)
 
 
-def _direction_leak(subjects: Subjects, tested: Array, present: Array) -> Leak:
+def _direction_leak(subjects: SubjectSums, tested: Array, present: Array) -> Leak:
     """Groups that lie ``lead`` years apart on the path seem to differ across it by that times the slope's error."""
     total = np.maximum(subjects.time_squares.sum(axis=1, keepdims=True), 1e-300)
     errors = across(subjects.change, subjects.surprises) / total[..., None]
@@ -110,7 +110,7 @@ def _direction_leak(subjects: Subjects, tested: Array, present: Array) -> Leak:
     return Leak(errors=-lead[:, None, :, None] * errors[:, :, None], weights=subjects.time_squares / total)
 
 
-def _lead(subjects: Subjects, tested: Array, present: Array, clarity: Array) -> Array:
+def _lead(subjects: SubjectSums, tested: Array, present: Array, clarity: Array) -> Array:
     """The time that the population needs to cover the effect of each tested column: (voxels, rank).
 
     Under the null hypothesis the whole effect lies along the true direction, so its whole length counts, and not only
@@ -139,7 +139,13 @@ def _untested_covariates(study: Study, group: str) -> list[int]:
 
 
 def shift_test(
-    study: Study, model: Model, estimates: Estimates, group: str, covariates: str | None, *, robust: bool
+    study: Study,
+    model: GeodesicModel,
+    estimates: GeodesicEstimates,
+    group: str,
+    covariates: str | None,
+    *,
+    robust: bool,
 ) -> HypothesisTest:
     """Whether the shifts differ with ``group``, after the ``covariates``."""
     design = subject_design(study.design, None, group if covariates is None else f"{covariates} + {group}", _RESPONSE)

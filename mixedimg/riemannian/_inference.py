@@ -13,12 +13,12 @@ import numpy as np
 from mixedimg._errors import DataWarning, ModelError, counted, warn
 from mixedimg._types import Array
 from mixedimg.execution._chunks import run_chunks
-from mixedimg.inference._evidence import Supplied
+from mixedimg.inference._evidence import Support
 from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.inference._sign_flips import SignFlips, gather_flips
-from mixedimg.riemannian._model import Model
-from mixedimg.riemannian._welch import Outcome, Regression
-from mixedimg.riemannian.kernel._voxel import Estimates
+from mixedimg.riemannian._model import GeodesicModel
+from mixedimg.riemannian._welch import WelchRegression, WelchStatistics
+from mixedimg.riemannian.kernel._voxel import GeodesicEstimates
 from mixedimg.study._study import Study
 
 _MOST_LOST = 0.75  # of a score's variance; were all of it lost, the null maps would vanish and everything be found
@@ -30,8 +30,8 @@ class TensorTest(ABC):
     """An F test that ``rank`` columns of a design have no effect on tangent vectors."""
 
     study: Study
-    model: Model
-    estimates: Estimates
+    model: GeodesicModel
+    estimates: GeodesicEstimates
     rank: int
 
     @property
@@ -68,8 +68,8 @@ class TensorTest(ABC):
                 f"At {counted(lacking, 'voxel')} too few subjects inform the test of {hypothesis}, which is NaN there.",
                 DataWarning,
             )
-        origin = Supplied(source=self, workers=self.study.workers)
-        return HypothesisTest(hypothesis, method, "F", self.study.space, self._values, origin)
+        support = Support(source=self, workers=self.study.workers)
+        return HypothesisTest(hypothesis, method, "F", self.study.space, self._values, support)
 
     @cached_property
     def resampler(self) -> SignFlips:
@@ -91,10 +91,10 @@ class RobustTest(TensorTest):
     """One that lets each subject have a covariance of their own."""
 
     @abstractmethod
-    def _regression(self, voxels: Array) -> Regression:
+    def _regression(self, voxels: Array) -> WelchRegression:
         """The subjects' cross-products."""
 
-    def _statistics(self, voxels: Array) -> Outcome:
+    def _statistics(self, voxels: Array) -> WelchStatistics:
         return self._regression(voxels).test()
 
     def _scores(self, voxels: Array) -> Array:

@@ -9,8 +9,8 @@ import numpy as np
 
 from mixedimg._linalg import orthonormalise
 from mixedimg._types import Array
-from mixedimg.riemannian._subjects import Subjects, across
-from mixedimg.riemannian._welch import Regression
+from mixedimg.riemannian._subjects import SubjectSums, across
+from mixedimg.riemannian._welch import WelchRegression
 
 _PRIOR_VOXELS = 2  # a subject's noise counts as typical at so many voxels besides those that show it
 _TINY = 1e-100
@@ -21,7 +21,7 @@ class OwnLines:
     """What is common to all voxels is taken from a ``sample`` of them. A subject with one time has no line."""
 
     effect: str
-    sample: Subjects
+    sample: SubjectSums
 
     @cached_property
     def _has_line(self) -> Array:
@@ -48,7 +48,7 @@ class OwnLines:
         shown = np.sum(self._scatter / self._noise[:, None], axis=0)
         return np.asarray((shown + _PRIOR_VOXELS) / (self._has_line.sum(axis=0) + _PRIOR_VOXELS))
 
-    def effects(self, subjects: Subjects) -> Array:
+    def effects(self, subjects: SubjectSums) -> Array:
         """By voxel and subject. A time shift is the paper's ``d = alpha * tau``, for ``tau`` divides by a noisy slope.
 
         A subject's line is projected on the direction that the others give, weighted by their precision. The common
@@ -85,7 +85,7 @@ class OwnLines:
         root = known * np.sqrt(variances.min() / variances)
         Qt = orthonormalise(root[..., None] * X)[0]
         # Each subject takes part in some coefficient, so with all of them tested each has a variance.
-        peers = Regression.of_rows(Qt, (root * np.nan_to_num(values))[..., None], X.shape[1]).variances * known
+        peers = WelchRegression.of_rows(Qt, (root * np.nan_to_num(values))[..., None], X.shape[1]).variances * known
         shown = np.sum(peers * (known.sum(axis=1) / np.maximum(peers.sum(axis=1), _TINY))[:, None], axis=0)
         variances = variances * (shown + _PRIOR_VOXELS) / (known.sum(axis=0) + _PRIOR_VOXELS)
         return np.asarray(variances.min() / variances)

@@ -12,13 +12,13 @@ from mixedimg.io.images._tensors import as_matrices, packed
 from mixedimg.lmm.kernel._status import Status
 from mixedimg.riemannian._geometry import expm, logm
 from mixedimg.riemannian._scans import by_subject_order, tensors_at
-from mixedimg.riemannian.kernel._voxel import Estimates, fit_voxels, new_work
+from mixedimg.riemannian.kernel._voxel import GeodesicEstimates, fit_voxels, new_work
 
 RATES = np.linspace(0.0, 1.0, 11)
 
 
 @dataclass(frozen=True)
-class Model:
+class GeodesicModel:
     """Algorithm 1 with a ``mixing`` rate, or Algorithm 3 if that is None. Estimates are in the covariates' units."""
 
     X: Array  # (scans, p), without the intercept
@@ -31,7 +31,7 @@ class Model:
         """Of the covariates; for Algorithm 3, the paper's ``t0``."""
         return np.asarray(self.X.mean(axis=0))
 
-    def fit(self, Y: Array) -> Estimates:
+    def fit(self, Y: Array) -> GeodesicEstimates:
         """Fit (voxels, 6, scans) tensors. Each voxel's usable scans come back as bits."""
         (n, p), count, subjects, scale = self.X.shape, len(Y), self.subject.max() + 1, self.X.std(axis=0)
         own = subjects * (self.mixing is None)
@@ -39,7 +39,7 @@ class Model:
         def unknown(*shape: int) -> Array:
             return np.full((count, *shape), np.nan)
 
-        out = Estimates(
+        out = GeodesicEstimates(
             base=unknown(6),
             slopes=unknown(p, 6),
             shift=unknown(subjects, 6),
@@ -65,11 +65,11 @@ class Model:
             sums=(out.sums * np.append(1.0, scale)[:, None]).astype(Y.dtype),
         )
 
-    def fit_part(self, matrix: Matrix, part: slice) -> Estimates:
+    def fit_part(self, matrix: Matrix, part: slice) -> GeodesicEstimates:
         """For the runner of chunks."""
         return self.fit(tensors_at(matrix, part))
 
-    def centred(self, e: Estimates, X: Array, subject: Array) -> Array:
+    def centred(self, e: GeodesicEstimates, X: Array, subject: Array) -> Array:
         """Step 5 of Algorithm 1 for new rows, as (voxels, rows, p). A subject of -1 is the population."""
         usable = np.unpackbits(e.usable, axis=1, count=len(self.X)).astype(float)
         overall = (usable @ self.X / np.maximum(usable.sum(axis=1, keepdims=True), 1))[:, None]
@@ -78,7 +78,7 @@ class Model:
         own = np.where(counts > 0, weights @ self.X / np.maximum(counts, 1), overall)
         return np.asarray(X - overall - (self.mixing or 0.0) * (own - overall))
 
-    def predict(self, e: Estimates, X: Array, subject: Array) -> Array:
+    def predict(self, e: GeodesicEstimates, X: Array, subject: Array) -> Array:
         """Eq. 11 or 14, as (voxels, rows, 6). What a voxel does not know of a subject is the population's."""
 
         def own(values: Array, usual: float) -> Array:
@@ -104,7 +104,7 @@ def cross_validate(X: Array, subject: Array, Y: Array) -> Array:
         rest, W = Y.copy(), expm(-0.5 * logm(as_matrices(np.swapaxes(Y[:, :, held], 1, 2))))
         rest[:, :, held] = np.nan
         for r in RATES:
-            model = Model(X, subject, r, True)
+            model = GeodesicModel(X, subject, r, True)
             found = model.fit(rest)
             predicted = as_matrices(model.predict(found, X[held], subject[held]))[found.status < Status.TOO_FEW_SCANS]
             white = W[found.status < Status.TOO_FEW_SCANS]

@@ -14,23 +14,23 @@ from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array, PathLike
 from mixedimg.execution._chunks import run_chunks
 from mixedimg.formula._design import Design
-from mixedimg.inference._evidence import Answer, Supplied
+from mixedimg.inference._evidence import Support, WaldStatistics
 from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.inference._sign_flips import SignFlips
 from mixedimg.lmm.estimation._estimator import Settings
 from mixedimg.lmm.estimation._identify import checked_estimator
 from mixedimg.lmm.estimation._solution import Chunk, Solution, solve
 from mixedimg.lmm.inference._emmeans import MarginalMeans
-from mixedimg.lmm.inference._hypothesis_tests import Origin
-from mixedimg.lmm.inference._wald import Question
+from mixedimg.lmm.inference._hypothesis_tests import FittedRestriction
+from mixedimg.lmm.inference._wald import Restriction
 from mixedimg.lmm.results._maps import Maps
 from mixedimg.lmm.results._one_response import Fit
 from mixedimg.riemannian._inference import allow_for_weights
 from mixedimg.riemannian._lines import OwnLines
-from mixedimg.riemannian._model import Model
-from mixedimg.riemannian._subjects import Subjects
-from mixedimg.riemannian._welch import Regression
-from mixedimg.riemannian.kernel._voxel import Estimates
+from mixedimg.riemannian._model import GeodesicModel
+from mixedimg.riemannian._subjects import SubjectSums
+from mixedimg.riemannian._welch import WelchRegression
+from mixedimg.riemannian.kernel._voxel import GeodesicEstimates
 from mixedimg.study._study import Study
 
 _METHOD = "least squares for unequal variances"
@@ -48,40 +48,42 @@ def _joint_test(chunk: Chunk, L: Array, departure: Array) -> tuple[Array, Array,
     residuals = np.where(chunk.present, chunk.responses() - (chunk.X @ chunk.estimates.beta[..., None])[..., 0], 0.0)
     tested = np.linalg.pinv(transposed(triangle)) @ np.nan_to_num(departure)[..., None]
     # The response less what the hypothesis asserts, so that the tested coefficients should be zero.
-    regression = Regression.of_rows(Qt, (root * residuals)[..., None] + transposed(Qt[:, -rank:]) @ tested, rank)
+    regression = WelchRegression.of_rows(Qt, (root * residuals)[..., None] + transposed(Qt[:, -rank:]) @ tested, rank)
     outcome = regression.test()
     blank = 0.0 * (departure.sum(axis=1) + outcome.df)
     return outcome.stat + blank, outcome.df + blank, regression.covariance[:, 0, 0] * triangle[:, 0, 0] ** 2 + blank
 
 
-def _answer(question: Question, estimates: Array, chunk: Chunk) -> Answer:
-    L, estimate = question.rows(chunk)[..., :-1], estimates[chunk.voxels]
-    departure = estimate - question.d
+def _welch_statistics(restriction: Restriction, estimates: Array, chunk: Chunk) -> WaldStatistics:
+    L, estimate = restriction.rows(chunk)[..., :-1], estimates[chunk.voxels]
+    departure = estimate - restriction.d
     each = [_joint_test(chunk, L[:, [k]], departure[:, [k]]) for k in range(L.shape[1])]
     _, df, variance = np.stack(each, axis=-1)
     se = np.sqrt(variance)
-    if question.independent is None:
-        return Answer(estimate=estimate, se=se, stat=departure / se, df=df)
-    stat, df, _ = _joint_test(chunk, L[:, question.independent], departure[:, question.independent])
-    return Answer(estimate=estimate, se=se, stat=stat[:, None], df=df[:, None])
+    if restriction.independent is None:
+        return WaldStatistics(estimate=estimate, se=se, stat=departure / se, df=df)
+    stat, df, _ = _joint_test(chunk, L[:, restriction.independent], departure[:, restriction.independent])
+    return WaldStatistics(estimate=estimate, se=se, stat=stat[:, None], df=df[:, None])
 
 
-def _ask_again(origin: Origin, estimates: Array) -> Answer:
+def _tested_again(fitted: FittedRestriction, estimates: Array) -> WaldStatistics:
     """The same (voxels, rows) estimates, with errors that let each subject have a variance of their own."""
-    solution = origin.solution
+    solution = fitted.solution
     load = solution.design.fixed.X.size * solution.estimator.p
-    answer = Answer(*solution.collect(partial(_answer, origin.question, estimates), "Testing", load=load))
-    if lacking := int(np.sum(np.isnan(answer.stat).any(axis=1) & np.isfinite(estimates).all(axis=1))):
+    statistics = WaldStatistics(
+        *solution.collect(partial(_welch_statistics, fitted.restriction, estimates), "Testing", load=load)
+    )
+    if lacking := int(np.sum(np.isnan(statistics.stat).any(axis=1) & np.isfinite(estimates).all(axis=1))):
         warn(
             f"At {counted(lacking, 'voxel')} a test is NaN, for it rests on a single subject, or on too few to tell "
             "their variance. method='paper' takes all subjects to vary alike.",
             DataWarning,
         )
-    return answer
+    return statistics
 
 
 @dataclass(frozen=True)
-class _Scores:
+class _WeightedScores:
     """The source of a test's corrections: that of least squares, with an allowance for the estimated weights."""
 
     test: HypothesisTest
@@ -99,19 +101,21 @@ class _Scores:
 
 
 def _robust(test: HypothesisTest) -> HypothesisTest:
-    assert isinstance(test._origin, Origin)
+    assert isinstance(test._provenance, FittedRestriction)
     estimate = test._values["estimate"]
-    answer = _ask_again(test._origin, estimate.reshape(len(estimate), -1))
-    values = {"se": answer.se.reshape(estimate.shape), "stat": answer.stat[:, 0], "df": answer.df[:, 0]}
+    statistics = _tested_again(test._provenance, estimate.reshape(len(estimate), -1))
+    values = {"se": statistics.se.reshape(estimate.shape), "stat": statistics.stat[:, 0], "df": statistics.df[:, 0]}
     values["num_df"] = np.where(np.isnan(values["stat"]), np.nan, test._values["num_df"])
     robust = replace(test, method=_METHOD, _values=test._values | values)
-    return replace(robust, _origin=Supplied(source=_Scores(robust), workers=test._origin.solution.workers))
+    return replace(
+        robust, _provenance=Support(source=_WeightedScores(robust), workers=test._provenance.solution.workers)
+    )
 
 
 class _RobustMeans(MarginalMeans):
-    def _ask(self, weights: Array) -> tuple[Answer, Origin]:
-        answer, origin = super()._ask(weights)
-        return _ask_again(origin, answer.estimate), origin
+    def _test_weights(self, weights: Array) -> tuple[WaldStatistics, FittedRestriction]:
+        statistics, fitted = super()._test_weights(weights)
+        return _tested_again(fitted, statistics.estimate), fitted
 
 
 class SubjectMaps(Maps):
@@ -122,8 +126,10 @@ class SubjectMaps(Maps):
     def _method(self, ddf: str | None) -> tuple[str, str]:
         return super()._method(ddf)[0], _METHOD
 
-    def _ask(self, questions: Sequence[tuple[str, Question]], ddf: str | None, load: int = 0) -> list[HypothesisTest]:
-        return [_robust(test) for test in super()._ask(questions, self._method(ddf)[0], load)]
+    def _test_restrictions(
+        self, restrictions: Sequence[tuple[str, Restriction]], ddf: str | None, load: int = 0
+    ) -> list[HypothesisTest]:
+        return [_robust(test) for test in super()._test_restrictions(restrictions, self._method(ddf)[0], load)]
 
     def _coefficient_tests(self, ddf: str | None) -> dict[str, HypothesisTest]:
         return {name: _robust(test) for name, test in super()._coefficient_tests(self._method(ddf)[0]).items()}
@@ -152,10 +158,12 @@ def least_squares(study: Study, design: Design, values: Array) -> Solution:
     return solve(checked_estimator(design), Settings.choose(design), values, {}, study.workers)
 
 
-def regress_own_effects(study: Study, model: Model, estimates: Estimates, design: Design, effect: str) -> Maps:
+def regress_own_effects(
+    study: Study, model: GeodesicModel, estimates: GeodesicEstimates, design: Design, effect: str
+) -> Maps:
     """``design`` has a row for each subject."""
     voxels, fitted = np.arange(len(estimates.status)), np.flatnonzero(np.isfinite(estimates.r2))
-    sample = Subjects(model=model, estimates=estimates, voxels=fitted[:: -(-len(fitted) // _SAMPLE)])
+    sample = SubjectSums(model=model, estimates=estimates, voxels=fitted[:: -(-len(fitted) // _SAMPLE)])
     if single := int(np.sum(~sample.time_squares[:, design.rows].any(axis=0))):
         warn(
             f"The regression leaves out {counted(single, 'subject')} with tensors at only one time, and so no "

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -30,12 +30,13 @@ from mixedimg.report._citations import Citations
 from mixedimg.report._page import Page
 from mixedimg.report._summary import Summary, TextTable
 from mixedimg.riemannian._hotelling import shift_test
-from mixedimg.riemannian._model import RATES, Model
+from mixedimg.riemannian._model import RATES, GeodesicModel
 from mixedimg.riemannian._regress import least_squares, regress_own_effects
 from mixedimg.riemannian._slopes import slope_test
-from mixedimg.riemannian.kernel._voxel import Estimates
+from mixedimg.riemannian._state import RiemannianState
+from mixedimg.riemannian.kernel._voxel import GeodesicEstimates
 from mixedimg.study._describe import places
-from mixedimg.study._result import Analysis
+from mixedimg.study._result import ImageModelResult
 from mixedimg.study._subjects import subject_design
 
 if TYPE_CHECKING:
@@ -47,16 +48,7 @@ _SAMPLE = 5000  # voxels that a subject's medians are taken over
 _LACKS_SUMS = "This result was saved by an earlier version, without the subjects' own estimates"
 
 
-class State(NamedTuple):
-    """``mixing`` is None for Algorithm 3."""
-
-    estimates: Estimates
-    mixing: float | None
-    normal: bool
-    validation: Array | None
-
-
-class RiemannianFit(Analysis):
+class RiemannianFit(ImageModelResult):
     """The result of :func:`riemannian_lmer`.
 
     Maps of numbers are as those of :class:`Maps`. A map of tensors is a NIfTI image of symmetric matrices, with any
@@ -65,17 +57,17 @@ class RiemannianFit(Analysis):
     """
 
     _KIND, _TITLE = "riemannian-mixed-model", "Riemannian mixed model"
-    _state: State
+    _state: RiemannianState
 
     @staticmethod
-    def _record(fields: dict[str, Any]) -> State:
+    def _record(fields: dict[str, Any]) -> RiemannianState:
         no_sums = np.empty((len(fields["estimates"]["status"]), 0, 0, 6))
-        return State(**fields | {"estimates": Estimates(**{"sums": no_sums} | fields["estimates"])})
+        return RiemannianState(**fields | {"estimates": GeodesicEstimates(**{"sums": no_sums} | fields["estimates"])})
 
     @property
-    def _model(self) -> Model:
+    def _model(self) -> GeodesicModel:
         design = self._study.design
-        return Model(design.fixed.X[:, 1:], design.groupings[0].codes, self._state.mixing, self._state.normal)
+        return GeodesicModel(design.fixed.X[:, 1:], design.groupings[0].codes, self._state.mixing, self._state.normal)
 
     @property
     def levels(self) -> pd.Index:
@@ -186,7 +178,11 @@ class RiemannianFit(Analysis):
             subject = find_levels(str(self.levels.name), self.levels, self._study.subjects_of(table))
 
         def work(part: slice) -> list[Array]:
-            return [model.predict(Estimates(*(values[part] for values in e)), X[:, 1:], subject).astype(e.shift.dtype)]
+            return [
+                model.predict(GeodesicEstimates(*(values[part] for values in e)), X[:, 1:], subject).astype(
+                    e.shift.dtype
+                )
+            ]
 
         size = max(2**21 // max(len(X) * max(len(model.X), 64), 1), 1)
         return tensor_map(

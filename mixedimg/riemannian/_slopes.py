@@ -14,15 +14,15 @@ from mixedimg._types import Array
 from mixedimg.formula._hypothesis import read_hypothesis
 from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.riemannian._inference import RobustTest
-from mixedimg.riemannian._model import Model
-from mixedimg.riemannian._subjects import Subjects
-from mixedimg.riemannian._welch import Regression
-from mixedimg.riemannian.kernel._voxel import Estimates
+from mixedimg.riemannian._model import GeodesicModel
+from mixedimg.riemannian._subjects import SubjectSums
+from mixedimg.riemannian._welch import WelchRegression
+from mixedimg.riemannian.kernel._voxel import GeodesicEstimates
 from mixedimg.study._study import Study
 
 
 @dataclass(frozen=True)
-class Slopes(RobustTest):
+class SlopeTest(RobustTest):
     """Step 6 of Algorithm 1, or of Algorithm 2, which is the same regression with a mixing rate of one."""
 
     turn: Array  # (p, p) the null model keeps the first columns of X @ turn, and the last ``rank`` are tested
@@ -32,9 +32,9 @@ class Slopes(RobustTest):
         """A slope may point anywhere."""
         return 6
 
-    def _regression(self, voxels: Array) -> Regression:
+    def _regression(self, voxels: Array) -> WelchRegression:
         model = self.model
-        subjects = Subjects(model=model, estimates=self.estimates, voxels=voxels)
+        subjects = SubjectSums(model=model, estimates=self.estimates, voxels=voxels)
         mixing = 1.0 if model.mixing is None else model.mixing
         own = subjects.covariates[:, model.subject]
         overall = subjects.usable @ (model.X - model.centre) / np.maximum(subjects.usable.sum(axis=1)[:, None], 1.0)
@@ -48,12 +48,12 @@ class Slopes(RobustTest):
         moments = np.concatenate([of_constant[:, :, None], self.turn.T @ subjects.moments], axis=2)
         basis = transposed(np.linalg.inv(R)) * kept[..., None]
         rows = transposed(Qt)[..., None]
-        return Regression(
+        return WelchRegression(
             information=subjects.total(rows * transposed(rows)), moments=basis[:, None] @ moments, rank=self.rank
         )
 
 
-def slope_test(study: Study, model: Model, estimates: Estimates, hypothesis: Any) -> HypothesisTest:
+def slope_test(study: Study, model: GeodesicModel, estimates: GeodesicEstimates, hypothesis: Any) -> HypothesisTest:
     """Whether some combinations of the slopes are zero."""
     label, L, d = read_hypothesis(hypothesis, None, study.design.fixed)
     if L[:, 0].any() or d.any():
@@ -66,7 +66,7 @@ def slope_test(study: Study, model: Model, estimates: Estimates, hypothesis: Any
     standard /= np.linalg.norm(standard, axis=1, keepdims=True)
     tested = linalg.orth(standard.T)
     turn = np.hstack([linalg.null_space(standard), tested]) / scale[:, None]
-    test = Slopes(study=study, model=model, estimates=estimates, rank=tested.shape[1], turn=turn)
+    test = SlopeTest(study=study, model=model, estimates=estimates, rank=tested.shape[1], turn=turn)
     if not test.tested.any():
         raise ModelError(
             f"No voxel has a test of {label}. It needs more than {6 * test.rank} subjects who inform those slopes, and "

@@ -9,20 +9,20 @@ import numpy as np
 
 from mixedimg._types import Array
 from mixedimg.io.images._tensors import AS_VECTOR
-from mixedimg.riemannian._model import Model
+from mixedimg.riemannian._model import GeodesicModel
 from mixedimg.riemannian._scans import by_subject_order
-from mixedimg.riemannian.kernel._voxel import Estimates
+from mixedimg.riemannian.kernel._voxel import GeodesicEstimates
 
 
 @dataclass(frozen=True)
-class Subjects:
+class SubjectSums:
     """Arrays have voxels and then subjects on their first axes, and are zero for a subject who has no tensor there.
 
     Tangent vectors are whitened, and have six coordinates whose inner product is that of the matrices.
     """
 
-    model: Model
-    estimates: Estimates
+    model: GeodesicModel
+    estimates: GeodesicEstimates
     voxels: Array
 
     @cached_property

@@ -25,7 +25,7 @@ class Leak(NamedTuple):
     weights: Array  # (voxels, subjects) their shares in that estimate, which sum to one
 
 
-class Outcome(NamedTuple):
+class WelchStatistics(NamedTuple):
     """By voxel, and NaN where there is no test."""
 
     stat: Array  # F, with rank * d degrees of freedom above
@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Regression:
+class WelchRegression:
     """Each subject's cross-products, which are zero for a subject who is absent."""
 
     information: Array  # (voxels, subjects, p, p) of the design with itself
@@ -42,7 +42,7 @@ class Regression:
     leak: Leak | None = None
 
     @classmethod
-    def of_rows(cls, Qt: Array, Y: Array, rank: int, leak: Leak | None = None) -> Regression:
+    def of_rows(cls, Qt: Array, Y: Array, rank: int, leak: Leak | None = None) -> WelchRegression:
         """With one row for each subject: a (voxels, p, subjects) design and a (voxels, subjects, d) response."""
         rows = transposed(Qt)[..., None]
         return cls(information=rows * transposed(rows), moments=rows * Y[:, :, None], rank=rank, leak=leak)
@@ -131,7 +131,7 @@ class Regression:
         d = self.moments.shape[-1]
         return np.asarray((self.size + 1) / (self.rank * (d + 1)) / np.maximum(self._unsteadiness(shares), _TINY))
 
-    def test(self) -> Outcome:
+    def test(self) -> WelchStatistics:
         """Whether the tested coefficients are zero."""
         whitener, spread = self._whitening
         estimate = self._coefficients[:, -self.rank :].reshape(-1, 1, self.size)
@@ -141,7 +141,7 @@ class Regression:
         estimable = self._influence.sum(axis=1) > self.rank - 0.5
         replicated = (self._freedom > 1e-8).all(axis=1)
         df = np.where(spread & estimable & replicated & (df > 0), df, np.nan)
-        return Outcome(stat=squares * df / (np.maximum(wishart, _TINY) * self.size), df=df)
+        return WelchStatistics(stat=squares * df / (np.maximum(wishart, _TINY) * self.size), df=df)
 
     def _null_fit(self) -> tuple[Array, Array]:
         """Its scores, and the root of its coefficients' covariance.

@@ -56,7 +56,7 @@ def _unpack(packed: Any, arrays: Mapping[str, Array]) -> Any:
     return decode_frame(content) if kind == "frame" else arrays[content] if kind == "array" else float(content)
 
 
-class Analysis(ABC):
+class ImageModelResult(ABC):
     """A fitted model. It never changes, and what its methods return is the caller's to alter."""
 
     _KIND: ClassVar[str]

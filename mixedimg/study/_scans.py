@@ -25,28 +25,28 @@ from mixedimg.formula._terms import Formula
 from mixedimg.io.images._formats import is_image
 from mixedimg.io.images._image import are_images, is_path
 from mixedimg.io.images._matrix import Selection, read_matrices
-from mixedimg.io.images._paths import Source, expand_pattern, image_columns, is_pattern
+from mixedimg.io.images._paths import ScanSource, expand_pattern, image_columns, is_pattern
 from mixedimg.io.images._space import Grid
 from mixedimg.io.tables._read import Table, from_polars
 
 _SURVEYED = 2**20  # values at a time
 
 
-def given_scans(name: str, scans: Any, table: Table) -> tuple[Source, Array]:
+def given_scans(name: str, scans: Any, table: Table) -> tuple[ScanSource, Array]:
     """Scans that are no column of the table, and NaN for each row that has none."""
     if is_pattern(scans):
         paths = expand_pattern(scans, table.frame)
-        return Source(name, paths, table.folder), presence(paths)
+        return ScanSource(name, paths, table.folder), presence(paths)
     scans, frame = paired(name, from_polars(scans), table.frame), table.frame
     if isinstance(scans, pd.DataFrame):
         lacking = scans.isna().all(axis=1) if len(scans) == len(frame) else np.zeros(len(frame), bool)
-        return Source(name, scans, Path()), np.where(lacking, np.nan, 0.0)
+        return ScanSource(name, scans, Path()), np.where(lacking, np.nan, 0.0)
     if hasattr(scans, "to_list") or isinstance(scans, list | tuple | np.ndarray):
         scans = scans.to_list() if hasattr(scans, "to_list") else scans
         if len(scans) == len(frame) and are_images(scans):
             _check_order(name, scans, frame, refuse=True)
-            return Source(name, scans, Path()), _listed(scans)
-    return Source(name, scans, Path()), np.zeros(len(frame))
+            return ScanSource(name, scans, Path()), _listed(scans)
+    return ScanSource(name, scans, Path()), np.zeros(len(frame))
 
 
 def _listed(scans: Sequence[Any]) -> Array:
@@ -60,14 +60,14 @@ def _check_order(name: str, scans: Sequence[Any], table: pd.DataFrame, *, refuse
         check_names(name, [str(files[row]) for row in rows], table.iloc[rows], refuse=refuse)
 
 
-def column_scans(name: str, table: Table) -> Source:
+def column_scans(name: str, table: Table) -> ScanSource:
     """Scans that a column of the table lists."""
     scans = list(table.frame[name])
     _check_order(name, scans, table.frame.drop(columns=image_columns(table.frame, table.frame.columns)), refuse=False)
-    return Source(name, scans, table.folder)
+    return ScanSource(name, scans, table.folder)
 
 
-def response_scans(formula: Formula, table: Table, images: Any) -> tuple[Source, Array]:
+def response_scans(formula: Formula, table: Table, images: Any) -> tuple[ScanSource, Array]:
     """The response's scans, and NaN for each row that has none."""
     if images is None:
         name = _response_column(formula, table.frame)
@@ -159,7 +159,7 @@ class Values(NamedTuple):
 
 
 def read_values(
-    design: Design, sources: Sequence[Source], left: Node | None, selection: Selection, workers: Workers
+    design: Design, sources: Sequence[ScanSource], left: Node | None, selection: Selection, workers: Workers
 ) -> Values:
     """Read the scans, apply the formula's ``left`` side to the first source, and warn of what looks mistaken."""
     matrices, space = read_matrices(sources, selection, design.rows, design.table, workers)

@@ -20,7 +20,7 @@ from mixedimg.formula._evaluate import Scope, get_column, learns
 from mixedimg.formula._syntax import Node, parse, quote
 from mixedimg.formula._terms import Formula, parse_formula
 from mixedimg.io.images._matrix import Selection
-from mixedimg.io.images._paths import Source, image_columns
+from mixedimg.io.images._paths import ScanSource, image_columns
 from mixedimg.io.images._space import Grid, Regions, Single, Space
 from mixedimg.io.tables._read import Table, as_table
 from mixedimg.study._scans import read_values, response_scans
@@ -72,12 +72,12 @@ def plain_design(formula: Formula, scope: Scope, present: Array, contrasts: Cont
     return compile_design(formula, scope, present, contrasts=contrasts)
 
 
-def _source(formula: Formula, scope: Scope, folder: Path, images: Any) -> tuple[Source, Array, Node | None]:
+def _source(formula: Formula, scope: Scope, folder: Path, images: Any) -> tuple[ScanSource, Array, Node | None]:
     """The scans, NaN for each row without one, and the left side if it is to be applied to them."""
     if images is None and formula.response.kind == "call" and formula.response.value == "cbind":
         index, columns = scope.table.index, measures(formula.response).items()
         values = pd.DataFrame({name: numeric(name, scope.variable(node), scope.table) for name, node in columns}, index)
-        return Source("cbind", values, folder), np.where(values.isna().all(axis=1), np.nan, 0.0), None
+        return ScanSource("cbind", values, folder), np.where(values.isna().all(axis=1), np.nan, 0.0), None
     return *response_scans(formula, Table(scope.table, folder), images), formula.response if images is None else None
 
 

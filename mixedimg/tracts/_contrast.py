@@ -17,7 +17,7 @@ from mixedimg._errors import ModelError, choice
 from mixedimg._linalg import transposed, whitened_vectors
 from mixedimg._types import Array
 from mixedimg.inference._sandwich import covariate_span, hotelling
-from mixedimg.tracts._regression import Regression
+from mixedimg.tracts._regression import FunctionalRegression
 
 Terms = dict[str, Array]
 # Up to here a sandwich is found by subtraction, whose terms grow with the square of the number of constraints.
@@ -31,7 +31,7 @@ class Contrast(ABC):
     covariance at each node, and NaN where the node has no test.
     """
 
-    def __init__(self, regression: Regression, C: Array, b0: Array | None, df: Array) -> None:
+    def __init__(self, regression: FunctionalRegression, C: Array, b0: Array | None, df: Array) -> None:
         self.regression, self.r, self.df, self._C = regression, len(C), df, C
         self.units, self._for_band = regression.n_units, b0 is None
         # Each measure is scaled to unit residuals and the constraints to unit variance, for single precision's sake.
@@ -178,7 +178,7 @@ class PrintedContrast(PooledContrast):
         return log_chi2_tail(self.observed, np.full(len(self.df), float(self.r)))
 
 
-def choose_contrast(regression: Regression, C: Array, b0: Array | None, se: str) -> Contrast:
+def choose_contrast(regression: FunctionalRegression, C: Array, b0: Array | None, se: str) -> Contrast:
     """The sandwich, unless most nodes have too few subjects for it and the pooled covariance can stand in."""
     if choice("se", se, ["sandwich", "model"]) == "model":
         if regression.repeated:

@@ -29,8 +29,9 @@ from mixedimg.io.images._space import Single
 from mixedimg.study._study import Study, measures, plain_design, with_subject
 from mixedimg.study._subjects import warn_of_repeats
 from mixedimg.tracts._profiles import Raw, gather_profiles, read_tables
-from mixedimg.tracts._result import Frats, State, Tract
+from mixedimg.tracts._result import Frats
 from mixedimg.tracts._smooth import smooth
+from mixedimg.tracts._state import FratsState, Tract
 
 _FEWEST_NODES = 5
 _MOST_NODES = 3000
@@ -159,6 +160,8 @@ def frats(
         return Tract(name, positions, Y[design.rows], *smooth(positions, Y[design.rows], bandwidth))
 
     tracts = list(workers.run(work, len(values), 1, "Smoothing", "tracts"))
-    result = Frats(Study(formula, design, Single(), workers, missing), State(list(nodes), profiles.along, tracts, seed))
+    result = Frats(
+        Study(formula, design, Single(), workers, missing), FratsState(list(nodes), profiles.along, tracts, seed)
+    )
     result._check()
     return result

@@ -11,10 +11,10 @@ import numpy as np
 
 from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array
-from mixedimg.inference._sandwich import Sandwich, Scatter, covariate_span
+from mixedimg.inference._sandwich import LeastSquaresSandwich, WorkingCovariance, covariate_span
 
 
-class Regression:
+class FunctionalRegression:
     """Arrays run over the ``fitted`` nodes: those whose scans determine the coefficients and the covariance."""
 
     def __init__(self, X: Array, curves: Array, subject: Array | None) -> None:
@@ -49,13 +49,13 @@ class Regression:
         return transposed(self.inverse @ self.projected)
 
     @cached_property
-    def _sandwiches(self) -> list[Sandwich]:
-        return [Sandwich(self.Qt[node].T, self._units) for node in self._examples]
+    def _sandwiches(self) -> list[LeastSquaresSandwich]:
+        return [LeastSquaresSandwich(self.Qt[node].T, self._units) for node in self._examples]
 
     @cached_property
-    def _whole(self) -> Sandwich:
+    def _whole(self) -> LeastSquaresSandwich:
         """Of all scans."""
-        return Sandwich(orthonormalise(self._X)[0].T, self._units)
+        return LeastSquaresSandwich(orthonormalise(self._X)[0].T, self._units)
 
     def adjusted(self, values: Array) -> Array:
         """(nodes, scans, columns) values, with the sandwich's allowance for each unit's leverage."""
@@ -67,7 +67,7 @@ class Regression:
         return np.array([one.adjusted(one.Q).T for one in self._sandwiches])[self._pattern]
 
     @cached_property
-    def _scatter(self) -> Scatter:
+    def _scatter(self) -> WorkingCovariance:
         """One for the whole tract: all nodes and measures tell which scans vary most."""
         adjusted = self.adjusted(self.residuals / np.linalg.norm(self.residuals, axis=1, keepdims=True))
         adjusted[~self._present] = np.nan

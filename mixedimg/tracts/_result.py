@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -32,10 +32,11 @@ from mixedimg.io.saved._export import Entry
 from mixedimg.report._citations import Citations
 from mixedimg.report._page import Page
 from mixedimg.report._summary import Summary, TextTable
-from mixedimg.study._result import Analysis
+from mixedimg.study._result import ImageModelResult
 from mixedimg.tracts._contrast import Contrast, PooledContrast, choose_contrast
 from mixedimg.tracts._inference import TractTest, arc_weights, right_side, wild_bootstrap
-from mixedimg.tracts._regression import Regression
+from mixedimg.tracts._regression import FunctionalRegression
+from mixedimg.tracts._state import FratsState, Tract
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,27 +44,6 @@ if TYPE_CHECKING:
 
 _FEW_UNITS = 12
 _MOST_DRAWN = 4  # tracts in a report
-
-
-class Tract(NamedTuple):
-    """Profiles are (scans, nodes, measures)."""
-
-    name: str
-    positions: Array
-    values: Array
-    curves: Array
-    first_bandwidths: Array
-    bandwidth: float
-    noise: Array
-
-
-class State(NamedTuple):
-    """The regressions are quick, and are done again after loading."""
-
-    measures: list[str]
-    along: str
-    tracts: list[Tract]
-    seed: int
 
 
 def _shortfall(name: str, tract: str, contrast: Contrast) -> tuple[str, str]:
@@ -89,21 +69,21 @@ def _covariances(tests: list[TractTest], cite: Citations) -> str:
     return f"{sandwich}, or for {listing(pooled)} a pooled one" if pooled else sandwich
 
 
-class Frats(Analysis):
+class Frats(ImageModelResult):
     """The result of :func:`frats`. Tables run over the nodes, after a level for the tract if there are several."""
 
     _KIND, _TITLE = "frats", "Functional regression along tracts"
-    _state: State
+    _state: FratsState
 
     @staticmethod
-    def _record(fields: dict[str, Any]) -> State:
-        return State(**fields)._replace(tracts=[Tract(**tract) for tract in fields["tracts"]])
+    def _record(fields: dict[str, Any]) -> FratsState:
+        return FratsState(**fields)._replace(tracts=[Tract(**tract) for tract in fields["tracts"]])
 
     @cached_property
-    def _regressions(self) -> list[Regression]:
+    def _regressions(self) -> list[FunctionalRegression]:
         design = self._study.design
         subject = design.groupings[0].codes if design.groupings else None
-        return [Regression(design.fixed.X, tract.curves, subject) for tract in self._state.tracts]
+        return [FunctionalRegression(design.fixed.X, tract.curves, subject) for tract in self._state.tracts]
 
     def _check(self) -> None:
         """Say where there is no fit, and leave out a tract that has none at all."""

@@ -33,7 +33,7 @@ def candidates(positions: Array) -> Array:
     return np.geomspace(narrowest, max(0.5 * np.ptp(positions), 2.0 * narrowest), _CANDIDATES)
 
 
-class Smoother:
+class LocalLinearSmoother:
     """For one tract's positions and pattern of gaps."""
 
     def __init__(self, positions: Array, Y: Array) -> None:
@@ -107,7 +107,7 @@ def smooth(positions: Array, Y: Array, bandwidth: float | None) -> Smoothed:
     """Both passes, each with the bandwidths that GCV prefers, or with the one given."""
     spread = np.nanstd(Y, axis=(0, 1))  # measures in very different units would trouble the inverses
     smoother, grid = (
-        Smoother(positions, Y / spread),
+        LocalLinearSmoother(positions, Y / spread),
         candidates(positions) if bandwidth is None else np.array([bandwidth]),
     )
     best = np.argmin([smoother.first(h)[1] for h in grid], axis=0)

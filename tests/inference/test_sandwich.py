@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from mixedimg.inference._sandwich import Sandwich, Scatter
+from mixedimg.inference._sandwich import LeastSquaresSandwich, WorkingCovariance
 
 
 def dense_df(X, units, L, responses, covariance):
@@ -24,10 +24,10 @@ def test_degrees_of_freedom_are_the_dense_ones(rows, responses):
     units = rng.permutation(np.repeat(np.arange(10), [1, 1, 1, 1, 2, 2, 2, 3, 5, 6]))
     X = np.column_stack([np.ones(24), units % 3 == 0, rng.normal(size=24)])
     (Q, R), L = np.linalg.qr(X), np.eye(3)[rows]
-    scatter = Scatter(sd=1.0 + 2.0 * X[:, 1], correlation=0.7)
+    scatter = WorkingCovariance(sd=1.0 + 2.0 * X[:, 1], correlation=0.7)
     covariance = np.outer(scatter.sd, scatter.sd) * (0.3 * np.eye(24) + 0.7 * (units[:, None] == units))
     even, uneven = (dense_df(X, units, L, responses, one) for one in (np.eye(24), covariance))
-    sandwich = Sandwich(Q, units)
+    sandwich = LeastSquaresSandwich(Q, units)
     assert uneven < even
     assert sandwich.df(L @ np.linalg.inv(R), responses) == pytest.approx(even)
     assert sandwich.df(L @ np.linalg.inv(R), responses, scatter) == pytest.approx(uneven)
@@ -38,5 +38,5 @@ def test_the_scatter_is_that_of_the_residuals():
     X = np.column_stack([np.ones(400), units < 50])
     noise = np.sqrt(0.6) * rng.normal(size=(200, 40))[units] + np.sqrt(0.4) * rng.normal(size=(400, 40))
     noise[rng.random(noise.shape) < 0.1] = np.nan
-    scatter = Sandwich(np.linalg.qr(X)[0], units).scatter(noise * (1.0 + X[:, 1:]))
+    scatter = LeastSquaresSandwich(np.linalg.qr(X)[0], units).scatter(noise * (1.0 + X[:, 1:]))
     assert [scatter.sd[0] / scatter.sd[-1], scatter.correlation] == pytest.approx([2.0, 0.6], rel=0.05)

@@ -10,7 +10,7 @@ from scipy import stats
 
 import mixedimg as mi
 from mixedimg.progression._em import Visits
-from mixedimg.progression._lines import Evidence, Priors, _Marginal, draw_lines
+from mixedimg.progression._lines import Priors, SubjectLines, _Marginal, draw_lines
 from mixedimg.progression._noise import Projection
 from mixedimg.progression._resample import refit, subject_counts, widen
 from mixedimg.progression._rivals import _normal_equations
@@ -35,7 +35,7 @@ def test_lines_have_the_dense_restricted_likelihood_and_posterior():
     rng, subject = np.random.default_rng(0), np.array([0, 1, 1, 2, 2, 2, 3, 3, 3, 3])
     visits, z, c = Visits(rng.normal(size=10), subject), rng.normal(size=10), rng.uniform(2, 9, 10)
     residuals, same = rng.normal(size=(10, 6)), subject[:, None] == subject
-    evidence = Evidence.of(Projection(z, c, residuals, np.full(10, 5)), visits, lasting=0.3, inflation=1.0)
+    evidence = SubjectLines.of(Projection(z, c, residuals, np.full(10, 5)), visits, lasting=0.3, inflation=1.0)
     errors = same * (residuals @ residuals.T + 10 * (0.3 + 0.7 * np.eye(10))) / 15 / np.sqrt(np.outer(c, c))
     V, factor, q = np.array([[[0.3, 0.1], [0.1, 1.0]], [[0.01, 0.0], [0.0, 2.0]]]), np.array([0.7, 1.9]), visits.q
     mean, _, loglik = _Marginal(evidence, V, factor).fit()

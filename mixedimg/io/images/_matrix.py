@@ -21,9 +21,9 @@ from mixedimg.execution._workers import Workers, slices
 from mixedimg.io.images._atlas import read_atlas
 from mixedimg.io.images._image import Image, Reference, are_images
 from mixedimg.io.images._masks import read_mask, with_mesh
-from mixedimg.io.images._paths import Scan, Source, find_scans, require_count
+from mixedimg.io.images._paths import Scan, ScanSource, find_scans, require_count
 from mixedimg.io.images._recipe import Recipe, check_headers, identities, precision, read_scans
-from mixedimg.io.images._scan_cache import Columns, Store, StoredMatrix
+from mixedimg.io.images._scan_cache import Columns, ScanCache, StoredMatrix
 from mixedimg.io.images._smoothing import Smoother
 from mixedimg.io.images._space import Grid, Regions, Surface
 
@@ -62,7 +62,7 @@ class Selection:
 
 
 @dataclass(frozen=True)
-class Rows:
+class MatrixRows:
     """Some rows of a matrix on disk."""
 
     matrix: Matrix
@@ -135,7 +135,7 @@ def _recipe(reference: Reference, selection: Selection) -> tuple[Recipe, Grid]:
 
 
 def read_matrices(
-    sources: Sequence[Source], selection: Selection, rows: Array, table: pd.DataFrame, workers: Workers
+    sources: Sequence[ScanSource], selection: Selection, rows: Array, table: pd.DataFrame, workers: Workers
 ) -> tuple[list[Matrix], Grid]:
     """Read the ``rows`` of some sets of scans, which must share one grid.
 
@@ -173,7 +173,7 @@ def read_matrices(
             matrices = [_keep(matrix, np.repeat(varying, selection.components), workers) for matrix in matrices]
             space = space.subset(np.asarray(varying))
     if workers.remote:
-        matrices = [Store(workers, "arrays").of_matrix(m) if isinstance(m, np.ndarray) else m for m in matrices]
+        matrices = [ScanCache(workers, "arrays").of_matrix(m) if isinstance(m, np.ndarray) else m for m in matrices]
     return matrices, replace(space, budget=workers.budget)
 
 
@@ -212,7 +212,7 @@ def _image_matrix(scans: list[Scan], dtype: Any, recipe: Recipe, selection: Sele
     if names is None:  # images in memory have no identity that would last
         names = [uuid.uuid4().hex for _ in scans]
         workers = workers if workers.remote else replace(workers, folder=None)
-    return Store(workers, key).of_scans(scans, names, recipe, dtype)
+    return ScanCache(workers, key).of_scans(scans, names, recipe, dtype)
 
 
 def _in_memory(scans: list[Scan], dtype: Any, recipe: Recipe, workers: Workers) -> Array:
@@ -245,7 +245,7 @@ def _varying(matrix: Matrix, workers: Workers) -> Array:
 
 
 def _keep(matrix: Matrix, chosen: Array, workers: Workers) -> Matrix:
-    rows = Rows(matrix, np.flatnonzero(chosen))
+    rows = MatrixRows(matrix, np.flatnonzero(chosen))
     if not isinstance(matrix, np.ndarray):
         return rows
     out = workers.budget.allocate(rows.shape, rows.dtype)

@@ -20,7 +20,7 @@ _FIELD = re.compile(r"\{([^{}:]+)(?::0(\d)d?)?\}")  # not str.format, which woul
 _MOST_LISTED = 1000
 
 
-class Source(NamedTuple):
+class ScanSource(NamedTuple):
     """Scans as the user gave them, what to call them, and the folder that their paths are relative to."""
 
     name: str
@@ -82,7 +82,7 @@ def located(path: Any, folder: Path) -> Path:
     return tidied if tidied != given and not os.path.isfile(given) and os.path.isfile(tidied) else given  # noqa: PTH113
 
 
-def find_scans(sources: Iterable[Source], rows: Array, table: pd.DataFrame, *, flat: bool) -> list[list[Scan]]:
+def find_scans(sources: Iterable[ScanSource], rows: Array, table: pd.DataFrame, *, flat: bool) -> list[list[Scan]]:
     """The scans of the ``rows`` in each source. Every file that is missing is named in one error."""
     found = []
     for name, scans, folder in sources:

@@ -13,7 +13,7 @@ from mixedimg.execution._workers import Workers
 from mixedimg.io.images._formats import is_image
 from mixedimg.io.images._image import Image, is_path
 from mixedimg.io.images._matrix import Selection, read_matrices
-from mixedimg.io.images._paths import Source
+from mixedimg.io.images._paths import ScanSource
 from mixedimg.io.images._space import Regions
 
 
@@ -50,7 +50,7 @@ def region_means(
     rows = np.flatnonzero(images.notna()) if isinstance(images, pd.Series) else np.arange(count)
     if not len(rows):
         raise DataError("images lists no scan.")
-    source = Source("images", list(images) if isinstance(images, pd.Series) else images, Path())
+    source = ScanSource("images", list(images) if isinstance(images, pd.Series) else images, Path())
     selection = Selection.choose(mask=mask, missing=missing, regions=atlas, labels=labels)
     (means,), space = read_matrices([source], selection, rows, table, Workers(n_jobs, progress))
     assert isinstance(space, Regions)

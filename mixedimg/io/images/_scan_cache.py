@@ -96,7 +96,7 @@ def _group(path: Path, columns: list[int], places: list[int]) -> Group:
     return Group(path, values.offset, values.dtype, values.shape[1], _compact(columns), _compact(places))
 
 
-class Store:
+class ScanCache:
     """The folder of one recipe: in the work folder, or else in a temporary one."""
 
     def __init__(self, workers: Workers, key: str) -> None:

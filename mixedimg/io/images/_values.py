@@ -76,7 +76,7 @@ class Volumes:
     def scaled(self, values: Array) -> Array:
         """Stored values, or a selection of them, in the units that the header gives."""
         slope, intercept = (np.float64(getattr(self._data, *field)) for field in (("slope", 1), ("inter", 0)))
-        if (slope, intercept) == (1, 0):
+        if slope == 1 and intercept == 0:
             return values
         values = np.array(values, float) if self._path is None else values * slope + intercept
         # The header has only single precision, and whoever wrote the file rounded each value to a whole step.

@@ -12,7 +12,7 @@ import pandas as pd
 
 from mixedimg._errors import DataError, DataWarning, counted, listing, warn
 from mixedimg._rows import SUBJECT_COLUMN, FileRows
-from mixedimg.io.tables._text import Rows
+from mixedimg.io.tables._text import TextRows
 
 # "None" and "null" are left out: they are ordinary names for a treatment group.
 MISSING = {"", "NA", "N/A", "n/a", "NaN", "nan", "#N/A", "<NA>"}
@@ -32,7 +32,7 @@ def _is_number(cell: str) -> bool:
     return bool(_NUMBER.fullmatch(cell.replace(",", ".")))
 
 
-def _header_position(rows: Rows) -> int:
+def _header_position(rows: TextRows) -> int:
     """The first row that is no title: one that names most columns, with no fuller row of names right below."""
     width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
     used = max(sum(map(bool, cells)) for _, cells in rows if len(cells) == width)
@@ -51,11 +51,11 @@ def _header_position(rows: Rows) -> int:
     return 0
 
 
-def _has_numbers(rows: Rows) -> bool:
+def _has_numbers(rows: TextRows) -> bool:
     return any(_is_number(cell) for _, cells in rows[:5] for cell in cells)
 
 
-def without_comments(body: Rows, width: int, path: Path) -> Rows:
+def without_comments(body: TextRows, width: int, path: Path) -> TextRows:
     """Leave out the lines that begin with #, unless all rows do. Those that look like rows are reported."""
     kept = [(line, cells) for line, cells in body if not _COMMENT.match(cells[0])]
     if not kept:
@@ -69,7 +69,7 @@ def without_comments(body: Rows, width: int, path: Path) -> Rows:
     return kept
 
 
-def frame_of(rows: Rows, path: Path, separator: str | None) -> pd.DataFrame:
+def frame_of(rows: TextRows, path: Path, separator: str | None) -> pd.DataFrame:
     """The table in some rows. A workbook has no ``separator``."""
     if len(rows) < 2 or len(rows := rows[_header_position(rows) :]) < 2:
         raise DataError(f"{path} needs a line of column names and at least one row.")

@@ -13,7 +13,7 @@ from typing import TypeAlias
 from mixedimg._errors import DataError, DataWarning, FileError, warn
 from mixedimg.io._streams import open_stream, reading
 
-Rows: TypeAlias = list[tuple[int, list[str]]]  # the rows that are not blank, each with its line number
+TextRows: TypeAlias = list[tuple[int, list[str]]]  # the rows that are not blank, each with its line number
 _SEPARATORS = "\t;|, "  # of two that fit equally well, the first is less likely to do so by accident
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 _WORD = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?!\S)|(\S+)')
@@ -55,7 +55,7 @@ def _windows_text(raw: bytes, first: int, path: Path, *, possible: bool) -> str:
     return text
 
 
-def _rows(text: str, separator: str, *, strict: bool) -> Rows:
+def _rows(text: str, separator: str, *, strict: bool) -> TextRows:
     if separator == " ":
         lines = enumerate(io.StringIO(text, newline=None), 1)
         rows = ((number, [bare or quoted for quoted, bare in _WORD.findall(line)]) for number, line in lines)
@@ -79,7 +79,7 @@ def _fit(sample: str, separator: str) -> float:
     return max((count for width, count in widths.items() if width > 1), default=0) / max(widths.total(), 1)
 
 
-def split_text(text: str, path: Path) -> tuple[Rows, str]:
+def split_text(text: str, path: Path) -> tuple[TextRows, str]:
     """The rows of a delimited file, and its separator; a space stands for any run of white space."""
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text):  # Excel's
         separator, text = declared[1], text[declared.end() - 1 :]

@@ -9,7 +9,7 @@ from typing import Any
 
 from mixedimg._errors import DataError, DataWarning, listing, suggestion, warn
 from mixedimg.io._streams import reading
-from mixedimg.io.tables._text import Rows
+from mixedimg.io.tables._text import TextRows
 
 
 def _open(path: Path, *, values: bool) -> Any:
@@ -34,7 +34,7 @@ def _cells(sheet: Any) -> dict[tuple[int, int], str]:
     return {place: text for place, cell in sheet._cells.items() if (text := _spelt(cell))}
 
 
-def read_workbook(path: Path, name: str | None) -> Rows:
+def read_workbook(path: Path, name: str | None) -> TextRows:
     """The named sheet, or the first that holds a table."""
     sheets = {sheet.title: sheet for sheet in _open(path, values=True).worksheets}
     if name is not None and name not in sheets:

@@ -25,7 +25,7 @@ from mixedimg.lmm.aging._bad_scans import Limits, bad_scans
 from mixedimg.lmm.aging._bend import warn_of_bend
 from mixedimg.lmm.aging._new_scans import NewData, Scans, new_response, new_scans
 from mixedimg.lmm.aging._noise_groups import NoiseGroups
-from mixedimg.lmm.aging._result import DeltaAge, Source
+from mixedimg.lmm.aging._result import DeltaAge, DeltaAgeMethod
 from mixedimg.lmm.aging._score import Scorer
 from mixedimg.lmm.aging._subjects import Subjects, require_slope
 from mixedimg.lmm.aging._voxels import describe, population_slopes
@@ -69,8 +69,10 @@ def delta_age(solution: Solution, space: Space, request: Request, new: Any, imag
     return _of_one_response(solution, own, request, data)
 
 
-def _source(subjects: Subjects, request: Request, groups: NoiseGroups | None, confirmed: float | None = None) -> Source:
-    return Source(
+def _source(
+    subjects: Subjects, request: Request, groups: NoiseGroups | None, confirmed: float | None = None
+) -> DeltaAgeMethod:
+    return DeltaAgeMethod(
         response=subjects.reference.response,
         time=request.time,
         at=request.at,

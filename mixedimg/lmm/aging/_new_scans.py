@@ -13,7 +13,7 @@ from mixedimg._types import Array, Matrix
 from mixedimg.formula._compile import numeric_response
 from mixedimg.formula._evaluate import learns
 from mixedimg.io.images._image import are_images
-from mixedimg.io.images._matrix import Rows, Selection
+from mixedimg.io.images._matrix import MatrixRows, Selection
 from mixedimg.io.images._space import Grid, Regions
 from mixedimg.io.tables._read import as_table
 from mixedimg.lmm.aging._subjects import Subjects, new_design
@@ -72,4 +72,4 @@ def new_scans(solution: Solution, space: Grid, own: Subjects, new: NewData, chos
     response = formula.response if new.images is None else None
     (Y,) = read_values(design, [source], response, selection, solution.workers)[0]
     voxels = np.flatnonzero(wanted)
-    return Scans(subjects=replace(own, design=design), values=Rows(Y, voxels) if fwhm else Y, voxels=voxels)
+    return Scans(subjects=replace(own, design=design), values=MatrixRows(Y, voxels) if fwhm else Y, voxels=voxels)

@@ -48,7 +48,7 @@ def _groups(subjects: Subjects, column: str) -> Array | None:
     first = codes[np.unique(subjects.codes, return_index=True)[1]]
     if len(values) > _MOST_GROUPS or (first[subjects.codes] != codes).any():
         return None
-    return np.array([label(value) for value in values])[first]
+    return np.asarray(np.array([label(value) for value in values])[first])
 
 
 def _p_of_equal_noise(scores: pd.Series, groups: Array) -> float:

@@ -24,7 +24,7 @@ class Effect(NamedTuple):
     overall: int  # among all factors' columns
 
 
-class _Sums(NamedTuple):
+class _EffectSums(NamedTuple):
     """For each level, sums over voxels. Variances are over ``sigma^2``."""
 
     precision: Array  # of its estimate
@@ -54,7 +54,7 @@ def _flat_theta(chunk: Chunk, position: int) -> Array:
     return theta
 
 
-def _least_squares(effect: Effect, chunk: Chunk) -> tuple[Array, _Sums]:
+def _least_squares(effect: Effect, chunk: Chunk) -> tuple[Array, _EffectSums]:
     design, scaling = chunk.solution.design, chunk.solution.covariance.scaling
     departure, theta = _less_coarser_factors(chunk, effect.position), _flat_theta(chunk, effect.position)
     estimator = Estimator(design.with_columns(0), scaling)
@@ -63,7 +63,7 @@ def _least_squares(effect: Effect, chunk: Chunk) -> tuple[Array, _Sums]:
     error = spread[..., effect.column, effect.column]
     known = error < _TOLD * _FLAT * np.sum(scaling[effect.overall] ** 2)
     noise = residual_squares(design, effect.position, departure, means, spread)
-    sums = _Sums(
+    sums = _EffectSums(
         precision=np.sum(known / np.where(known, error, 1.0), axis=0),
         voxels=known.sum(axis=0),
         squares=np.sum(noise.total / chunk.estimates.sigma[:, None] ** 2, axis=0),
@@ -72,7 +72,7 @@ def _least_squares(effect: Effect, chunk: Chunk) -> tuple[Array, _Sums]:
     return np.where(known, means[..., effect.column], np.nan), sums
 
 
-def _weights(sums: _Sums, n_voxels: int, between: float) -> Array:
+def _weights(sums: _EffectSums, n_voxels: int, between: float) -> Array:
     """The inverse of each level's variance: that ``between`` levels, plus its estimate's.
 
     A bad scan inflates ``sigma``, so the noise is the median level's, or a level's own if that is greater.
@@ -87,10 +87,10 @@ def own_effects(solution: Solution, effect: Effect) -> tuple[Array, Array]:
     """The (voxels, levels) effects, NaN where a level's rows are too few, and a weight for each level."""
     grouping, voxels = solution.design.groupings[effect.position], np.flatnonzero(solution.has_fit)
     values = solution.workers.budget.allocate((len(solution.has_fit), len(grouping.levels)), float, np.nan)
-    sums = np.zeros((len(_Sums._fields), len(grouping.levels)))
+    sums = np.zeros((len(_EffectSums._fields), len(grouping.levels)))
     load = len(grouping.codes) * (4 + len(grouping.names) ** 2)
     for part, (found, own) in solution.sweep(partial(_least_squares, effect), voxels, "Fitting each subject", load):
         values[voxels[part]] = found
         sums += own
     Psi = solution.covariance.user_matrix(solution.estimates.theta[voxels], np.ones(len(voxels)))
-    return values, _weights(_Sums(*sums), len(voxels), float(np.median(Psi[:, effect.overall, effect.overall])))
+    return values, _weights(_EffectSums(*sums), len(voxels), float(np.median(Psi[:, effect.overall, effect.overall])))

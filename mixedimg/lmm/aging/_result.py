@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Source(NamedTuple):
+class DeltaAgeMethod(NamedTuple):
     """How the years were found."""
 
     response: str
@@ -42,7 +42,9 @@ class Source(NamedTuple):
 class DeltaAge:
     """Each subject's delta age: positive for one who looks older. It comes from ``delta_age`` of a result."""
 
-    def __init__(self, subjects: pd.DataFrame, scans: pd.DataFrame, source: Source, voxels: Voxels | None) -> None:
+    def __init__(
+        self, subjects: pd.DataFrame, scans: pd.DataFrame, source: DeltaAgeMethod, voxels: Voxels | None
+    ) -> None:
         self._subjects, self._scans, self._source, self._voxels = subjects, scans, source, voxels
 
     def __repr__(self) -> str:

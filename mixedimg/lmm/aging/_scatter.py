@@ -17,7 +17,7 @@ from mixedimg.lmm.aging._variances import Squares, Variance
 _LARGE_PARTS = 8
 
 
-class Scatter:
+class PartScatter:
     """The reference's scatter over ``count`` parts, as variances of the pooled value: ``anatomy`` and ``noise``."""
 
     def __init__(self, own: Subjects, reference: Pooled, shares: Array, count: int) -> None:
@@ -60,6 +60,6 @@ class Scatter:
         return self._model.variances(subjects, self._squares(between, weight))
 
 
-def large_and_small(own: Subjects, reference: Pooled, shares: Array) -> tuple[Scatter, Scatter]:
+def large_and_small(own: Subjects, reference: Pooled, shares: Array) -> tuple[PartScatter, PartScatter]:
     """Large parts give the size of the error. Small ones correlate, but tell better how subjects differ in it."""
-    return Scatter(own, reference, shares, _LARGE_PARTS), Scatter(own, reference, shares, PARTS)
+    return PartScatter(own, reference, shares, _LARGE_PARTS), PartScatter(own, reference, shares, PARTS)

@@ -14,7 +14,7 @@ from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference._wald import Precision
 
 
-class Scores(NamedTuple):
+class SubjectBlups(NamedTuple):
     """For some voxels. NaN marks a subject with no scan there, or a line that the fit cannot estimate."""
 
     offset: Array  # (voxels, subjects)
@@ -81,7 +81,7 @@ class Scorer:
             slope[~precision.whiten(lines.dX[None])[1]] = np.nan
         return departure, slope
 
-    def score(self, chunk: Chunk, Y: Array) -> Scores:
+    def score(self, chunk: Chunk, Y: Array) -> SubjectBlups:
         """Score (voxels, rows) responses."""
         lines, estimates = self.lines, chunk.estimates
         departure, slope = self.from_line(chunk, Y)
@@ -93,7 +93,7 @@ class Scorer:
             slope += np.sum(effect[:, level] * dU, axis=2)
         seen = replace(chunk, present=np.isfinite(departure)).level_counts(self.subjects.codes) > 0
         offset = np.sum(effects[self.subjects.position] * lines.U, axis=2)
-        return Scores(
+        return SubjectBlups(
             offset=np.where(seen, offset, np.nan),
             slope=np.where(seen, slope, np.nan),
             departure=departure,

@@ -11,17 +11,17 @@ from mixedimg._distributions import log_f_tail, normal_score
 from mixedimg._errors import DataError, MixedimgError, choice, is_real
 from mixedimg._types import Array
 from mixedimg.execution._memory import release_pages
-from mixedimg.inference._evidence import Answer
+from mixedimg.inference._evidence import WaldStatistics
 from mixedimg.lmm.aging._subjects import Lines
 from mixedimg.lmm.estimation._solution import Solution
-from mixedimg.lmm.inference._wald import Question, ask
+from mixedimg.lmm.inference._wald import Restriction, wald_tests
 
 _DIRECTIONS = ["auto", "falling", "rising", "both"]
 _FEWEST_FOR_DENSITY = 20
 _PROMINENCE = 0.1  # of the highest peak, by which another must rise above the dip between them
 
 
-class Slopes(NamedTuple):
+class PopulationSlopes(NamedTuple):
     """The population's slope at every voxel, and the voxels that were selected for it."""
 
     row: Array  # the combination of the coefficients, and a constant
@@ -35,23 +35,25 @@ class Slopes(NamedTuple):
     asked_direction: str  # which may be "auto"
 
 
-def slope_tests(solution: Solution, row: Array) -> tuple[Answer, Array]:
+def slope_tests(solution: Solution, row: Array) -> tuple[WaldStatistics, Array]:
     """Satterthwaite's test of one row at every voxel, and its z."""
-    (columns,) = ask(solution, "satterthwaite", [Question(lambda _: row[None, None])])
-    answer = Answer(*(part[:, 0] for part in columns))
-    return answer, np.sign(answer.stat) * normal_score(log_f_tail(answer.stat**2, 1, answer.df))
+    (columns,) = wald_tests(solution, "satterthwaite", [Restriction(lambda _: row[None, None])])
+    statistics = WaldStatistics(*(part[:, 0] for part in columns))
+    return statistics, np.sign(statistics.stat) * normal_score(log_f_tail(statistics.stat**2, 1, statistics.df))
 
 
-def population_slopes(solution: Solution, time: str, lines: Lines, threshold: float, direction: str) -> Slopes:
+def population_slopes(
+    solution: Solution, time: str, lines: Lines, threshold: float, direction: str
+) -> PopulationSlopes:
     """Test the slope at every voxel, and select."""
     row = lines.typical()
-    answer, z = slope_tests(solution, row)
+    statistics, z = slope_tests(solution, row)
     chosen, used = select(z, threshold, direction, f"the slope in {time}")
-    return Slopes(
+    return PopulationSlopes(
         row=row,
-        estimate=answer.estimate,
-        se=answer.se,
-        df=answer.df,
+        estimate=statistics.estimate,
+        se=statistics.se,
+        df=statistics.df,
         z=z,
         chosen=chosen,
         threshold=threshold,

@@ -9,12 +9,12 @@ import numpy as np
 from mixedimg._types import Array
 from mixedimg.execution._memory import release_pages
 from mixedimg.execution._workers import Workers, slices
-from mixedimg.io.images._matrix import Rows
+from mixedimg.io.images._matrix import MatrixRows
 from mixedimg.io.images._space import Grid
 from mixedimg.lmm.aging._new_scans import Scans
 from mixedimg.lmm.aging._score import Scorer
 from mixedimg.lmm.aging._subjects import Lines
-from mixedimg.lmm.aging._voxels import Slopes, beyond, slope_tests
+from mixedimg.lmm.aging._voxels import PopulationSlopes, beyond, slope_tests
 from mixedimg.lmm.estimation._solution import Solution, solve
 
 
@@ -51,7 +51,7 @@ class Voxels(NamedTuple):
 
     selected: Grid
     delta: Array  # (voxels, subjects)
-    slopes: Slopes
+    slopes: PopulationSlopes
     solution: Solution
     scans: Scans
     lines: Lines  # of the subjects who were scored
@@ -68,8 +68,8 @@ class Voxels(NamedTuple):
         solution = solve(
             whole.estimator,
             whole.settings,
-            Rows(whole.require_responses(), voxels),
-            {name: Rows(values, voxels) for name, values in whole.covariates.items()},
+            MatrixRows(whole.require_responses(), voxels),
+            {name: MatrixRows(values, voxels) for name, values in whole.covariates.items()},
             whole.workers,
             allowed=whole.packed_present[voxels] & np.packbits(~rows),
         )

@@ -14,7 +14,7 @@ from scipy import special
 
 from mixedimg._types import Array
 from mixedimg.lmm.aging._subjects import Subjects, deal
-from mixedimg.lmm.aging._voxels import Slopes, beyond
+from mixedimg.lmm.aging._voxels import PopulationSlopes, beyond
 from mixedimg.lmm.estimation._solution import Chunk, Solution
 
 _FOLDS = 5
@@ -72,7 +72,7 @@ def _fold_weights(slope: Array, se: Array, critical: Array, direction: str) -> A
     return np.asarray(weights / se)
 
 
-def cross_fitted_weights(solution: Solution, own: Subjects, slopes: Slopes) -> Weights:
+def cross_fitted_weights(solution: Solution, own: Subjects, slopes: PopulationSlopes) -> Weights:
     """Weights proportional to slope over variance, at the voxels that each fold would have selected.
 
     All voxels take one covariance here, because a voxel's own was fitted with the subjects who are left out.

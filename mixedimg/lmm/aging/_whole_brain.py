@@ -16,11 +16,11 @@ from mixedimg.lmm.aging._bend import warn_of_bend
 from mixedimg.lmm.aging._new_scans import Scans
 from mixedimg.lmm.aging._noise_groups import NoiseGroups
 from mixedimg.lmm.aging._pooling import PARTS, Pooled, pool, shared_scans, split
-from mixedimg.lmm.aging._scatter import Scatter, large_and_small
+from mixedimg.lmm.aging._scatter import PartScatter, large_and_small
 from mixedimg.lmm.aging._score import Scorer
 from mixedimg.lmm.aging._subjects import Subjects
 from mixedimg.lmm.aging._variances import Variance
-from mixedimg.lmm.aging._voxels import Slopes
+from mixedimg.lmm.aging._voxels import PopulationSlopes
 from mixedimg.lmm.aging._weights import Weights, critical_t, garrote
 from mixedimg.lmm.aging._years import COLUMNS, Reading, Ruler, years
 from mixedimg.lmm.estimation._estimator import Estimator, Settings
@@ -83,7 +83,9 @@ class _PooledModel:
         return ruler.read(Scorer(self.solution, subjects, lines), self._values(subjects, pooled))
 
 
-def _with_anatomy(reading: Reading, own: Variance, ruler: Ruler, scatter: Scatter, scale: Variance) -> list[Variance]:
+def _with_anatomy(
+    reading: Reading, own: Variance, ruler: Ruler, scatter: PartScatter, scale: Variance
+) -> list[Variance]:
     """The subject's own error in two parts: what all voxels of a scan share, and what shows in their scatter."""
     local_share = min(scatter.noise / ruler.variance, 1.0)
     local = local_share * reading.own_error + np.diag([scatter.anatomy, 0.0])
@@ -122,7 +124,7 @@ def pooled_years(own: Scorer, scorer: Scorer, scans: Scans, space: Grid, weights
     return Estimate(table=table, left_out=left_out, confirmed=confirmed, ages=True, noise_groups=ruler.noise_groups)
 
 
-def weights_from_estimates(slopes: Slopes) -> tuple[Weights, float]:
+def weights_from_estimates(slopes: PopulationSlopes) -> tuple[Weights, float]:
     """Without the scans: the whole fit's weights, and by Stein's lemma the share of their slope that is true."""
     voxels = np.flatnonzero(slopes.chosen)
     t, critical = (slopes.estimate / slopes.se)[voxels], critical_t(slopes.threshold, slopes.df[voxels])
@@ -137,7 +139,9 @@ def weights_from_estimates(slopes: Slopes) -> tuple[Weights, float]:
     return weights, float(1.0 - np.sum(1.0 + (critical / t) ** 2) / total)
 
 
-def rough_years(solution: Solution, scorer: Scorer, scans: Scans, slopes: Slopes, mean_age: float) -> Estimate:
+def rough_years(
+    solution: Solution, scorer: Scorer, scans: Scans, slopes: PopulationSlopes, mean_age: float
+) -> Estimate:
     """For a reference without its responses: each subject's mean departure from the line, over its slope."""
     (weights, confirmed), subjects = weights_from_estimates(slopes), scans.subjects
     table, left_out = _no_years(subjects), np.zeros(len(subjects.codes), bool)

@@ -15,7 +15,7 @@ import pandas as pd
 from mixedimg._distributions import t_quantile
 from mixedimg._types import Array
 from mixedimg.lmm.aging._noise_groups import NoiseGroups, NoiseModel
-from mixedimg.lmm.aging._score import Scorer, Scores
+from mixedimg.lmm.aging._score import Scorer, SubjectBlups
 from mixedimg.lmm.aging._subjects import Lines, Subjects, deal
 from mixedimg.lmm.aging._variances import Squares, Variance, joint_df, residual_squares
 from mixedimg.lmm.estimation._solution import Solution
@@ -145,7 +145,7 @@ class Ruler:
             noise=Squares(total=noise.total[0] / self.variance, df=noise.df[0]),
         )
 
-    def _on_beta(self, scorer: Scorer, scores: Scores, rows: Array) -> Array:
+    def _on_beta(self, scorer: Scorer, scores: SubjectBlups, rows: Array) -> Array:
         """The derivatives of offset and slope in beta, found by reading each column of X as a response."""
         X = np.where(np.isfinite(scores.departure), scorer.subjects.design.fixed.X.T, np.nan)
         fitted = []
@@ -156,7 +156,7 @@ class Ruler:
         dX = scorer.lines.dX
         return np.asarray(np.stack([np.zeros_like(dX), dX], axis=1) - np.einsum("iaq,piq->iap", rows, passed))
 
-    def _site_error(self, scorer: Scorer, scores: Scores) -> Array:
+    def _site_error(self, scorer: Scorer, scores: SubjectBlups) -> Array:
         """What the errors of the other factors' BLUPs, at known beta, add to the offset's."""
         error = np.zeros((len(scorer.lines.age), 2, 2))
         if not scorer.others:

@@ -64,7 +64,7 @@ class Settings:
         return cls(flag("reml", reml), method, float(tol), int(max_iter))
 
 
-class Basis(NamedTuple):
+class OrthonormalBasis(NamedTuple):
     """The weighted ``X`` as ``Q R``, for all voxels (first axis of length 1) or for each."""
 
     Qt: Array  # (voxels, p, n) in the kernel's row order
@@ -104,10 +104,10 @@ class Estimator:
         arrays = self.design.fixed.X, self.design.offset, self.design.weights, self._U, self._codes, self._order
         return [*arrays, self.covariance.pairs, *((serial.time, serial.chain) if serial else ())]
 
-    def basis(self, X: Array) -> Basis:
+    def basis(self, X: Array) -> OrthonormalBasis:
         """Orthonormalise a stack of (rows, p) matrices."""
         Qt, R, _ = orthonormalise(X[:, self._order] * self._root_weight[:, None])
-        return Basis(Qt, R, np.linalg.inv(R))
+        return OrthonormalBasis(Qt, R, np.linalg.inv(R))
 
     def _workspace(self) -> tuple[Engine, Voxel, Sums]:
         design, w = self.design, self.p + 1
@@ -119,13 +119,15 @@ class Estimator:
         voxel = new_voxel(self._order, self._root_weight, design.offset[self._order], self._codes, widest, self.p)
         return engine, voxel, new_sums(w, self.covariance.size)
 
-    def _constant(self, basis: Basis, present: Array, kept: Array, reml: bool) -> Array:
+    def _constant(self, basis: OrthonormalBasis, present: Array, kept: Array, reml: bool) -> Array:
         """What the weights and the change of basis add to the kernel's criterion."""
         log_weights = np.log(self.design.weights)
         total = -np.sum(present * log_weights, axis=1) if log_weights.any() else np.zeros(len(present))
         return np.asarray(total + reml * 2.0 * np.sum(kept * np.log(np.diagonal(basis.R, 0, 1, 2)), axis=1))
 
-    def fit(self, basis: Basis, Y: Array, present: Array, settings: Settings, starts: Array | None = None) -> Estimates:
+    def fit(
+        self, basis: OrthonormalBasis, Y: Array, present: Array, settings: Settings, starts: Array | None = None
+    ) -> Estimates:
         """Fit (voxels, rows) responses."""
         covariance, count, s = self.covariance, len(Y), self.covariance.size
         terms = np.array([0, *(term.columns.stop for term in covariance.terms)], np.int64)
@@ -152,7 +154,7 @@ class Estimator:
             criterion=out.criterion + self._constant(basis, present, out.kept, settings.reml),
         )
 
-    def moments(self, basis: Basis, present: Array, theta: Array, *, second_order: bool = False) -> Moments:
+    def moments(self, basis: OrthonormalBasis, present: Array, theta: Array, *, second_order: bool = False) -> Moments:
         """The sums behind tests of fixed effects, in the orthonormal basis."""
         count, p, s = len(present), self.p, self.covariance.size
         shapes = [(count, *shape) for shape in ((p, p), (s, p, p), (p, p), (s,), (s, s))]
@@ -160,7 +162,7 @@ class Estimator:
         _entry.voxel_moments(*self._workspace(), basis.Qt, _plain(present), _plain(theta), out)
         return out
 
-    def observed_root(self, basis: Basis, present: Array) -> Array:
+    def observed_root(self, basis: OrthonormalBasis, present: Array) -> Array:
         """A (voxels, p, p) matrix with the cross-product of each voxel's observed ``X``.
 
         It is weighted for least squares, as in R's ``anova.lm``, and not for a mixed model, as in lmerTest.
@@ -170,7 +172,14 @@ class Estimator:
         return np.asarray(np.linalg.qr(rows, mode="r") @ basis.R)
 
     def effects(
-        self, basis: Basis, Y: Array, present: Array, theta: Array, *, errors: bool = False, given_beta: bool = False
+        self,
+        basis: OrthonormalBasis,
+        Y: Array,
+        present: Array,
+        theta: Array,
+        *,
+        errors: bool = False,
+        given_beta: bool = False,
     ) -> list[tuple[Array, Array]]:
         """For each factor, its BLUPs (voxels, levels, q) and with ``errors`` their covariances over ``sigma^2``."""
         count, sizes = len(Y), self._levels * self._widths
@@ -187,7 +196,7 @@ class Estimator:
             column += q
         return found
 
-    def less_effects(self, basis: Basis, Y: Array, departure: Array, present: Array, theta: Array) -> Array:
+    def less_effects(self, basis: OrthonormalBasis, Y: Array, departure: Array, present: Array, theta: Array) -> Array:
         """What the BLUPs of ``Y`` leave of its ``departure`` from the fixed part; zero where a row is missing."""
         left, groupings = departure.copy(), self.design.groupings
         for grouping, (means, _) in zip(
@@ -197,7 +206,7 @@ class Estimator:
                 left -= np.nan_to_num(means[..., k]).take(grouping.codes, axis=1) * loading
         return np.where(present, left, 0.0)
 
-    def evaluator(self, basis: Basis, reml: bool) -> Callable[[Array, Array, Array], Profile]:
+    def evaluator(self, basis: OrthonormalBasis, reml: bool) -> Callable[[Array, Array, Array], Profile]:
         """A function of ``Y``, ``present`` and ``theta`` that evaluates without a search, for one thread.
 
         Its criterion lacks a constant that depends on ``present`` alone.

@@ -15,7 +15,7 @@ from mixedimg.execution._chunks import run_chunks
 from mixedimg.execution._workers import Workers, slices
 from mixedimg.formula._design import Design
 from mixedimg.lmm.estimation._covariance import Covariance
-from mixedimg.lmm.estimation._estimator import Basis, Estimator, Settings
+from mixedimg.lmm.estimation._estimator import Estimator, OrthonormalBasis, Settings
 from mixedimg.lmm.kernel._entry import Estimates
 from mixedimg.lmm.kernel._status import Status
 
@@ -33,7 +33,7 @@ class Chunk:
     present: Array  # (voxels, rows)
     covariates: dict[str, Array]
     X: Array  # (1 or voxels, rows, p)
-    basis: Basis
+    basis: OrthonormalBasis
 
     def responses(self) -> Array:
         """The (voxels, rows) responses."""
@@ -59,7 +59,7 @@ class Chunk:
             present=self.present[which],
             covariates={name: values[which] for name, values in self.covariates.items()},
             X=self.X[which] if own else self.X,
-            basis=Basis(*(part[which] for part in self.basis)) if own else self.basis,
+            basis=OrthonormalBasis(*(part[which] for part in self.basis)) if own else self.basis,
         )
 
     def level_counts(self, codes: Array) -> Array:
@@ -226,7 +226,7 @@ def _chunk_size(estimator: Estimator, load: int = 0) -> int:
     return int(np.clip(2**21 // numbers, 1, 1024))
 
 
-def _matrices(estimator: Estimator, covariates: Mapping[str, Array]) -> tuple[Array, Basis, Array]:
+def _matrices(estimator: Estimator, covariates: Mapping[str, Array]) -> tuple[Array, OrthonormalBasis, Array]:
     """``X``, its basis, and the rows on which it is finite."""
     if not covariates:
         return estimator.design.fixed.X[None], estimator.common_basis, np.array(True)

@@ -14,7 +14,7 @@ from mixedimg._linalg import orthonormalise, regress
 from mixedimg._types import Array
 from mixedimg.formula._design import Design
 from mixedimg.lmm.estimation._solution import Chunk
-from mixedimg.lmm.inference._wald import Rows, fixed_rows, with_constant
+from mixedimg.lmm.inference._wald import RestrictionRows, fixed_rows, with_constant
 
 _TYPES = {"1": 1, "2": 2, "3": 3, "i": 1, "ii": 2, "iii": 3}
 _MATRIX_FUNCTIONS = {"scale", "poly", "bs", "ns", "splines::bs", "splines::ns"}
@@ -25,7 +25,7 @@ def anova_type(kind: int | str) -> int:
     return _TYPES[choice("type", kind, list(_TYPES))]
 
 
-def term_hypotheses(design: Design, kind: int | str) -> dict[str, tuple[Rows, int]]:
+def term_hypotheses(design: Design, kind: int | str) -> dict[str, tuple[RestrictionRows, int]]:
     """Each term's rows, and how many there are."""
     number, terms, p = anova_type(kind), design.fixed.terms(), len(design.fixed.names)
     if number == 1 or len(terms) < 2:
@@ -54,7 +54,7 @@ def direction(design: Design, kind: int | str, term: str) -> str:
     )
 
 
-def _adjusted_for_earlier(order: list[int], columns: list[int]) -> Rows:
+def _adjusted_for_earlier(order: list[int], columns: list[int]) -> RestrictionRows:
     """The effect of some columns after those before them in ``order``, on each voxel's own rows."""
     return partial(_adjusted_rows, order, columns)
 

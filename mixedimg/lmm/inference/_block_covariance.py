@@ -28,7 +28,7 @@ def block_products(A: Array, B: Array, codes: Array) -> Array:
     return out
 
 
-class Moments(NamedTuple):
+class ScoreMoments(NamedTuple):
     """Of a sandwich, in the coordinates where its mean is the identity. They are NaN if that mean is singular."""
 
     whitener: Array  # (voxels, r, r) the symmetric matrix that leads there
@@ -80,7 +80,7 @@ class ScoreCovariance:
         """``P_ii``."""
         return np.asarray(self.D - self.absorbed)
 
-    def moments(self, weights: Array) -> Moments:
+    def moments(self, weights: Array) -> ScoreMoments:
         """Of the sandwich with these (voxels, blocks) weights. The work is linear in the number of blocks."""
         count, r, p, blocks = self.H.shape
         own, absorbed = (part.reshape(count, r * r, blocks) * weights[:, None] for part in (self.own, self.absorbed))
@@ -93,7 +93,7 @@ class ScoreCovariance:
         whitener = _inverse_root(mean)
         for _ in range(4):  # each pass whitens the first index, and moves it to the end
             products = transposed(whitener @ products.reshape(count, r, r**3))
-        return Moments(whitener=whitener, root=mean @ whitener, products=products.reshape(between.shape))
+        return ScoreMoments(whitener=whitener, root=mean @ whitener, products=products.reshape(between.shape))
 
 
 def _inverse_root(A: Array) -> Array:

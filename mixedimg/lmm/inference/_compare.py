@@ -18,8 +18,8 @@ from mixedimg.formula._encoder import INTERCEPT
 from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.io.images._space import Space
 from mixedimg.lmm.estimation._solution import Solution
-from mixedimg.lmm.inference._hypothesis_tests import Origin, f_test
-from mixedimg.lmm.inference._wald import Question, ask, joint_question
+from mixedimg.lmm.inference._hypothesis_tests import FittedRestriction, f_test
+from mixedimg.lmm.inference._wald import Restriction, joint_restriction, wald_tests
 from mixedimg.lmm.kernel._status import Status
 
 
@@ -133,23 +133,23 @@ def likelihood_ratio(
     return HypothesisTest(label, method, "chi2", space, {"stat": stat, "num_df": df, "log_p": log_p} | counted_p)
 
 
-def lacking_effects(smaller: Solution, larger: Solution) -> Question | None:
+def lacking_effects(smaller: Solution, larger: Solution) -> Restriction | None:
     """Whether the fixed effects that the smaller model lacks are zero; None if the models differ in more than those."""
     found = nesting(smaller, larger)
     if found.extra_variances or not found.same_offset:
         return None
     R = larger.estimator.common_basis.R[0]
     L = np.linalg.qr(R @ found.embedding, mode="complete")[0][:, found.embedding.shape[1] :].T @ R
-    return joint_question(larger, L, np.zeros(len(L)))
+    return joint_restriction(larger, L, np.zeros(len(L)))
 
 
 def kenward_roger(smaller: Solution, larger: Solution, label: str, space: Space) -> HypothesisTest:
     """The F test of the fixed effects that the smaller model lacks."""
-    if (question := lacking_effects(smaller, larger)) is None:
+    if (restriction := lacking_effects(smaller, larger)) is None:
         raise ModelError("Kenward-Roger's method compares models with the same random effects and offset.")
-    origin = Origin(larger.refit(reml=True), question)
-    (answer,) = ask(origin.solution, "kenward-roger", [question])
-    test = f_test(answer, label, answer.estimate.shape[1], "Kenward-Roger", space, origin)
+    fitted = FittedRestriction(larger.refit(reml=True), restriction)
+    (statistics,) = wald_tests(fitted.solution, "kenward-roger", [restriction])
+    test = f_test(statistics, label, statistics.estimate.shape[1], "Kenward-Roger", space, fitted)
     return replace(test, _values={name: test._values[name] for name in ("stat", "num_df", "df")})
 
 

@@ -54,7 +54,7 @@ def _adjustment(root: Array, Q: Array) -> Array:
     return np.asarray(F @ (vectors * values[..., None, :] ** -0.5) @ transposed(vectors))
 
 
-class Sandwich:
+class MixedSandwich:
     """The sandwich of a chunk's voxels. ``whitener`` makes the chunk's basis orthonormal under the fitted covariance.
 
     Methods take combinations ``M`` (voxels, rows, p) of the coefficients of those orthonormal columns.

@@ -9,39 +9,41 @@ import numpy as np
 from mixedimg._distributions import log_f_tail
 from mixedimg._errors import counted, listing
 from mixedimg._types import Array
-from mixedimg.inference._evidence import Answer, Robust
+from mixedimg.inference._evidence import CorrectionBasis, WaldStatistics
 from mixedimg.lmm.estimation._solution import Solution
 from mixedimg.lmm.inference._blocks import Blocks, blocks_for
 from mixedimg.lmm.inference._pooled import PooledSandwich
-from mixedimg.lmm.inference._wald import DDF, Question, answers
+from mixedimg.lmm.inference._wald import DDF, Restriction, wald_statistics
 
 POOLED = "pooled sandwich"
 _LARGEST_COVARIANCE = 2**25  # numbers in the blocks' dense matrices
 
 
-def _log_p(answer: Answer, question: Question) -> Array:
-    stat, df = answer.stat[:, 0], answer.df[:, 0]
-    if question.independent is None:
+def _log_p(statistics: WaldStatistics, restriction: Restriction) -> Array:
+    stat, df = statistics.stat[:, 0], statistics.df[:, 0]
+    if restriction.independent is None:
         return log_f_tail(stat**2, 1, df)
-    return log_f_tail(stat, question.independent.sum(), df)
+    return log_f_tail(stat, restriction.independent.sum(), df)
 
 
-def _from_model(solution: Solution, question: Question) -> Robust:
+def _from_model(solution: Solution, restriction: Restriction) -> CorrectionBasis:
     """Kenward and Roger's test, which trusts the model's covariance but holds its level under it."""
     solution = solution if solution.responses is None else solution.refit(reml=True)
-    (answer,) = answers(solution, "kenward-roger", [question], load=solution.design.fixed.X.size)
-    if question.independent is not None:
-        answer = answer._replace(
-            estimate=answer.estimate[:, question.independent], se=answer.se[:, question.independent]
+    (statistics,) = wald_statistics(solution, "kenward-roger", [restriction], load=solution.design.fixed.X.size)
+    if restriction.independent is not None:
+        statistics = statistics._replace(
+            estimate=statistics.estimate[:, restriction.independent], se=statistics.se[:, restriction.independent]
         )
     if not solution.design.groupings:
-        return Robust(answer, _log_p(answer, question), method="least squares", account="least squares")
+        return CorrectionBasis(
+            statistics, _log_p(statistics, restriction), method="least squares", account="least squares"
+        )
     account = "Kenward-Roger's method" + " at the ML estimates" * (not solution.settings.reml)
-    return Robust(answer, _log_p(answer, question), method=DDF["kenward-roger"], account=account)
+    return CorrectionBasis(statistics, _log_p(statistics, restriction), method=DDF["kenward-roger"], account=account)
 
 
-def _fallback(solution: Solution, question: Question, reason: str) -> Robust:
-    found = _from_model(solution, question)
+def _fallback(solution: Solution, restriction: Restriction, reason: str) -> CorrectionBasis:
+    found = _from_model(solution, restriction)
     caution = (
         f"The correction rests on {found.account}, because {reason}. That trusts the model's covariance: it finds too "
         "much if groups differ in variance or a random slope is missing."
@@ -49,12 +51,14 @@ def _fallback(solution: Solution, question: Question, reason: str) -> Robust:
     return found._replace(caution=caution)
 
 
-def _larger(pooled: Robust, model: Robust, reason: str) -> Robust:
+def _larger(pooled: CorrectionBasis, model: CorrectionBasis, reason: str) -> CorrectionBasis:
     """At each voxel, the test with the larger p."""
     own = np.isnan(model.log_p) | (pooled.log_p >= model.log_p)
     account = f"the larger of those of {pooled.account} and of {model.account}"
-    return Robust(
-        answer=Answer(*(np.where(own[:, None], a, b) for a, b in zip(pooled.answer, model.answer, strict=True))),
+    return CorrectionBasis(
+        statistics=WaldStatistics(
+            *(np.where(own[:, None], a, b) for a, b in zip(pooled.statistics, model.statistics, strict=True))
+        ),
         log_p=np.where(own, pooled.log_p, model.log_p),
         method=f"{POOLED} or {model.method}",
         account=account,
@@ -82,30 +86,30 @@ def _doubts(blocks: Blocks, sandwich: PooledSandwich, undefined: float) -> Itera
         yield f"{blocks.count} {blocks.unit} are too few for a sandwich to test {counted(equations, 'equation')}"
 
 
-def _safest(solution: Solution, question: Question, tested: Array) -> Robust:
+def _safest(solution: Solution, restriction: Restriction, tested: Array) -> CorrectionBasis:
     voxels = np.flatnonzero(tested)
-    blocks = blocks_for(solution.design, question.typical_rows(solution, voxels))
+    blocks = blocks_for(solution.design, restriction.typical_rows(solution, voxels))
     if obstacle := next(_obstacles(solution, blocks), None):
-        return _fallback(solution, question, obstacle)
-    sandwich = PooledSandwich.prepare(solution, question, blocks, voxels)
-    answer = sandwich.answer(solution, tested)
+        return _fallback(solution, restriction, obstacle)
+    sandwich = PooledSandwich.prepare(solution, restriction, blocks, voxels)
+    statistics = sandwich.test(solution, tested)
     account = f"the {POOLED} over {blocks.count:,} {blocks.unit}"
-    pooled = Robust(answer, _log_p(answer, question), method=POOLED, account=account)
+    pooled = CorrectionBasis(statistics, _log_p(statistics, restriction), method=POOLED, account=account)
     if doubt := next(_doubts(blocks, sandwich, np.isnan(pooled.log_p[tested]).mean()), None):
-        return _larger(pooled, _from_model(solution, question), doubt)
+        return _larger(pooled, _from_model(solution, restriction), doubt)
     return pooled
 
 
-def robust_test(solution: Solution, question: Question, tested: Array) -> Robust:
+def robust_test(solution: Solution, restriction: Restriction, tested: Array) -> CorrectionBasis:
     """Test the same voxels as the model did. One whose scans are too few for that counts as a test, with p = 1."""
-    found = _safest(solution, question, tested)
+    found = _safest(solution, restriction, tested)
     undefined = tested & np.isnan(found.log_p)
-    stat = np.where(undefined, 0.0, found.answer.stat[:, 0])
+    stat = np.where(undefined, 0.0, found.statistics.stat[:, 0])
     account = found.account
     if undefined.any():
         account += f", with p = 1 for {counted(int(undefined.sum()), 'test')} whose scans cannot bear it"
     return found._replace(
-        answer=found.answer._replace(stat=np.where(tested, stat, np.nan)[:, None]),
+        statistics=found.statistics._replace(stat=np.where(tested, stat, np.nan)[:, None]),
         log_p=np.where(tested, np.nan_to_num(found.log_p), np.nan),
         account=account,
     )

@@ -16,13 +16,13 @@ from mixedimg._distributions import log_f_tail, log_holm, log_tukey_tail
 from mixedimg._errors import ModelError, choice, listing, require_level
 from mixedimg._types import Array
 from mixedimg.formula._values import label
-from mixedimg.inference._evidence import Answer, Robust
+from mixedimg.inference._evidence import CorrectionBasis, WaldStatistics
 from mixedimg.io.images._space import Single, Space
 from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference._default_basis import robust_test
-from mixedimg.lmm.inference._hypothesis_tests import T_COLUMNS, Origin, by_default, t_tests, tabulate
+from mixedimg.lmm.inference._hypothesis_tests import T_COLUMNS, FittedRestriction, by_default, t_tests, tabulate
 from mixedimg.lmm.inference._reference_grid import ReferenceGrid
-from mixedimg.lmm.inference._wald import DDF, Question, ask, ddf_method
+from mixedimg.lmm.inference._wald import DDF, Restriction, ddf_method, wald_tests
 
 
 def _names(given: str | Sequence[str] | None) -> list[str]:
@@ -50,22 +50,22 @@ def _suffix(adjust: str) -> str:
 class _RobustPairs:
     """What the corrections of pairs rest on: each one's robust test, adjusted for its family as its own p is."""
 
-    def __init__(self, origin: Origin, estimable: Array, n_means: int, adjust: str) -> None:
-        self._origin, self._estimable, self._n_means, self._adjust = origin, estimable, n_means, adjust
-        self._found: dict[int, Robust] = {}
+    def __init__(self, fitted: FittedRestriction, estimable: Array, n_means: int, adjust: str) -> None:
+        self._fitted, self._estimable, self._n_means, self._adjust = fitted, estimable, n_means, adjust
+        self._found: dict[int, CorrectionBasis] = {}
 
-    def _unadjusted(self, k: int) -> Robust:
+    def _unadjusted(self, k: int) -> CorrectionBasis:
         if k not in self._found:
-            self._found[k] = robust_test(self._origin.solution, self._origin.question.row(k), self._estimable[:, k])
+            self._found[k] = robust_test(self._fitted.solution, self._fitted.restriction.row(k), self._estimable[:, k])
         return self._found[k]
 
-    def test(self, k: int) -> Robust:
+    def test(self, k: int) -> CorrectionBasis:
         """Of pair ``k``. Only Holm's method needs the others of its family."""
         own, size = self._unadjusted(k), math.comb(self._n_means, 2)
         family = range(k - k % size, k - k % size + size) if self._adjust == "holm" else [k]
         members = [j for j in family if self._estimable[:, j].any()]
-        t = np.hstack([self._unadjusted(j).answer.stat for j in members])
-        df = np.hstack([self._unadjusted(j).answer.df for j in members])
+        t = np.hstack([self._unadjusted(j).statistics.stat for j in members])
+        df = np.hstack([self._unadjusted(j).statistics.df for j in members])
         log_p = _adjusted(t, np.nan_to_num(df, nan=1.0), self._n_means, self._adjust)[:, members.index(k)]
         suffix = _suffix(self._adjust)
         return own._replace(log_p=log_p, method=own.method + suffix, account=own.account + suffix)
@@ -92,8 +92,8 @@ class MarginalMeans:
         self._grid = ReferenceGrid(solution.design, names, at or {}, slope)
         self._cells = [(cell[: len(self._by)], cell[len(self._by) :][::-1]) for cell in self._grid.shown]
         labels = [" ".join(map(label, group + cell)) or "overall" for group, cell in self._cells]
-        answer, origin = self._ask(np.eye(len(labels)))
-        tests = t_tests(answer, labels, DDF[self._ddf], space, origin)
+        statistics, fitted = self._test_weights(np.eye(len(labels)))
+        tests = t_tests(statistics, labels, DDF[self._ddf], space, fitted)
         tests = tests if self._named else [by_default(test) for test in tests]
         index = _index([group + cell for group, cell in self._cells], self._by + _names(specs))
         self.table = tabulate(tests, index, T_COLUMNS, space)
@@ -101,10 +101,10 @@ class MarginalMeans:
             for position, name in enumerate(("lower", "upper")):
                 self.table.insert(3 + position, name, [test.confint(level)[position] for test in tests])
 
-    def _ask(self, weights: Array) -> tuple[Answer, Origin]:
-        solution, question = self._solution, Question(partial(_weighted_rows, self._grid, weights))
+    def _test_weights(self, weights: Array) -> tuple[WaldStatistics, FittedRestriction]:
+        solution, restriction = self._solution, Restriction(partial(_weighted_rows, self._grid, weights))
         load = max(len(self._grid.cells), len(weights) * (solution.covariance.size + 1)) * solution.estimator.p
-        return ask(solution, self._ddf, [question], load=load)[0], Origin(solution, question)
+        return wald_tests(solution, self._ddf, [restriction], load=load)[0], FittedRestriction(solution, restriction)
 
     def pairs(self, adjust: str = "tukey") -> Any:
         """The difference between each two levels, within each level of ``by``.
@@ -126,22 +126,22 @@ class MarginalMeans:
             raise ModelError("There is only one mean, and so no pair; name a factor, or give several values with at=.")
         pairs = [pair for f in range(families) for pair in itertools.combinations(range(f * size, (f + 1) * size), 2)]
         identity, names = np.eye(len(self._cells)), [" ".join(map(label, cell)) for _, cell in self._cells]
-        answer, origin = self._ask(np.array([identity[a] - identity[b] for a, b in pairs]))
-        family_shape = len(answer.stat), families, -1
-        log_p = _adjusted(answer.stat.reshape(family_shape), answer.df.reshape(family_shape), size, adjust)
+        statistics, fitted = self._test_weights(np.array([identity[a] - identity[b] for a, b in pairs]))
+        family_shape = len(statistics.stat), families, -1
+        log_p = _adjusted(statistics.stat.reshape(family_shape), statistics.df.reshape(family_shape), size, adjust)
         keys = [(*self._cells[a][0], f"{names[a]} - {names[b]}") for a, b in pairs]
         method = DDF[self._ddf] + _suffix(adjust)
-        source = origin if adjust == "none" or size == 2 else "Only pairs with adjust='none'"
+        source = fitted if adjust == "none" or size == 2 else "Only pairs with adjust='none'"
         tests = t_tests(
-            answer,
+            statistics,
             [" ".join(map(label, key)) for key in keys],
             method,
             self._space,
             source,
-            log_p.reshape(answer.stat.shape),
+            log_p.reshape(statistics.stat.shape),
         )
         if not self._named:
-            robust = _RobustPairs(origin, ~np.isnan(answer.stat), size, adjust)
+            robust = _RobustPairs(fitted, ~np.isnan(statistics.stat), size, adjust)
             tests = [replace(test, _robust=partial(robust.test, k)) for k, test in enumerate(tests)]
         return tabulate(tests, _index(keys, [*self._by, "contrast"]), T_COLUMNS, self._space)
 

@@ -38,7 +38,7 @@ def profile_limits(solution: Solution, level: float) -> Limits:
     """
     solution = solution.refit(reml=False)
     cut = float(special.ndtri(0.5 + 0.5 * level))
-    surface = _Surface(solution)
+    surface = _DevianceSurface(solution)
     jobs: dict[str, Callable[[], tuple[float, float]]] = {
         component.name: partial(surface.component_limits, component, cut)
         for component in solution.covariance.components()
@@ -98,7 +98,7 @@ def _coefficient_limits(solution: Solution, k: int, cut: float) -> tuple[float, 
     return _limits(rise, float(solution.estimates.beta[0, k]), cut * se, (-np.inf, np.inf), cut)
 
 
-class _Surface:
+class _DevianceSurface:
     """The deviance as a function of a factor of each term's covariance, ``log sigma`` and any log range.
 
     Coordinates are relative to the estimate of ``sigma``. Each profile picks axes for the random effects in

@@ -39,7 +39,7 @@ class MissingSlope(NamedTuple):
         return self.p < _NOTABLE_P
 
 
-class Variances(NamedTuple):
+class GroupVariances(NamedTuple):
     """How one factor's levels differ in the size of their residuals."""
 
     factor: str
@@ -63,7 +63,7 @@ def _adding(codes: Array) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
 
 
-class _OwnLines:
+class _ResidualLines:
     """A least-squares fit for each subject at each voxel, to which columns are added one by one."""
 
     def __init__(self, chunk: Chunk, subjects: Grouping) -> None:
@@ -115,7 +115,7 @@ def _slope_shares(subjects: Grouping, columns: Array, chunk: Chunk) -> Array:
     They are of the share of its squared residuals that its own coefficients of these columns take, of the share that
     they take by chance, whatever the subject's variance, and of how many such coefficients the model lacks.
     """
-    lines = _OwnLines(chunk, subjects)
+    lines = _ResidualLines(chunk, subjects)
     lines.remove_common(columns)
     before, room = lines.left()
     lines.add(columns)
@@ -181,12 +181,12 @@ def _residual_sizes(levels: Array, chunk: Chunk) -> Array:
     centred = (departures - (departures @ adding)[:, levels] / counts) * chunk.present * np.sqrt(design.weights)
     sizes = [_relative(centred, chunk.present * (1.0 - 1.0 / counts))]
     if (subjects := subject_factor(design)) is not None:
-        lines = _OwnLines(chunk, subjects)
+        lines = _ResidualLines(chunk, subjects)
         sizes.append(_relative(lines.residuals, lines.room))
     return np.array(sizes)
 
 
-def unequal_variances(solution: Solution) -> list[Variances]:
+def unequal_variances(solution: Solution) -> list[GroupVariances]:
     """Compare the levels of each factor by Kruskal and Wallis's test, on one size of residuals for each subject.
 
     Those sizes are means over the voxels, so it does not matter how the voxels correlate.
@@ -209,5 +209,5 @@ def unequal_variances(solution: Solution) -> list[Variances]:
             if len(own) > 1 and pd.concat(own).nunique() > 1:
                 table[kind] = np.sqrt(by_level["squares"].sum() / by_level["room"].sum())
                 p[kind] = float(kruskal(*own).pvalue)
-        found.append(Variances(name, table, p))
+        found.append(GroupVariances(name, table, p))
     return found

@@ -14,12 +14,12 @@ from functools import partial
 import numpy as np
 
 from mixedimg._types import Array
-from mixedimg.inference._evidence import Answer
+from mixedimg.inference._evidence import WaldStatistics
 from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference._block_covariance import block_products
 from mixedimg.lmm.inference._blocks import Blocks
-from mixedimg.lmm.inference._pooled_contrast import Contrast, Split, Spread
-from mixedimg.lmm.inference._wald import Question
+from mixedimg.lmm.inference._pooled_contrast import BlockContrast, Split, Spread
+from mixedimg.lmm.inference._wald import Restriction
 from mixedimg.lmm.inference._working_model import WorkingModel
 
 _SAMPLE = 100, 1000  # the fewest and the most voxels from which the blocks' variances are judged
@@ -30,20 +30,20 @@ _CONCERNED = 0.1  # the share of an estimate's variance that makes a group matte
 _LEAST_SHRINKAGE = 0.05  # less is not worth a second pass
 
 
-class _Splitter:
-    """Splits one question's evidence among the blocks. It holds no scans, so it can be sent to a cluster."""
+class _PooledSplitter:
+    """Splits one restriction's evidence among the blocks. It holds no scans, so it can be sent to a cluster."""
 
-    def __init__(self, working: WorkingModel, blocks: Blocks, question: Question, typical: Chunk) -> None:
-        self.working, self.blocks, self.question = working, blocks, question
+    def __init__(self, working: WorkingModel, blocks: Blocks, restriction: Restriction, typical: Chunk) -> None:
+        self.working, self.blocks, self.restriction = working, blocks, restriction
         self.columns, self.to_basis = working.orthonormal(blocks.widened(typical.X))
         self.typical = self._contrast(typical, self.columns, self.to_basis)
         # Voxels with all scans need no whitening, since it can be moved over to what they are multiplied with.
         self.plain_columns = working.acting_on_scans(self.columns[0])
         self.plain_loadings = working.acting_on_scans(self.typical.loadings[0])[None]
 
-    def _contrast(self, chunk: Chunk, columns: Array, to_basis: Array) -> Contrast:
-        L, d = self.question.constraints(chunk)
-        return Contrast.on(columns, self.working.codes, np.nan_to_num(self.blocks.padded(L)) @ to_basis, d)
+    def _contrast(self, chunk: Chunk, columns: Array, to_basis: Array) -> BlockContrast:
+        L, d = self.restriction.constraints(chunk)
+        return BlockContrast.on(columns, self.working.codes, np.nan_to_num(self.blocks.padded(L)) @ to_basis, d)
 
     def load(self, solution: Solution) -> int:
         """The numbers that are held for one voxel."""
@@ -52,7 +52,7 @@ class _Splitter:
             return int(4 * max(n * p, r * p * blocks, (r * p) ** 2))
         return int(4 * max(n, r * blocks))
 
-    def parts(self, chunk: Chunk) -> Iterator[tuple[Array, Contrast, Split]]:
+    def parts(self, chunk: Chunk) -> Iterator[tuple[Array, BlockContrast, Split]]:
         """The voxels that share the typical contrast, and then the others."""
         working, Y, offset = self.working, chunk.responses(), chunk.solution.design.offset
         Y = Y - offset if offset.any() else Y.astype(float, copy=False)
@@ -78,14 +78,14 @@ class _Splitter:
             scores[places] = split.scores / np.sqrt(contrast.variances[:, None])
         return [scores]
 
-    def answer(self, spread: Spread, chunk: Chunk) -> list[Array]:
-        """The fields of an `Answer`."""
-        r, (_, d, independent) = self.typical.axes.shape[1], self.question
+    def test(self, spread: Spread, chunk: Chunk) -> list[Array]:
+        """The fields of a `WaldStatistics`."""
+        r, (_, d, independent) = self.typical.axes.shape[1], self.restriction
         found = [np.empty((len(chunk.voxels), width)) for width in (r, r, 1, 1)]
         for places, contrast, split in self.parts(chunk):
             # At the edge of the scans' coverage a group may be down to one subject, whose variance is anyone's guess.
             blank = np.where(contrast.rests_on_one & ~self.typical.rests_on_one, np.nan, 0.0)[:, None]
-            for whole, part in zip(found, contrast.answer(split, spread, joint=independent is not None), strict=True):
+            for whole, part in zip(found, contrast.test(split, spread, joint=independent is not None), strict=True):
                 whole[places] = part + blank
         found[0] += d if independent is None or np.ndim(d) == 0 else np.asarray(d)[independent]
         return found
@@ -93,24 +93,24 @@ class _Splitter:
 
 @dataclass(frozen=True)
 class PooledSandwich:
-    """One question, with what the whole map says of the covariance."""
+    """One restriction, with what the whole map says of the covariance."""
 
-    splitter: _Splitter
+    splitter: _PooledSplitter
     spread: Spread
 
     @classmethod
-    def prepare(cls, solution: Solution, question: Question, blocks: Blocks, voxels: Array) -> PooledSandwich:
+    def prepare(cls, solution: Solution, restriction: Restriction, blocks: Blocks, voxels: Array) -> PooledSandwich:
         """Pool the covariance over the fitted voxels, and the blocks' variances over some of the given ones.
 
         A few regions, or voxels that mostly repeat each other, overfit random slopes as one voxel does. The fewer
         independent voxels a map is worth, the less its slopes count.
         """
         typical = solution.typical_chunk(voxels)
-        size = np.clip(_SAMPLED_SCORES // (question.constraints(typical)[1].shape[1] * blocks.count), *_SAMPLE)
+        size = np.clip(_SAMPLED_SCORES // (restriction.constraints(typical)[1].shape[1] * blocks.count), *_SAMPLE)
         sample = solution.sample(voxels, int(size))
 
         def pooled(shrinkage: float) -> PooledSandwich:
-            splitter = _Splitter(WorkingModel.pooled(solution, blocks, shrinkage), blocks, question, typical)
+            splitter = _PooledSplitter(WorkingModel.pooled(solution, blocks, shrinkage), blocks, restriction, typical)
             (scores,) = solution.gather(splitter.standardised, sample, "Pooling", splitter.load(solution))
             return cls(splitter, Spread.of(splitter.typical, scores))
 
@@ -121,7 +121,7 @@ class PooledSandwich:
         return pooled(shrinkage) if has_slopes and shrinkage > _LEAST_SHRINKAGE else first
 
     @property
-    def typical(self) -> Contrast:
+    def typical(self) -> BlockContrast:
         """That of every voxel with all scans; with image covariates, of the fullest voxel."""
         return self.splitter.typical
 
@@ -145,7 +145,7 @@ class PooledSandwich:
                     break
         return np.array(sorted(members), int)
 
-    def answer(self, solution: Solution, where: Array) -> Answer:
+    def test(self, solution: Solution, where: Array) -> WaldStatistics:
         """Test the voxels ``where``. It is NaN at the others, and where too few blocks have a value."""
-        compute, load = partial(self.splitter.answer, self.spread), self.splitter.load(solution)
-        return Answer(*solution.collect(compute, "Testing for the correction", where=where, load=load))
+        compute, load = partial(self.splitter.test, self.spread), self.splitter.load(solution)
+        return WaldStatistics(*solution.collect(compute, "Testing for the correction", where=where, load=load))

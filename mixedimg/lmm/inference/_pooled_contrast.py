@@ -13,8 +13,8 @@ import numpy as np
 
 from mixedimg._linalg import orthonormalise, ridge_whitener, transposed
 from mixedimg._types import Array
-from mixedimg.inference._evidence import Answer
-from mixedimg.lmm.inference._block_covariance import Moments, ScoreCovariance, best_contrast, block_products
+from mixedimg.inference._evidence import WaldStatistics
+from mixedimg.lmm.inference._block_covariance import ScoreCovariance, ScoreMoments, best_contrast, block_products
 
 _ALONE = 0.99  # the leverage above which a block's residuals say nothing of its variance
 _MOST_UNSEEN = 0.1  # of an estimate's variance may lie in such blocks; it is inferred from the others
@@ -29,7 +29,7 @@ class Split(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Contrast:
+class BlockContrast:
     """A hypothesis on some whitened fixed columns."""
 
     whitener: Array  # (p, p) makes those columns orthonormal
@@ -40,7 +40,7 @@ class Contrast:
     covariance: ScoreCovariance
 
     @classmethod
-    def on(cls, columns: Array, codes: Array, L: Array, d: Array) -> Contrast:
+    def on(cls, columns: Array, codes: Array, L: Array, d: Array) -> BlockContrast:
         """``L beta = d`` for the coefficients of (p, rows) columns, whose rows lie in the blocks ``codes``."""
         whitener = ridge_whitener(np.vecdot(columns[:, :, None], columns[:, None]))  # 3.3 us a voxel, and 5.7 by @
         axes, triangle, _ = orthonormalise(whitener @ transposed(L))
@@ -70,7 +70,7 @@ class Contrast:
         return np.asarray(np.sum(self.shares * (self.weights == 0), axis=1) > _MOST_UNSEEN)
 
     @cached_property
-    def moments(self) -> Moments:
+    def moments(self) -> ScoreMoments:
         """Of the sandwich, under the working covariance."""
         return self.covariance.moments(self.weights)
 
@@ -86,7 +86,7 @@ class Contrast:
         total = np.einsum("vaai->vi", self.covariance.own)
         return np.where((total > 1e-6 / total.shape[1]) & (self.weights > 0), total, np.nan)
 
-    def answer(self, split: Split, spread: Spread, *, joint: bool) -> Answer:
+    def test(self, split: Split, spread: Spread, *, joint: bool) -> WaldStatistics:
         """The t or F test. Its estimates lack the hypothesis's ``d``."""
         r, unbiased = split.estimates.shape[1], self.moments.whitener
         departure = split.estimates - np.linalg.solve(transposed(self.triangle), self.d[..., None])[..., 0]
@@ -95,7 +95,7 @@ class Contrast:
         noise, loss = self.moments.noise_and_loss(best, departure) * spread.inflation(best, departure)
         kept = np.where(loss < 1.0, 1.0 - loss, np.nan)
         F = kept * np.sum(best * departure, axis=1) / r
-        return Answer(
+        return WaldStatistics(
             estimate=(departure[:, None] @ self.triangle)[:, 0],
             se=np.sqrt(np.einsum("vab,vac,vcb->vb", self.triangle, V, self.triangle)),
             stat=(F if joint else np.copysign(np.sqrt(F), departure[:, 0]))[:, None],
@@ -110,7 +110,7 @@ def _mean(values: Array, axis: int) -> Array:
     return np.where(mean > 0, mean, 1.0)
 
 
-def _overlap(scores: Array, typical: Contrast) -> float:
+def _overlap(scores: Array, typical: BlockContrast) -> float:
     """One over the number of independent voxels that (voxels, r, blocks) standardised scores are worth.
 
     Neighbouring voxels repeat each other, so their number overstates how well a block's variance is known. But the
@@ -137,12 +137,12 @@ def _overlap(scores: Array, typical: Contrast) -> float:
 class Spread:
     """What it does to the sandwich that some blocks vary more than the working covariance says, over the whole map."""
 
-    even: Moments  # if none did
-    uneven: Moments
+    even: ScoreMoments  # if none did
+    uneven: ScoreMoments
     overlap: float  # one over the number of independent voxels that the map is worth
 
     @classmethod
-    def of(cls, typical: Contrast, scores: Array) -> Spread:
+    def of(cls, typical: BlockContrast, scores: Array) -> Spread:
         """From some voxels' scores over their expected length, as a scale for each voxel times one for each block."""
         ratios = np.sum(scores**2, axis=1)
         scales = np.ones((1, ratios.shape[1]))

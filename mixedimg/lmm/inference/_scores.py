@@ -19,10 +19,10 @@ from mixedimg._types import Array
 from mixedimg.formula._design import Serial
 from mixedimg.inference._sign_flips import SignFlips, gather_flips
 from mixedimg.lmm.estimation._covariance import serial_lags
-from mixedimg.lmm.estimation._estimator import Basis, Estimator, Settings
+from mixedimg.lmm.estimation._estimator import Estimator, OrthonormalBasis, Settings
 from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference._blocks import FEWEST_BLOCKS, Blocks, blocks_for, independent_blocks, require_enough
-from mixedimg.lmm.inference._wald import Question
+from mixedimg.lmm.inference._wald import Restriction
 
 _SMOOTHNESS_SUMS = 32  # blocks are pooled into so many independent sums; thousands of voxels supply the precision
 
@@ -39,9 +39,9 @@ def _turned(M: Array, d: Array) -> tuple[Array, Array]:
     return np.concatenate([Q[..., r:], axes * direction], axis=2), beta
 
 
-def _plain_basis(Qt: Array) -> Basis:
+def _plain_basis(Qt: Array) -> OrthonormalBasis:
     identity = np.eye(Qt.shape[1])[None]
-    return Basis(np.ascontiguousarray(Qt), identity, identity)
+    return OrthonormalBasis(np.ascontiguousarray(Qt), identity, identity)
 
 
 def _decorrelated(serial: Serial, tau: Array, present: Array, values: Array) -> Array:
@@ -59,12 +59,18 @@ def _decorrelated(serial: Serial, tau: Array, present: Array, values: Array) -> 
     return np.asarray(out[:, np.argsort(order)])
 
 
-class _Splitter:
-    """Splits one question's evidence among blocks, under the null model or under the fitted one."""
+class _ScoreSplitter:
+    """Splits one restriction's evidence among blocks, under the null model or under the fitted one."""
 
-    def __init__(self, solution: Solution, question: Question, rank: int, blocks: Blocks, *, null: bool) -> None:
+    def __init__(self, solution: Solution, restriction: Restriction, rank: int, blocks: Blocks, *, null: bool) -> None:
         self.full, codes = Estimator(blocks.design) if blocks.given else solution.estimator, blocks.codes
-        self.question, self.rank, self.k, self.null, self.blocks = question, rank, self.full.p - rank, null, blocks
+        self.restriction, self.rank, self.k, self.null, self.blocks = (
+            restriction,
+            rank,
+            self.full.p - rank,
+            null,
+            blocks,
+        )
         self.bare, self.reduced = (
             Estimator(blocks.design.with_columns(p), self.full.covariance.scaling) for p in (0, self.k)
         )
@@ -81,7 +87,7 @@ class _Splitter:
     def split(self, chunk: Chunk) -> Array:
         """Each block's scores and, under the null model, its overlaps: (voxels, 1 + k, r, blocks)."""
         design, present, k = self.full.design, chunk.present, self.k
-        X, (L, d) = self.blocks.widened(chunk.X), self.question.constraints(chunk)
+        X, (L, d) = self.blocks.widened(chunk.X), self.restriction.constraints(chunk)
         own = self.full.basis(X) if chunk.covariates else self.full.common_basis
         rotation, beta = _turned(self.blocks.padded(L) @ own.inverse, d)
         X, Y = X @ own.inverse, chunk.responses() - design.offset
@@ -105,11 +111,11 @@ class _Splitter:
 
 
 @dataclass(frozen=True)
-class Scores:
-    """The source of a Wald test's corrections: the fit, the question, and the voxels where it has an answer."""
+class BlockScores:
+    """The source of a Wald test's corrections: the fit, the restriction, and the voxels where it has a test."""
 
     solution: Solution
-    question: Question
+    restriction: Restriction
     voxels: Array
     rank: int
     df: float
@@ -130,13 +136,13 @@ class Scores:
         blocks = independent_blocks(design)
         codes = design.groupings[0].codes if blocks.shortage and design.groupings else blocks.codes
         pooled = replace(blocks, codes=codes % max(_SMOOTHNESS_SUMS // self.rank, FEWEST_BLOCKS))
-        splitter = _Splitter(self.solution, self.question, self.rank, pooled, null=False)
+        splitter = _ScoreSplitter(self.solution, self.restriction, self.rank, pooled, null=False)
         return self._gather(pooled, splitter.residuals, self.voxels, "Measuring smoothness")[0]
 
     @cached_property
     def resampler(self) -> SignFlips:
         """The blocks' scores under the null model, which is fitted once."""
-        L = self.question.typical_rows(self.solution, self.voxels)
+        L = self.restriction.typical_rows(self.solution, self.voxels)
         blocks = require_enough(blocks_for(self.solution.design, L))
-        splitter = _Splitter(self.solution, self.question, self.rank, blocks, null=True)
+        splitter = _ScoreSplitter(self.solution, self.restriction, self.rank, blocks, null=True)
         return gather_flips(splitter.split, partial(self._gather, blocks), self.voxels, self.df, blocks.unit)

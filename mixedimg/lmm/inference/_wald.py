@@ -18,30 +18,30 @@ from mixedimg._errors import DataWarning, FormulaError, ModelError, choice, coun
 from mixedimg._linalg import orthonormalise, regress, transposed
 from mixedimg._types import Array
 from mixedimg.formula._design import Design
-from mixedimg.inference._evidence import Answer
+from mixedimg.inference._evidence import WaldStatistics
 from mixedimg.lmm.estimation._estimator import Settings
 from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference._block_covariance import best_contrast
-from mixedimg.lmm.inference._cr2 import Sandwich, require_clusters, sandwich_load
+from mixedimg.lmm.inference._cr2 import MixedSandwich, require_clusters, sandwich_load
 
 DDF = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "mlarge": "MLarge", "sandwich": "sandwich"}
 _FEW_LEVELS = 150  # see the corrections in docs/validation.md
 
 # Combinations of the coefficients, (1 or voxels, rows, p + 1); the last column is a constant to add.
-Rows: TypeAlias = Callable[[Chunk], Array]
+RestrictionRows: TypeAlias = Callable[[Chunk], Array]
 
 
-class Question(NamedTuple):
-    """Whether some combinations equal ``d``: each by itself, or all together if ``independent`` is given."""
+class Restriction(NamedTuple):
+    """The linear restriction ``L beta = d``: each row by itself, or all together if ``independent`` is given."""
 
-    rows: Rows
+    rows: RestrictionRows
     d: Array | float = 0.0
     independent: Array | None = None  # rows that span the others
 
-    def row(self, k: int) -> Question:
+    def row(self, k: int) -> Restriction:
         """What one of the rows asks by itself."""
         d = self.d[k : k + 1] if isinstance(self.d, np.ndarray) else self.d
-        return Question(partial(_one_row, self.rows, k), d)
+        return Restriction(partial(_one_row, self.rows, k), d)
 
     def constraints(self, chunk: Chunk) -> tuple[Array, Array]:
         """The independent rows as ``L beta = d``: (1 or voxels, r, p) and (1 or voxels, r)."""
@@ -53,7 +53,7 @@ class Question(NamedTuple):
         return np.asarray(self.constraints(solution.typical_chunk(voxels))[0][0])
 
 
-def _one_row(rows: Rows, k: int, chunk: Chunk) -> Array:
+def _one_row(rows: RestrictionRows, k: int, chunk: Chunk) -> Array:
     return rows(chunk)[:, k : k + 1]
 
 
@@ -62,7 +62,7 @@ def with_constant(L: Array) -> Array:
     return np.concatenate([L, np.zeros((*L.shape[:-1], 1))], axis=-1)
 
 
-def fixed_rows(L: Array) -> Rows:
+def fixed_rows(L: Array) -> RestrictionRows:
     """The same (rows, p) combinations at every voxel."""
     return partial(_same_rows, with_constant(L)[None])
 
@@ -71,14 +71,14 @@ def _same_rows(rows: Array, _: Chunk) -> Array:
     return rows
 
 
-def joint_question(solution: Solution, L: Array, d: Array) -> Question:
+def joint_restriction(solution: Solution, L: Array, d: Array) -> Restriction:
     """A joint test, of which rows that follow from others are no extra part."""
     standard = (L @ solution.estimator.common_basis.inverse[0]).T
     independent = orthonormalise(standard)[2]
     implied = d[independent] @ regress(standard[:, independent], standard)[0]
     if not np.allclose(implied, d, rtol=1e-7, atol=1e-9 * np.abs(d).max()):
         raise FormulaError("The equations of this hypothesis contradict each other.")
-    return Question(fixed_rows(L), d, independent)
+    return Restriction(fixed_rows(L), d, independent)
 
 
 def ddf_method(design: Design, settings: Settings, ddf: str | None) -> str:
@@ -178,23 +178,23 @@ class Precision:
         g = np.sum(M[:, None] @ self.changes * M[:, None], axis=3) / np.sum(M * M, axis=2)[:, None]
         return np.asarray(2.0 / np.sum(self.W @ g * g, axis=1))
 
-    def answer(self, question: Question) -> Answer:
-        """Test one question."""
-        rows, estimates = question.rows(self.chunk), self.chunk.estimates
+    def test(self, restriction: Restriction) -> WaldStatistics:
+        """Test one restriction."""
+        rows, estimates = restriction.rows(self.chunk), self.chunk.estimates
         M, estimable = self.whiten(rows[..., :-1])
         blank = np.where(estimable, 0.0, np.nan)
         estimate = (rows[..., :-1] @ estimates.beta[..., None])[..., 0] + rows[..., -1] + blank
         se = self._se(M) + blank
-        if question.independent is None:
-            return Answer(estimate, se, (estimate - question.d) / se, self._df(M) + blank)
+        if restriction.independent is None:
+            return WaldStatistics(estimate, se, (estimate - restriction.d) / se, self._df(M) + blank)
         M = np.where(estimable[..., None], M, 0.0)
-        departure = (estimate - question.d) / estimates.sigma[:, None]
-        axes, triangle, kept = orthonormalise(transposed(M[:, question.independent]))
-        u = np.linalg.solve(transposed(triangle), np.nan_to_num(departure[:, question.independent, None]))
+        departure = (estimate - restriction.d) / estimates.sigma[:, None]
+        axes, triangle, kept = orthonormalise(transposed(M[:, restriction.independent]))
+        u = np.linalg.solve(transposed(triangle), np.nan_to_num(departure[:, restriction.independent, None]))
         u[~kept.all(axis=1)] = np.nan
         F, df = self._joint(M, axes, u)
         blank = blank.sum(axis=1, keepdims=True)
-        return Answer(estimate, se, F[:, None] + blank, df[:, None] + blank)
+        return WaldStatistics(estimate, se, F[:, None] + blank, df[:, None] + blank)
 
     def _se(self, M: Array) -> Array:
         return np.asarray(np.sqrt(np.sum(self._inflated(M) * M, axis=2)) * self.chunk.estimates.sigma[:, None])
@@ -235,7 +235,7 @@ class SandwichPrecision(Precision):
 
     def __init__(self, chunk: Chunk) -> None:
         super().__init__(chunk, "sandwich")
-        self.sandwich = Sandwich(chunk, transposed(self.moments.whitener))
+        self.sandwich = MixedSandwich(chunk, transposed(self.moments.whitener))
 
     def covariance(self, L: Array) -> Array:
         """The covariance of combinations: (voxels, rows, rows)."""
@@ -271,21 +271,25 @@ _UNDEFINED = {
 }
 
 
-def answers(solution: Solution, ddf: str, questions: Sequence[Question], *, load: int = 0) -> list[Answer]:
-    """Answer several questions in one pass over the voxels."""
+def wald_statistics(
+    solution: Solution, ddf: str, restrictions: Sequence[Restriction], *, load: int = 0
+) -> list[WaldStatistics]:
+    """Test several restrictions in one pass over the voxels."""
 
     def compute(chunk: Chunk) -> list[Array]:
         own = precision(chunk, ddf)
-        return [part for question in questions for part in own.answer(question)]
+        return [part for restriction in restrictions for part in own.test(restriction)]
 
     load = max(load, sandwich_load(solution.design)) if ddf == "sandwich" else load
     parts = solution.collect(compute, "Testing", load=load)
-    return [Answer(*parts[k : k + 4]) for k in range(0, len(parts), 4)]
+    return [WaldStatistics(*parts[k : k + 4]) for k in range(0, len(parts), 4)]
 
 
-def ask(solution: Solution, ddf: str, questions: Sequence[Question], *, load: int = 0) -> list[Answer]:
-    """The `answers`, with a warning if the method has none for some voxels."""
-    found = answers(solution, ddf, questions, load=load)
+def wald_tests(
+    solution: Solution, ddf: str, restrictions: Sequence[Restriction], *, load: int = 0
+) -> list[WaldStatistics]:
+    """The `wald_statistics`, with a warning if the method has none for some voxels."""
+    found = wald_statistics(solution, ddf, restrictions, load=load)
     undefined = np.any([np.isnan(a.df).all(axis=1) & np.isfinite(a.estimate).all(axis=1) for a in found], axis=0)
     if ddf in _UNDEFINED and undefined.any() and solution.estimator.p:
         warn(f"In {counted(int(undefined.sum()), 'fit')} {_UNDEFINED[ddf]}", DataWarning)
@@ -296,7 +300,7 @@ def estimable_coefficients(solution: Solution) -> Array:
     """Beta (voxels, p), with NaN for what a voxel's rows cannot estimate."""
     beta, deficient = solution.estimates.beta.copy(), solution.has_fit & ~solution.estimates.kept.all(axis=1)
     if deficient.any():
-        each = Question(fixed_rows(np.eye(beta.shape[1])))
-        found = solution.collect(lambda c: Precision(c, "satterthwaite").answer(each)[:1], "Testing", where=deficient)
+        each = Restriction(fixed_rows(np.eye(beta.shape[1])))
+        found = solution.collect(lambda c: Precision(c, "satterthwaite").test(each)[:1], "Testing", where=deficient)
         beta[deficient] = found[0][deficient]
     return beta

@@ -13,7 +13,7 @@ from mixedimg.lmm.kernel._sums import Sums
 from mixedimg.lmm.kernel._voxel import Voxel
 
 
-class Slopes(NamedTuple):
+class Derivatives(NamedTuple):
     """Derivatives of the criterion in ``theta``."""
 
     gradient: Array  # (s,)
@@ -22,9 +22,9 @@ class Slopes(NamedTuple):
     log_variance: Array  # (s,) gradient of the profiled log sigma^2
 
 
-def new_slopes(s: int) -> Slopes:
+def new_slopes(s: int) -> Derivatives:
     """Allocate the derivatives of one thread."""
-    return Slopes(np.zeros(s), np.zeros((s, s)), np.zeros((s, s)), np.zeros(s))
+    return Derivatives(np.zeros(s), np.zeros((s, s)), np.zeros((s, s)), np.zeros(s))
 
 
 @inner
@@ -52,7 +52,7 @@ def criterion(engine: Engine, voxel: Voxel, theta: Array, reml: bool, sums: Sums
 
 
 @inlined
-def derivatives(engine: Engine, voxel: Voxel, sums: Sums, out: Slopes) -> None:
+def derivatives(engine: Engine, voxel: Voxel, sums: Sums, out: Derivatives) -> None:
     """Differentiate the criterion at the point of the last call of `criterion`."""
     operations(engine).differentiate(engine, sums)
     w = len(sums.S)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from mixedimg._jit import entry, inlined, inner
 from mixedimg._types import Array
-from mixedimg.lmm.kernel._criterion import Slopes, coefficients, criterion, derivatives, residual_df
+from mixedimg.lmm.kernel._criterion import Derivatives, coefficients, criterion, derivatives, residual_df
 from mixedimg.lmm.kernel._dispatch import Engine, operations
 from mixedimg.lmm.kernel._newton import Chart, gradient_matrix, on_boundary, parameter_covariance
 from mixedimg.lmm.kernel._search import LARGEST_RATIO, Search, largest_ratio, minimise
@@ -80,7 +80,7 @@ def _confounded(chart: Chart, sums: Sums) -> bool:
 
 @entry
 def fit_voxels(
-    engine: Engine, voxel: Voxel, sums: Sums, slopes: Slopes, chart: Chart, search: Search,
+    engine: Engine, voxel: Voxel, sums: Sums, slopes: Derivatives, chart: Chart, search: Search,
     X: Array, Y: Array, present: Array, out: Estimates,
 ) -> None:  # fmt: skip
     """Fit every voxel. Those without a fit get only a status and a count of rows."""
@@ -159,7 +159,7 @@ def voxel_effects(
 
 @entry
 def voxel_profile(
-    engine: Engine, voxel: Voxel, sums: Sums, slopes: Slopes, X: Array, Y: Array, present: Array,
+    engine: Engine, voxel: Voxel, sums: Sums, slopes: Derivatives, X: Array, Y: Array, present: Array,
     theta: Array, reml: bool, out: Profile,
 ) -> None:  # fmt: skip
     """Evaluate every voxel at its ``theta``, without a search."""

@@ -17,7 +17,7 @@ import numpy as np
 
 from mixedimg._jit import inlined, inner
 from mixedimg._types import Array
-from mixedimg.lmm.kernel._criterion import Slopes
+from mixedimg.lmm.kernel._criterion import Derivatives
 from mixedimg.lmm.kernel._small import (
     assign,
     cholesky,
@@ -125,7 +125,7 @@ def closest_lag(chart: Chart, theta: Array) -> float:
 
 
 @inner
-def lay_chart(chart: Chart, theta: Array, sums: Sums, slopes: Slopes, pinned: bool) -> None:
+def lay_chart(chart: Chart, theta: Array, sums: Sums, slopes: Derivatives, pinned: bool) -> None:
     """Express the derivatives in a chart at ``theta``. A serial correlation that is ``pinned`` does not move."""
     _lay_axes(chart, theta, slopes.gradient)
     pairs, A, J, G = chart.pairs, chart.axes, chart.jacobian, chart.square[1]
@@ -296,7 +296,7 @@ def on_boundary(chart: Chart) -> bool:
 
 
 @inner
-def parameter_covariance(chart: Chart, slopes: Slopes, df: float, out: Array) -> None:
+def parameter_covariance(chart: Chart, slopes: Derivatives, df: float, out: Array) -> None:
     """Twice the inverse Hessian of the unprofiled criterion, for ``theta`` and ``log sigma^2`` (last).
 
     A parameter on its bound counts as known, which is what a Hessian in the Cholesky factor gives.

@@ -7,7 +7,7 @@ import numpy as np
 
 from mixedimg._jit import inlined, inner
 from mixedimg._types import Array
-from mixedimg.lmm.kernel._criterion import Slopes, criterion, derivatives
+from mixedimg.lmm.kernel._criterion import Derivatives, criterion, derivatives
 from mixedimg.lmm.kernel._dispatch import Engine, operations
 from mixedimg.lmm.kernel._newton import (
     FLAT,
@@ -60,7 +60,7 @@ def new_search(reml: bool, newton: bool, tol: float, max_iter: int, levels: Arra
 
 
 @inner
-def _em_step(search: Search, chart: Chart, slopes: Slopes) -> None:
+def _em_step(search: Search, chart: Chart, slopes: Derivatives) -> None:
     """``Psi - Psi G Psi / m``, which is Eq. 22c of Masaki (2014) over the profiled ``sigma^2``."""
     Psi, G = chart.square[0], chart.square[1]
     unpack(search.theta, chart.pairs, Psi)
@@ -83,7 +83,14 @@ def largest_ratio(theta: Array, pairs: Array) -> float:
 
 @inlined
 def _descend(
-    engine: Engine, voxel: Voxel, sums: Sums, slopes: Slopes, chart: Chart, search: Search, max_iter: int, known: float
+    engine: Engine,
+    voxel: Voxel,
+    sums: Sums,
+    slopes: Derivatives,
+    chart: Chart,
+    search: Search,
+    max_iter: int,
+    known: float,
 ) -> tuple[float, bool]:
     """Go down from ``search.trial``. Returns the criterion at ``search.theta`` and whether it converged.
 
@@ -159,7 +166,7 @@ def _poorly_determined(chart: Chart, curvature: Array) -> bool:
 
 @inlined
 def minimise(
-    engine: Engine, voxel: Voxel, sums: Sums, slopes: Slopes, chart: Chart, search: Search
+    engine: Engine, voxel: Voxel, sums: Sums, slopes: Derivatives, chart: Chart, search: Search
 ) -> tuple[float, bool]:
     """Descend from a moment estimate, and from other starts if that optimum is in doubt.
 

@@ -10,7 +10,7 @@ from mixedimg._errors import counted
 from mixedimg._version import __version__
 from mixedimg.inference._corrected_test import CorrectedTest
 from mixedimg.inference._hypothesis_test import HypothesisTest
-from mixedimg.io.images._space import Grid
+from mixedimg.io.images._space import Space
 from mixedimg.lmm.estimation._solution import Solution
 from mixedimg.lmm.inference._default_basis import POOLED
 from mixedimg.report._citations import Citations
@@ -42,7 +42,7 @@ def _tested_by(test: HypothesisTest, cite: Citations) -> str:
     return f"Wald tests with {', and with '.join(wordings)}{adjusted}"
 
 
-def methods_paragraph(solution: Solution, space: Grid, corrected: Sequence[CorrectedTest]) -> tuple[str, list[str]]:
+def methods_paragraph(solution: Solution, space: Space, corrected: Sequence[CorrectedTest]) -> tuple[str, list[str]]:
     """What was done, in the past tense, and the works that it cites."""
     design, settings, estimates, cite = solution.design, solution.settings, solution.estimates, Citations()
     sentences = []

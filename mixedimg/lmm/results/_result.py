@@ -26,8 +26,16 @@ from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference import _compare
 from mixedimg.lmm.inference._anova import anova_type, direction, term_hypotheses
 from mixedimg.lmm.inference._emmeans import MarginalMeans
-from mixedimg.lmm.inference._hypothesis_tests import F_COLUMNS, T_COLUMNS, Origin, by_default, f_test, t_tests, tabulate
-from mixedimg.lmm.inference._wald import DDF, Question, ask, ddf_method, fixed_rows, joint_question
+from mixedimg.lmm.inference._hypothesis_tests import (
+    F_COLUMNS,
+    T_COLUMNS,
+    FittedRestriction,
+    by_default,
+    f_test,
+    t_tests,
+    tabulate,
+)
+from mixedimg.lmm.inference._wald import DDF, Restriction, ddf_method, fixed_rows, joint_restriction, wald_tests
 from mixedimg.lmm.kernel._status import Status
 
 
@@ -138,18 +146,20 @@ class Result(ABC):
         """
         return self._tests([(hypothesis, d)], ddf)[0]
 
-    def _ask(self, questions: Sequence[tuple[str, Question]], ddf: str | None, load: int = 0) -> list[HypothesisTest]:
-        """Labelled questions of one test each, in one pass over the voxels."""
+    def _test_restrictions(
+        self, restrictions: Sequence[tuple[str, Restriction]], ddf: str | None, load: int = 0
+    ) -> list[HypothesisTest]:
+        """Labelled restrictions of one test each, in one pass over the voxels."""
         solution, (key, method) = self._solution, self._method(ddf)
         with recording() as said:
-            answers = ask(solution, key, [question for _, question in questions], load=load)
+            found = wald_tests(solution, key, [restriction for _, restriction in restrictions], load=load)
         tests = []
-        for (label, question), answer in zip(questions, answers, strict=True):
-            origin = Origin(solution, question)
-            if question.independent is None:
-                tests += t_tests(answer, [label], method, self._space, origin)
+        for (label, restriction), statistics in zip(restrictions, found, strict=True):
+            fitted = FittedRestriction(solution, restriction)
+            if restriction.independent is None:
+                tests += t_tests(statistics, [label], method, self._space, fitted)
             else:
-                tests.append(f_test(answer, label, question.independent.sum(), method, self._space, origin))
+                tests.append(f_test(statistics, label, restriction.independent.sum(), method, self._space, fitted))
         return [replace(by_default(test) if ddf is None else test, _warnings=tuple(said)) for test in tests]
 
     def _tests(
@@ -157,14 +167,16 @@ class Result(ABC):
     ) -> list[HypothesisTest]:
         """Several tests, in one pass over the voxels. Only those that the user chose should warn."""
         solution, design = self._solution, self._solution.design
-        questions, held = [], []
+        restrictions, held = [], []
         for hypothesis, d in hypotheses:
             label, L, right = read_hypothesis(hypothesis, d, design.fixed)
-            question = Question(fixed_rows(L), right) if len(L) == 1 else joint_question(solution, L, right)
-            questions.append((label, question))
+            restriction = Restriction(fixed_rows(L), right) if len(L) == 1 else joint_restriction(solution, L, right)
+            restrictions.append((label, restriction))
             tested = {design.fixed.sources[k] for k in np.flatnonzero(L.any(axis=0))}
             held.append([] if label == MATRIX_LABEL else conditions(design, tested))
-        tests = [test._holding_at(at) for test, at in zip(self._ask(questions, ddf), held, strict=True)]
+        tests = [
+            test._holding_at(at) for test, at in zip(self._test_restrictions(restrictions, ddf), held, strict=True)
+        ]
         for test, at in zip(tests, held, strict=True):
             if warns and any(condition.arbitrary for condition in at):
                 warn(
@@ -177,11 +189,13 @@ class Result(ABC):
 
     def _coefficient_tests(self, ddf: str | None) -> dict[str, HypothesisTest]:
         (key, method), design = self._method(ddf), self._solution.design
-        names, origin = (
+        names, fitted = (
             design.fixed.names,
-            Origin(self._solution, Question(fixed_rows(np.eye(len(design.fixed.names))))),
+            FittedRestriction(self._solution, Restriction(fixed_rows(np.eye(len(design.fixed.names))))),
         )
-        tests = t_tests(ask(self._solution, key, [origin.question])[0], list(names), method, self._space, origin)
+        tests = t_tests(
+            wald_tests(self._solution, key, [fitted.restriction])[0], list(names), method, self._space, fitted
+        )
         held = {term: conditions(design, {term}) for term in design.fixed.sources}
         tests = [test._holding_at(held[term]) for test, term in zip(tests, design.fixed.sources, strict=True)]
         return {name: by_default(test) if ddf is None else test for name, test in zip(names, tests, strict=True)}
@@ -206,8 +220,8 @@ class Result(ABC):
         """
         design = self._solution.design
         terms = term_hypotheses(design, type)
-        questions = [(term, Question(rows, 0.0, np.ones(count, bool))) for term, (rows, count) in terms.items()]
-        tests = self._ask(questions, ddf, load=design.fixed.X.size)
+        restrictions = [(term, Restriction(rows, 0.0, np.ones(count, bool))) for term, (rows, count) in terms.items()]
+        tests = self._test_restrictions(restrictions, ddf, load=design.fixed.X.size)
         if not isinstance(self._space, Single):
             tests = [
                 replace(test, _direction=direction(design, type, term)) if terms[term][1] == 1 else test
@@ -408,8 +422,8 @@ def anova(
         return _compare.kenward_roger(small, large, label, larger._space)
     if method != "bootstrap":
         test = _compare.likelihood_ratio(small, large, label, larger._space)
-        question = _compare.lacking_effects(small, large) if method is None else None
-        return test if question is None else by_default(test, Origin(large, question))
+        restriction = _compare.lacking_effects(small, large) if method is None else None
+        return test if restriction is None else by_default(test, FittedRestriction(large, restriction))
     if not isinstance(larger._space, Single):
         raise ModelError("The bootstrap is for one response. Use it on maps.at(voxel), or use 'kenward-roger'.")
     require_count("resamples", resamples)

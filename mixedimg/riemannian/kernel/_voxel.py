@@ -49,7 +49,7 @@ class Work(NamedTuple):
     every: Array
 
 
-class Estimates(NamedTuple):
+class GeodesicEstimates(NamedTuple):
     """For each voxel; NaN where there is none. Tangent vectors are whitened."""
 
     base: Array  # (voxels, 6)
@@ -302,7 +302,7 @@ def _nonlinear(
 
 @entry
 def fit_voxels(
-    Y: Array, X: Array, order: Array, starts: Array, r: float, normal: bool, w: Work, out: Estimates
+    Y: Array, X: Array, order: Array, starts: Array, r: float, normal: bool, w: Work, out: GeodesicEstimates
 ) -> None:
     """Fit (voxels, 6, scans) tensors: by Algorithm 1 with the mixing rate ``r``, or by Algorithm 3 if that is NaN.
 
