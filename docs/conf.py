@@ -6,7 +6,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from mixedimg import __version__
+from mixedimg import __version__, typing
 
 project = "mixedimg"
 release = __version__
@@ -23,7 +23,8 @@ html_show_copyright = False
 html_theme_options = {"page_width": "1250px", "body_max_width": "none"}
 myst_heading_anchors = 3
 autodoc_member_order = "bysource"
-autodoc_typehints = "none"
+autodoc_type_aliases = {name: name for name in [*typing.__all__, "Array", "ArrayLike", "PathLike"]}
+maximum_signature_line_length = 110
 napoleon_use_ivar = True
 
 

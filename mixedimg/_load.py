@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import mixedimg
 from mixedimg._errors import FileError
-from mixedimg._types import Functions, PathLike
+from mixedimg._shared_options import with_shared_options
+from mixedimg._types import PathLike
 from mixedimg.execution._workers import Workers
 from mixedimg.io.images._space import Single
 from mixedimg.io.saved._manifest import read_result
@@ -14,6 +13,8 @@ from mixedimg.io.saved._space import decode_space
 from mixedimg.lmm.estimation._saving import KIND, restore_solution
 from mixedimg.lmm.results._maps import Maps
 from mixedimg.lmm.results._one_response import Fit
+from mixedimg.study._result import ImageModelResult
+from mixedimg.typing import Functions, MemorySize
 
 _CLASSES = {
     "progression-score": "ProgressionScore",
@@ -24,9 +25,15 @@ _CLASSES = {
 }
 
 
+@with_shared_options
 def load(
-    folder: PathLike, *, functions: Functions = None, n_jobs: int = -1, progress: bool = True, memory: Any = None
-) -> Any:
+    folder: PathLike,
+    *,
+    functions: Functions = None,
+    n_jobs: int = -1,
+    progress: bool = True,
+    memory: MemorySize | None = None,
+) -> Fit | Maps | ImageModelResult:
     """Open a result that ``save`` or the command line wrote. It needs no images, and runs no code.
 
     Parameters
@@ -36,8 +43,6 @@ def load(
     functions
         The functions that the formula was given, if any. Only predictions, marginal means, ``anova()`` and
         image covariates need them.
-    n_jobs, progress, memory
-        As for :func:`lmer_maps`, for what is computed from the result.
     """
     workers = Workers.choose(n_jobs, progress, memory)
     try:
@@ -46,7 +51,8 @@ def load(
             raise FileError(f"{folder} holds a {kind!r} result, which needs a newer mixedimg.")
         space = decode_space(content["space"], arrays, workers.budget)
         if kind != KIND:
-            return getattr(mixedimg, _CLASSES[kind])._restore(content, arrays, space, dict(functions or {}), workers)
+            model: type[ImageModelResult] = getattr(mixedimg, _CLASSES[kind])
+            return model._restore(content, arrays, space, dict(functions or {}), workers)
         solution = restore_solution(content, arrays, dict(functions or {}), workers)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError) as error:
         raise FileError(f"The result in {folder} is damaged: {error!r}.") from error

@@ -1,14 +1,10 @@
 """Types shared by the whole package."""
 
 import os
-from collections.abc import Callable, Mapping
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-
-Functions = Mapping[str, Callable[..., Any]] | None
-
 
 Array: TypeAlias = NDArray[Any]
 PathLike: TypeAlias = str | os.PathLike[str]

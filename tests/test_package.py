@@ -1,4 +1,6 @@
+import inspect
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -28,6 +30,25 @@ def test_every_public_name_exists_and_is_documented():
     for name in set(mi.__all__) - {"__version__"}:
         assert getattr(mi, name).__doc__
         assert f"mixedimg.{name}\n" in reference
+
+
+def public_functions():
+    public = [getattr(mi, name) for name in mi.__all__]
+    members = [getattr(one, name) for one in public if inspect.isclass(one) for name in dir(one) if name[0] != "_"]
+    members = [member.fget if isinstance(member, property) else member for member in members]
+    return [one for one in public + members if inspect.isfunction(one) and one.__module__.startswith("mixedimg")]
+
+
+def test_public_signatures_name_their_types():
+    for function in public_functions():
+        kinds = [kind for name, kind in inspect.get_annotations(function).items() if name != "options"]
+        assert not re.search(r"\bAny\b", " ".join(map(str, kinds))), function.__qualname__
+
+
+def test_every_option_of_a_fit_is_documented():
+    for function in (mi.lmer_maps, mi.frats, mi.density_regression, mi.progression_score, mi.riemannian_lmer):
+        for name in inspect.signature(function).parameters:
+            assert len(re.findall(rf"(?m)^(?:\w+, )*{name}(?:, \w+)*$", function.__doc__)) == 1, (function, name)
 
 
 def test_an_unknown_name_is_an_attribute_error():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -16,6 +17,7 @@ from mixedimg.lmm.results._report import maps_page
 from mixedimg.report._maps import read_background
 from mixedimg.report._page import save_figure
 from mixedimg.report._slices import Layer, Row, Scale, bounds, draw_slices
+from mixedimg.typing import NibabelImage
 
 FORMULA = "FA ~ Age + GRP + PLV + (Age | subject)"
 _RESAMPLES = 999
@@ -46,7 +48,7 @@ def run_demo(folder: PathLike, *, n_subjects: int, resolution: int, seed: int, n
     page.write(results / "report.html")
     rows, lines, affine = [], [], study.mask.affine
     for name, (label, unit, heights) in _SHOWN.items():
-        z, truth = corrected[name].z.get_fdata(), study.truth[name].get_fdata()
+        z, truth = cast(NibabelImage, corrected[name].z).get_fdata(), study.truth[name].get_fdata()
         cuts, planted = [(2, float(height)) for height in heights], np.where(truth < 0.1 * truth.min(), truth, np.nan)
         found, limit = np.where(z != 0, z, np.nan), max(np.nanmax(np.abs(z)), 1.0)
         rows += [

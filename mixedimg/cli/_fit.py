@@ -5,6 +5,8 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+import pandas as pd
+
 from mixedimg._errors import MixedimgError
 from mixedimg._lock import locked
 from mixedimg.cli._arguments import warn_if_given
@@ -56,7 +58,7 @@ def run_fit(args: argparse.Namespace) -> str:
     )
     parts = [str(fit.summary(args.ddf)), *(str(fit.test(hypothesis, ddf=args.ddf)) for hypothesis in args.test)]
     if args.anova:
-        terms = fit.anova(args.anova, args.ddf).to_string(float_format="{:.6g}".format)
+        terms = pd.DataFrame(fit.anova(args.anova, args.ddf)).to_string(float_format="{:.6g}".format)
         parts.append(f"Type {args.anova} analysis of variance:\n{terms}")
     if args.out:
         with locked(folder := Path(args.out).expanduser()):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from mixedimg._errors import (
     warn,
     warn_unused,
 )  # fmt: skip
+from mixedimg._shared_options import with_shared_options
 from mixedimg._types import Array, Matrix
 from mixedimg.density._histogram import Histogram, histogram
 from mixedimg.density._misfit import measure_misfit
@@ -30,7 +31,6 @@ from mixedimg.density._regions import DensityRegions
 from mixedimg.density._result import DensityRegression
 from mixedimg.density._state import DensityState, RegionsState, repeated_subjects
 from mixedimg.execution._workers import Workers
-from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import Design
 from mixedimg.io.images._atlas import Atlas, read_atlas
 from mixedimg.io.images._image import Reference
@@ -39,6 +39,7 @@ from mixedimg.io.images._space import Grid
 from mixedimg.io.tables._read import as_table
 from mixedimg.study._study import read_study, with_subject
 from mixedimg.study._subjects import warn_of_repeats
+from mixedimg.typing import Contrasts, Functions, LabelsLike, MapLike, MemorySize, MeshLike, ScansLike, TableLike
 
 _MOST_COMPONENTS = 20
 _VOXELS_PER_COMPONENT = 3
@@ -164,14 +165,15 @@ def _check(design: Design) -> None:
         )
 
 
+@with_shared_options
 def density_regression(
     formula: str,
-    table: Any,
+    table: TableLike,
     *,
-    mask: Any = None,
-    images: Any = None,
-    atlas: Any = None,
-    labels: Any = None,
+    mask: MapLike | None = None,
+    images: ScansLike | None = None,
+    atlas: MapLike | None = None,
+    labels: LabelsLike | None = None,
     subject: str | None = None,
     components: int | str = "aic",
     min_components: int = 3,
@@ -183,18 +185,16 @@ def density_regression(
     bin_width: float = 0.04,
     calibrate: bool = True,
     missing: float | None = None,
-    mesh: Any = None,
+    mesh: MeshLike | None = None,
     smooth: float | None = None,
     contrasts: Contrasts = None,
-    functions: Any = None,
+    functions: Functions = None,
     n_jobs: int = -1,
     progress: bool = True,
-    memory: Any = None,
+    memory: MemorySize | None = None,
     seed: int | None = 0,
 ) -> DensityRegression | DensityRegions:
     """Regress the whole distribution of a region's values on covariates, by the two steps of Kim et al. (2016).
-
-    The arguments not listed here are those of :func:`lmer_maps`.
 
     Parameters
     ----------

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +20,7 @@ from mixedimg.report._citations import Citations
 from mixedimg.report._page import Page
 from mixedimg.report._summary import Summary, TextTable
 from mixedimg.study._result import ImageModelResult
+from mixedimg.typing import HypothesisLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +43,7 @@ class DensityRegions(ImageModelResult):
     def _fits(self) -> dict[str, DensityRegression]:
         return {name: DensityRegression(self._study, state) for name, state in zip(*self._state[:2], strict=True)}
 
-    def __getitem__(self, region: Any) -> DensityRegression:
+    def __getitem__(self, region: Hashable) -> DensityRegression:
         if (name := str(region)) in self.failed:
             raise ModelError(f"{name} has no fit. {self.failed[name]}")
         if name not in self._fits:
@@ -60,7 +61,7 @@ class DensityRegions(ImageModelResult):
         """The regions that have no fit, with the reasons."""
         return {name: reason for name, reason in self._state.failed}  # noqa: C416  # the pairs are lists
 
-    def test(self, hypothesis: Any, *, correction: str = "holm", se: str = "sandwich") -> pd.DataFrame:
+    def test(self, hypothesis: HypothesisLike, *, correction: str = "holm", se: str = "sandwich") -> pd.DataFrame:
         """The joint test of :meth:`DensityRegression.test` in each region.
 
         ``p`` is corrected across the regions by ``"holm"``, ``"bonferroni"``, ``"fdr"`` or ``"fdr-by"``, and so is

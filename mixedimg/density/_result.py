@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mixedimg._errors import (
     FormulaError,
@@ -41,6 +42,7 @@ from mixedimg.report._page import Page
 from mixedimg.report._summary import Summary, TextTable
 from mixedimg.study._describe import is_categorical, variables_of
 from mixedimg.study._result import ImageModelResult
+from mixedimg.typing import HypothesisLike, NumberOrMap, TableLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -175,7 +177,7 @@ class DensityRegression(ImageModelResult):
                 rows.append([(L @ self._step_2[0].beta.ravel()).item(), *[np.nan] * 4])
         return pd.DataFrame(rows, index, ["estimate", "se", "df", "t", "p"])
 
-    def test(self, hypothesis: Any, *, component: int | None = None, se: str = "sandwich") -> HypothesisTest:
+    def test(self, hypothesis: HypothesisLike, *, component: int | None = None, se: str = "sandwich") -> HypothesisTest:
         """Test a term, a coefficient or equations, as for :meth:`Fit.test`, for all components together or for one.
 
         The joint test asks whether the distribution changes at all, and does not depend on the reference. Among
@@ -221,7 +223,7 @@ class DensityRegression(ImageModelResult):
 
         By default ``p_mean`` lets subjects differ in their variances. With another ``se`` it is :attr:`mean_fit`'s.
         """
-        rows = {}
+        rows: dict[str, list[NumberOrMap]] = {}
         for term in self._study.design.fixed.terms():
             rows[term] = [np.nan] * 5
             with suppress(ModelError):  # each test says its reason when it is asked for by itself
@@ -247,21 +249,25 @@ class DensityRegression(ImageModelResult):
             found[known] = np.hstack(find(distinct, level))[which.ravel()]
         return pd.DataFrame(found, table.index, [*names, *limits] if limits else names)
 
-    def probabilities(self, new: Any = None, *, level: float | None = None) -> pd.DataFrame:
+    def probabilities(self, new: TableLike | None = None, *, level: float | None = None) -> pd.DataFrame:
         """Eq. 6: the mixing probabilities. Their limits take the components as known."""
         return self._at(new, level, self._numbers, self._distribution.probabilities)
 
-    def moments(self, new: Any = None, *, level: float | None = None) -> pd.DataFrame:
+    def moments(self, new: TableLike | None = None, *, level: float | None = None) -> pd.DataFrame:
         """Eq. 9 to 12: the ``mean``, ``variance``, ``skewness`` and excess ``kurtosis``."""
         return self._at(new, level, list(MOMENTS), self._distribution.moments)
 
-    def centiles(self, new: Any = None, at: Any = _CENTILES, *, level: float | None = None) -> pd.DataFrame:
+    def centiles(
+        self, new: TableLike | None = None, at: ArrayLike = _CENTILES, *, level: float | None = None
+    ) -> pd.DataFrame:
         """Eq. 15: a column for each probability ``at``."""
         if not (((shares := _numbers(at)) > 0) & (shares < 1)).all():
             raise MixedimgError(f"at must be probabilities between 0 and 1, not {at!r}.")
         return self._at(new, level, shares.tolist(), partial(self._distribution.centiles, shares))
 
-    def density(self, new: Any = None, at: Any = None, *, level: float | None = None) -> pd.DataFrame:
+    def density(
+        self, new: TableLike | None = None, at: ArrayLike | None = None, *, level: float | None = None
+    ) -> pd.DataFrame:
         """Eq. 8: a column for each value ``at``, by default 201 that span the distribution."""
         means, sd = self._state.means, self._state.sd
         points = np.linspace(means[0] - 5.0 * sd, means[-1] + 5.0 * sd, 201) if at is None else _numbers(at)

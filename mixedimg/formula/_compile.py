@@ -25,13 +25,13 @@ from mixedimg._errors import (
 from mixedimg._linalg import orthonormalise, regress
 from mixedimg._rows import as_names, name_rows
 from mixedimg._types import Array
-from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import CAR1, Design, Fixed, Grouping, Serial
 from mixedimg.formula._encoder import Encoder, ModelMatrix, group_values
 from mixedimg.formula._evaluate import Scope, get_column
 from mixedimg.formula._pairing import paired
 from mixedimg.formula._terms import Bar, Formula
 from mixedimg.formula._values import Basis, Factor, Value, as_numbers, from_column, is_missing, is_number, label
+from mixedimg.typing import Contrasts
 
 _PUNCTUATED = re.compile(r"[$€£]? ?[+\-−]?(?!\d+\.\d\d?\.\d+$)\d[\d.,'\s]*(?:[eE][+-]?\d+)? ?[%$€£]?")
 _DATE = re.compile(r"\d{1,4}([-/.])(\d\d?|[A-Za-z]{3})\1\d{1,4}([T ].*)?|(\d\d? [A-Za-z]+|[A-Za-z]+ \d\d?,) \d{4}")

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,6 @@ import pandas as pd
 from mixedimg._errors import FormulaError, listing
 from mixedimg._types import Array
 
-Contrasts: TypeAlias = str | Mapping[str, Any] | None
 _KINDS = ("treatment", "sum", "helmert", "poly")
 
 

@@ -13,10 +13,10 @@ import pandas as pd
 from mixedimg._errors import ModelError, suggestion
 from mixedimg._rows import name_rows
 from mixedimg._types import Array
-from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._encoder import INTERCEPT, Encoder
 from mixedimg.formula._evaluate import Scope
 from mixedimg.formula._terms import parse_formula
+from mixedimg.typing import Contrasts
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,11 @@ import pandas as pd
 from mixedimg._errors import DataError, FormulaError, listing, suggestion
 from mixedimg._rows import as_names
 from mixedimg._types import Array
-from mixedimg.formula._contrasts import Contrasts, contrast_matrix
+from mixedimg.formula._contrasts import contrast_matrix
 from mixedimg.formula._evaluate import Scope, get_column
 from mixedimg.formula._terms import Bar, Formula, Terms
 from mixedimg.formula._values import Basis, Factor, Logical, Value, as_factor, as_numbers, label, take
+from mixedimg.typing import Contrasts
 
 INTERCEPT = "(Intercept)"
 MAX_COLUMNS = 2000

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mixedimg._errors import InferenceWarning, ModelError, counted, warn
 from mixedimg._types import Array
@@ -17,6 +18,7 @@ from mixedimg.inference._options import CorrectionOptions
 from mixedimg.io.images._atlas import place_atlas
 from mixedimg.io.images._space import Meaning, Volume
 from mixedimg.report._citations import Citations
+from mixedimg.typing import ImageLike, Map
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -109,7 +111,7 @@ class CorrectedTest:
         return self._vector(self._outcome.p)
 
     @property
-    def p(self) -> Any:
+    def p(self) -> Map:
         """The corrected p-value; under the FDR methods, the q-value.
 
         The cluster methods give each voxel the p of its cluster, and 1 outside all clusters.
@@ -117,17 +119,17 @@ class CorrectedTest:
         return self._space.wrap(self._field("p"), meaning=Meaning("p value"))
 
     @property
-    def neg_log10_p(self) -> Any:
+    def neg_log10_p(self) -> Map:
         """Minus the base-10 logarithm of :attr:`p`, which is finite even where that underflows."""
         return self._space.wrap(self._vector(np.abs(self._outcome.log_p) / np.log(10.0)))
 
     @property
-    def z(self) -> Any:
+    def z(self) -> Map:
         """The z of :attr:`basis` where :attr:`p` is at most ``alpha``, and zero elsewhere."""
         return self._space.wrap(self._field("z"), meaning=Meaning("z score"))
 
     @property
-    def stat(self) -> Any:
+    def stat(self) -> Map:
         """What the method judged each voxel by, with the effect's sign: z, its cluster's size, or its TFCE."""
         return self._space.wrap(self._vector(np.copysign(self._outcome.stat, self._outcome.heights)))
 
@@ -144,7 +146,7 @@ class CorrectedTest:
         return self._clusters.copy()
 
     @property
-    def cluster_map(self) -> Any:
+    def cluster_map(self) -> Map:
         """Each voxel's row of :attr:`clusters`, or zero."""
         return self._space.wrap(self._numbers, 0, Meaning("label"))
 
@@ -170,7 +172,7 @@ class CorrectedTest:
         """For resampling, the largest :attr:`stat`, without its sign, in each resample."""
         return np.array(self._require(self._outcome.maxima, "a resampling method"))
 
-    def plot(self, *, background: Any = None, cuts: Any = None) -> Figure:
+    def plot(self, *, background: ImageLike | None = None, cuts: ArrayLike | None = None) -> Figure:
         """The test's z, everywhere and where it is significant: warm if positive, and cold if negative.
 
         Volumes are drawn as slices through the largest peaks, surfaces on their mesh, and other data as a profile.

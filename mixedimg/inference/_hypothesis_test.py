@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mixedimg._distributions import log_f_tail, normal_score, t_quantile
 from mixedimg._errors import ModelError, counted, require_level
@@ -17,6 +18,7 @@ from mixedimg.inference._corrected_test import CorrectedTest
 from mixedimg.inference._evidence import CorrectionBasis, Evidence, Provenance, Support
 from mixedimg.inference._options import CorrectionOptions
 from mixedimg.io.images._space import Grid, Meaning, Single, Space
+from mixedimg.typing import LabelsLike, MapLike, NumberOrMap
 
 _P_VALUES_ONLY = Support.lacking("Only t and F tests of fixed effects")
 
@@ -107,46 +109,46 @@ class HypothesisTest:
         return self._space.wrap(self._vector(name), np.nan, self._meaning(name))
 
     @property
-    def estimate(self) -> Any:
+    def estimate(self) -> NumberOrMap:
         """``L beta``. An F test has one for each row of ``L``, stacked like the subjects of a BLUP map."""
         return self._map("estimate")
 
     @property
-    def se(self) -> Any:
+    def se(self) -> NumberOrMap:
         """The standard error of the estimate, adjusted under Kenward-Roger's method."""
         return self._map("se")
 
     @property
-    def stat(self) -> Any:
+    def stat(self) -> NumberOrMap:
         """The t, F or chi-square statistic."""
         return self._map("stat")
 
     @property
-    def num_df(self) -> Any:
+    def num_df(self) -> NumberOrMap:
         """The number of constraints."""
         return self._map("num_df")
 
     @property
-    def df(self) -> Any:
+    def df(self) -> NumberOrMap:
         """The (denominator) degrees of freedom; NaN for a likelihood ratio."""
         return self._map("df")
 
     @property
-    def p(self) -> Any:
+    def p(self) -> NumberOrMap:
         """The two-sided p-value, not corrected for the number of voxels."""
         return self._map("p")
 
     @property
-    def neg_log10_p(self) -> Any:
+    def neg_log10_p(self) -> NumberOrMap:
         """Minus the base-10 logarithm of p, which is finite even where p underflows to zero."""
         return self._map("neg_log10_p")
 
     @property
-    def z(self) -> Any:
+    def z(self) -> NumberOrMap:
         """The normal score with the same two-sided p. It has the sign of t, and is positive for other tests."""
         return self._map("z")
 
-    def confint(self, level: float = 0.95) -> tuple[Any, Any]:
+    def confint(self, level: float = 0.95) -> tuple[NumberOrMap, NumberOrMap]:
         """The lower and upper confidence limits of a t test's estimate, with no adjustment for multiplicity."""
         require_level(level)
         if self.kind != "t":
@@ -223,9 +225,9 @@ class HypothesisTest:
         connectivity: int = 6,
         extent_power: float | None = None,
         height_power: float = 2.0,
-        neighbours: Any = None,
-        atlas: Any = None,
-        labels: Any = None,
+        neighbours: str | ArrayLike | None = None,
+        atlas: MapLike | None = None,
+        labels: LabelsLike | None = None,
     ) -> CorrectedTest:
         """Correct a map of tests for the number of voxels that were tested.
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mixedimg._errors import ConvergenceWarning, DataError, FormulaError, ModelError, SingularFitWarning, warn
-from mixedimg._types import Array, Functions
+from mixedimg._shared_options import with_shared_options
+from mixedimg._types import Array
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._compile import compile_design, numeric_response
-from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import CAR1, Design
 from mixedimg.formula._evaluate import Scope
 from mixedimg.formula._matrices import design_from_matrices
@@ -23,6 +25,7 @@ from mixedimg.lmm.estimation._solution import solve
 from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.results._one_response import Fit
 from mixedimg.lmm.results._status import NO_FIT
+from mixedimg.typing import ColumnLike, Contrasts, Functions, TableLike
 
 
 class Block(NamedTuple):
@@ -70,33 +73,22 @@ def _fit(estimator: Estimator, y: Array, settings: Settings) -> Fit:
     return Fit(solution)
 
 
+@with_shared_options
 class LinearMixedModel:
-    """A linear mixed model of one response.
+    """A linear mixed model of one response, compiled but not yet fitted.
 
     Parameters
     ----------
     formula
-        An R formula with lme4's random terms, such as ``"FA ~ Age + GRP + (Age | subject)"``.
-    table
-        A DataFrame, or the path of a CSV or TSV file, with a row for each scan. It is copied. Rows with a
-        missing value in any column that the model uses are left out, with a warning.
-    weights
-        A column's name, or values: a row's residual variance is ``sigma^2`` over its weight.
-    contrasts
-        ``"treatment"``, ``"sum"``, ``"helmert"`` or ``"poly"`` for all factors, or a dictionary that gives
-        some factors one of those or a matrix. The default is R's: treatment, and poly for ordered factors.
-    correlation
-        A :class:`CAR1`, for residuals that correlate over time.
-    functions
-        Further functions that the formula may call, by name. They receive and return arrays.
+        As for :func:`lmer`.
     """
 
     def __init__(
         self,
         formula: str,
-        table: Any,
+        table: TableLike,
         *,
-        weights: Any = None,
+        weights: ColumnLike | None = None,
         contrasts: Contrasts = None,
         correlation: CAR1 | None = None,
         functions: Functions = None,
@@ -106,7 +98,9 @@ class LinearMixedModel:
         self._estimator = checked_estimator(design)
 
     @classmethod
-    def from_matrices(cls, y: Any, X: Any, U: Any, groups: Any, *, weights: Any = None) -> LinearMixedModel:
+    def from_matrices(
+        cls, y: ArrayLike, X: ArrayLike, U: ArrayLike, groups: ArrayLike, *, weights: ColumnLike | None = None
+    ) -> LinearMixedModel:
         """A model with one grouping factor and an unstructured covariance, from its matrices.
 
         Parameters
@@ -134,7 +128,7 @@ class LinearMixedModel:
         return list(self._estimator.design.fixed.names)
 
     @property
-    def blocks(self) -> dict[Any, Block]:
+    def blocks(self) -> dict[Hashable, Block]:
         """Each subject's ``X``, ``U`` and ``y``. With several factors, the subjects are that with most levels."""
         design = self._estimator.design
         subjects, y = design.groupings[0], self._y - design.offset
@@ -144,24 +138,11 @@ class LinearMixedModel:
             for level, own in zip(subjects.levels, rows, strict=True)
         }
 
+    @with_shared_options
     def fit(
         self, reml: bool = True, method: str = "em-newton", tol: float | None = None, max_iter: int | None = None
     ) -> Fit:
-        """Fit the model.
-
-        Parameters
-        ----------
-        reml
-            Whether to maximise the restricted likelihood or the full one.
-        method
-            ``"em-newton"`` finishes with Newton steps and restarts where the optimum is in doubt. ``"em"``
-            is the plain EM of Masaki (2014), which is far slower and only approaches a boundary.
-        tol
-            For ``"em-newton"``, the decrease of the deviance that a further step may promise (1e-10). For
-            ``"em"``, the change of the log-likelihood in the last step (1e-6).
-        max_iter
-            The most steps from each start: 200, or 20,000 for ``"em"``.
-        """
+        """Fit the model."""
         return _fit(self._estimator, self._y, Settings.choose(self._estimator.design, reml, method, tol, max_iter))
 
     def __repr__(self) -> str:
@@ -169,30 +150,43 @@ class LinearMixedModel:
         return f"<LinearMixedModel of {design.formula or 'matrices'} with {len(design.rows):,} rows>"
 
 
+@with_shared_options
 def lmer(
     formula: str,
-    table: Any,
+    table: TableLike,
     *,
     reml: bool = True,
     method: str = "em-newton",
     tol: float | None = None,
     max_iter: int | None = None,
-    weights: Any = None,
+    weights: ColumnLike | None = None,
     contrasts: Contrasts = None,
     correlation: CAR1 | None = None,
     functions: Functions = None,
 ) -> Fit:
-    """Fit a linear mixed model. The arguments are those of :class:`LinearMixedModel` and its ``fit``."""
+    """Fit a linear mixed model of one response.
+
+    Parameters
+    ----------
+    formula
+        An R formula with lme4's random terms, such as ``"FA ~ Age + GRP + (Age | subject)"``.
+    """
     model = LinearMixedModel(
         formula, table, weights=weights, contrasts=contrasts, correlation=correlation, functions=functions
     )
     return model.fit(reml, method, tol, max_iter)
 
 
+@with_shared_options
 def lm(
-    formula: str, table: Any, *, weights: Any = None, contrasts: Contrasts = None, functions: Functions = None
+    formula: str,
+    table: TableLike,
+    *,
+    weights: ColumnLike | None = None,
+    contrasts: Contrasts = None,
+    functions: Functions = None,
 ) -> Fit:
-    """Fit by least squares. The arguments are those of :class:`LinearMixedModel`.
+    """Fit by least squares.
 
     Every ``ddf`` gives n - p, but for ``"sandwich"``, which is HC2.
     """

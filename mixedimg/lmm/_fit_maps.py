@@ -20,10 +20,10 @@ from mixedimg._errors import (
     recording,
     warn,
 )
-from mixedimg._types import Functions, PathLike
+from mixedimg._shared_options import with_shared_options
+from mixedimg._types import PathLike
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._compile import compile_design
-from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import CAR1
 from mixedimg.formula._evaluate import Scope
 from mixedimg.formula._syntax import Node
@@ -38,6 +38,18 @@ from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.results._maps import Maps
 from mixedimg.lmm.results._status import NO_FIT
 from mixedimg.study._scans import column_scans, given_scans, read_values, response_scans
+from mixedimg.typing import (
+    ColumnLike,
+    Contrasts,
+    DaskClient,
+    Functions,
+    LabelsLike,
+    MapLike,
+    MemorySize,
+    MeshLike,
+    ScansLike,
+    TableLike,
+)
 
 
 class PreparedModel(NamedTuple):
@@ -102,76 +114,40 @@ def run(study: PreparedModel, settings: Settings, selection: Selection, workers:
     return Maps(replace(solution, warnings=recorded()), space)
 
 
+@with_shared_options
 def lmer_maps(
     formula: str,
-    table: Any,
+    table: TableLike,
     *,
-    mask: Any = None,
-    images: Any = None,
-    covariates: Mapping[str, Any] | None = None,
+    mask: MapLike | None = None,
+    images: ScansLike | None = None,
+    covariates: Mapping[str, ScansLike] | None = None,
     missing: float | None = None,
-    mesh: Any = None,
+    mesh: MeshLike | None = None,
     smooth: float | None = None,
-    regions: Any = None,
-    labels: Any = None,
+    regions: MapLike | None = None,
+    labels: LabelsLike | None = None,
     reml: bool = True,
     method: str = "em-newton",
     tol: float | None = None,
     max_iter: int | None = None,
-    weights: Any = None,
+    weights: ColumnLike | None = None,
     contrasts: Contrasts = None,
     correlation: CAR1 | None = None,
     functions: Functions = None,
     n_jobs: int = -1,
     progress: bool = True,
-    memory: Any = None,
+    memory: MemorySize | None = None,
     work_dir: PathLike | None = None,
-    client: Any = None,
+    client: DaskClient | None = None,
 ) -> Maps:
     """Fit a linear mixed model at every voxel.
-
-    The arguments not listed here are those of :func:`lmer`.
 
     Parameters
     ----------
     formula
         Its left side is a column of image paths, or only a label if ``images`` is given. A column of paths on
         the right side is a covariate that differs from voxel to voxel.
-    table
-        A DataFrame, or what :func:`read_table` reads, in which case image paths are relative to that file.
-    mask
-        An image or its path, a FreeSurfer label, or a boolean array with the shape of one scan. By default, the
-        voxels that vary.
-    images
-        The scans, in the order of the table's rows: a 4-D image or its path, a list of images or paths, or an
-        array whose first axis is scans. A Series of paths, or a DataFrame with a column for each region, is joined
-        to the table by its labels if it has any. Or a pattern that the table's columns fill in, such as
-        ``"sub-{subject}/ses-{session}/fa.nii.gz"``.
-    covariates
-        Image covariates that are no columns of the table, by name, each in the form of ``images``.
-    missing
-        A value that marks a missing measurement, such as 0. NaN always does. Each voxel is fitted to the
-        scans that it has.
-    mesh
-        The surface under the scans' vertices, for clusters, smoothing and figures: a GIFTI or FreeSurfer file, or
-        arrays of points and triangles. For both hemispheres, a list of the left and the right.
-    smooth
-        The FWHM, in millimetres, of a Gaussian that smooths each scan inside the mask.
-    regions, labels
-        An atlas and its names, as for :func:`region_means`. The regions' means are fitted in place of the voxels.
-    n_jobs
-        The number of threads, or -1 for one on each CPU that the process may use.
-    progress
-        Whether work that takes more than two seconds shows a progress bar.
-    memory
-        What the process may take, such as ``"4GB"``, now and for all that is computed from the result. What does
-        not fit is kept on disk. By default, half of the machine's, and within the limits of a container or Slurm.
-    work_dir
-        A folder that keeps the scans' values for other formulas, and finished chunks for a run that was
-        interrupted. It must stay while the result is in use, and can be deleted afterwards.
-    client
-        A ``dask.distributed.Client`` whose workers read, fit and test. They must see the scans and ``work_dir``.
-        None of the last five arguments changes any result.
     """
     options = {"weights": weights, "contrasts": contrasts, "correlation": correlation}
     with recording():
@@ -183,28 +159,29 @@ def lmer_maps(
         return run(study, settings, selection, Workers.choose(n_jobs, progress, memory, work_dir, client))
 
 
+@with_shared_options
 def lm_maps(
     formula: str,
-    table: Any,
+    table: TableLike,
     *,
-    mask: Any = None,
-    images: Any = None,
-    covariates: Mapping[str, Any] | None = None,
+    mask: MapLike | None = None,
+    images: ScansLike | None = None,
+    covariates: Mapping[str, ScansLike] | None = None,
     missing: float | None = None,
-    mesh: Any = None,
+    mesh: MeshLike | None = None,
     smooth: float | None = None,
-    regions: Any = None,
-    labels: Any = None,
-    weights: Any = None,
+    regions: MapLike | None = None,
+    labels: LabelsLike | None = None,
+    weights: ColumnLike | None = None,
     contrasts: Contrasts = None,
     functions: Functions = None,
     n_jobs: int = -1,
     progress: bool = True,
-    memory: Any = None,
+    memory: MemorySize | None = None,
     work_dir: PathLike | None = None,
-    client: Any = None,
+    client: DaskClient | None = None,
 ) -> Maps:
-    """Fit by least squares at every voxel. The arguments are those of :func:`lmer_maps`."""
+    """Fit by least squares at every voxel."""
     with recording():
         study = prepare(
             formula, table, images, covariates, functions, mixed=False, weights=weights, contrasts=contrasts

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from mixedimg._errors import FileError, random_generator
+from mixedimg._shared_options import with_shared_options
 from mixedimg._types import Array, PathLike
 from mixedimg.execution._workers import Workers
 from mixedimg.io.images._space import Volume
@@ -39,6 +40,7 @@ def _prepare(folder: PathLike) -> Path:
     return path
 
 
+@with_shared_options
 def simulate_study(
     folder: PathLike | None = None,
     *,
@@ -66,13 +68,11 @@ def simulate_study(
         The voxel size in millimetres, from 1 to 20.
     seed
         The same seed gives the same study.
-    n_jobs, progress
-        As for :func:`lmer_maps`.
     """
     require_cohort(n_subjects)
     brain = Brain.load(resolution)
     space, template, white = brain.space, brain.template, brain.white
-    workers, path = Workers(n_jobs, progress), None if folder is None else _prepare(folder)
+    workers, path = Workers.choose(n_jobs, progress), None if folder is None else _prepare(folder)
     disease = -0.07 * white * _regions(space, _DISEASE)
     truth = {"Age": -0.005 * white * _regions(space, _AGEING), "GRPMCI": 0.4 * disease, "GRPAD": disease}
     cohort, *streams = random_generator(seed).spawn(1 + n_subjects)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from mixedimg._errors import DataError, MixedimgError, counted, require_level, suggestion
@@ -16,6 +18,7 @@ from mixedimg.io.images._space import Regions
 from mixedimg.progression._resample import Samples
 from mixedimg.progression._state import time_scale
 from mixedimg.study._study import Study
+from mixedimg.typing import LabelsLike, Map, MapLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -69,7 +72,7 @@ class ProgressionBootstrap:
         require_level(level)
         return _quantiles(samples, [0.5 - 0.5 * level, 0.5 + 0.5 * level], self._paper)
 
-    def confint(self, level: float = 0.95) -> dict[str, tuple[Any, Any]]:
+    def confint(self, level: float = 0.95) -> dict[str, tuple[Map, Map]]:
         """Lower and upper limits of the ``"slope"``, the ``"intercept"``, the ``"scores"`` and the ``"subjects"``.
 
         The mixed model has only the first two.
@@ -113,7 +116,9 @@ class ProgressionBootstrap:
         )
         return names[present], slope, intercept, means(trend.responses.T)
 
-    def regions(self, atlas: Any = None, *, labels: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def regions(
+        self, atlas: MapLike | None = None, *, labels: LabelsLike | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
         """Each region's mean ``slope``, and its mean ``intercept``: the level at a score of zero. Both have limits."""
         names, slope, intercept, _ = self._regional(atlas, labels)
         columns: dict[str, Array] = {}
@@ -126,7 +131,12 @@ class ProgressionBootstrap:
         return pd.DataFrame(columns, names)
 
     def trajectories(
-        self, atlas: Any = None, *, labels: Any = None, scores: Any = None, level: float = 0.95
+        self,
+        atlas: MapLike | None = None,
+        *,
+        labels: LabelsLike | None = None,
+        scores: ArrayLike | None = None,
+        level: float = 0.95,
     ) -> pd.DataFrame:
         """Eq. 19: each region's ``estimate``, ``lower`` and ``upper`` at some ``scores``, or over their range."""
         names, slope, intercept, _ = self._regional(atlas, labels)
@@ -142,7 +152,13 @@ class ProgressionBootstrap:
         )
 
     def test(
-        self, region: Any, atlas: Any = None, *, labels: Any = None, at: float | None = None, level: float = 0.95
+        self,
+        region: Hashable,
+        atlas: MapLike | None = None,
+        *,
+        labels: LabelsLike | None = None,
+        at: float | None = None,
+        level: float = 0.95,
     ) -> pd.Series:
         """Compare a region with the highest other: by its level ``at`` a score (Eq. 20), or else its slope (Eq. 21).
 
@@ -175,15 +191,17 @@ class ProgressionBootstrap:
         }
         return pd.Series(found, name=names[matches[0]])
 
-    def plot(self, atlas: Any = None, *, labels: Any = None, level: float = 0.95) -> Figure:
+    def plot(self, atlas: MapLike | None = None, *, labels: LabelsLike | None = None, level: float = 0.95) -> Figure:
         """The regions' trajectories, and their levels and slopes side by side: Figures 9 and 11 of the paper."""
         from mixedimg.progression._figures import regions_figure
 
-        options = {"labels": labels, "level": level}
-        lines, regions = self.trajectories(atlas, **options), self.regions(atlas, **options)
+        lines = self.trajectories(atlas, labels=labels, level=level)
+        regions = self.regions(atlas, labels=labels, level=level)
         return regions_figure(lines, regions, self._study.design.response, self._trend.time, self._trend.origin)
 
-    def plot_regions(self, atlas: Any = None, *, labels: Any = None, level: float = 0.95) -> Figure:
+    def plot_regions(
+        self, atlas: MapLike | None = None, *, labels: LabelsLike | None = None, level: float = 0.95
+    ) -> Figure:
         """Each region's trajectory and band over its scans, for the twelve steepest: Figure 10 of the paper."""
         from mixedimg.progression._figures import region_panels
 

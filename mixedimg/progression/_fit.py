@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mixedimg._errors import (
     ConvergenceWarning,
@@ -21,6 +22,7 @@ from mixedimg._errors import (
     require_count,
     warn,
 )  # fmt: skip
+from mixedimg._shared_options import with_shared_options
 from mixedimg._types import Array
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._design import Design
@@ -34,6 +36,7 @@ from mixedimg.progression._spatial import CORRELATIONS, EXACT_UP_TO, Layout
 from mixedimg.progression._state import ProgressionState, Standardised, anchor, visits_of
 from mixedimg.study._describe import places
 from mixedimg.study._study import Study, by_subject, read_study
+from mixedimg.typing import Functions, MapLike, MeshLike, ScansLike, TableLike
 
 _NEIGHBOURS = 30
 _FEWEST_SUBJECTS = 5
@@ -133,27 +136,28 @@ def _state(values: Standardised, used: Array, visits: Visits, fits: list[Solved]
     )  # fmt: skip
 
 
+@with_shared_options
 def progression_score(
     formula: str,
-    table: Any,
+    table: TableLike,
     *,
-    mask: Any = None,
-    images: Any = None,
+    mask: MapLike | None = None,
+    images: ScansLike | None = None,
     correlation: str = "best",
-    coords: Any = None,
+    coords: ArrayLike | None = None,
     rho: float | None = None,
     neighbours: int | str = "auto",
     missing: float | None = None,
-    mesh: Any = None,
+    mesh: MeshLike | None = None,
     smooth: float | None = None,
-    functions: Any = None,
+    functions: Functions = None,
     n_jobs: int = -1,
     progress: bool = True,
     seed: int | None = 0,
 ) -> ProgressionScore:
     """Give each scan a score that is linear in the subject's age, and in which every voxel is linear.
 
-    This is the model of Bilgel et al. (2016). The arguments not listed here are those of :func:`lmer_maps`.
+    This is the model of Bilgel et al. (2016).
 
     Parameters
     ----------
@@ -183,7 +187,7 @@ def progression_score(
             raise DataError(f"A {correlation} correlation needs the voxels' positions: images, mesh= or coords=.")
 
     selection = Selection.choose(mask=mask, mesh=mesh, missing=missing, smooth=smooth, check=check_space)
-    workers, seed = Workers(n_jobs, progress), fixed_seed(seed)
+    workers, seed = Workers.choose(n_jobs, progress), fixed_seed(seed)
     study, matrix, _ = read_study(
         formula, by_subject(formula), as_table(table), images, selection, workers, functions=functions, check=_check
     )

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mixedimg._errors import (
     DataWarning,
@@ -41,6 +42,7 @@ from mixedimg.report._page import Page
 from mixedimg.report._summary import Summary, TextTable
 from mixedimg.study._describe import places
 from mixedimg.study._result import ImageModelResult
+from mixedimg.typing import ImageLike, LabelsLike, Map, MapLike, ScansLike, TableLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,17 +87,17 @@ class ProgressionScore(ImageModelResult):
         return pd.concat([mean.T.set_axis(["mean"], axis=1), root.T @ root], axis=1)
 
     @property
-    def slope(self) -> Any:
+    def slope(self) -> Map:
         """A map of the change for each unit of score: the paper's a."""
         return self._study.space.wrap(self._state.slope)
 
     @property
-    def intercept(self) -> Any:
+    def intercept(self) -> Map:
         """A map of the value at a score of zero: the paper's b."""
         return self._study.space.wrap(self._state.intercept)
 
     @property
-    def noise_sd(self) -> Any:
+    def noise_sd(self) -> Map:
         """A map of the noise's SD: the paper's lambda."""
         return self._study.space.wrap(self._state.noise_sd)
 
@@ -134,7 +136,7 @@ class ProgressionScore(ImageModelResult):
         """Whether EM reached an optimum."""
         return self._state.converged
 
-    def predict(self, score: Any) -> Any:
+    def predict(self, score: ArrayLike) -> Map:
         """The expected image at a score, or a stack of them for several."""
         at = finite_scores(score)
         images = self._state.intercept[:, None] + self._state.slope[:, None] * at
@@ -142,7 +144,7 @@ class ProgressionScore(ImageModelResult):
             images if np.ndim(score) else images[:, 0], meaning=Meaning(labels=pd.Index(at) if np.ndim(score) else None)
         )
 
-    def score(self, new: Any, *, images: Any = None, sd: bool = False) -> Any:
+    def score(self, new: TableLike, *, images: ScansLike | None = None, sd: bool = False) -> pd.Series | pd.DataFrame:
         """Score new scans by this fit, which they do not change.
 
         Parameters
@@ -280,19 +282,25 @@ class ProgressionScore(ImageModelResult):
         columns = {"subject": design.groupings[0].codes, "time": design.fixed.X[:, 1], "score": state.scores}
         return pd.DataFrame(columns | {"mean": pd.DataFrame(state.responses[inside]).mean().to_numpy()})
 
-    def plot(self, *, region: Any = None) -> Figure:
+    def plot(self, *, region: MapLike | None = None) -> Figure:
         """The scans' mean value and their score over time: Figure 6 of the paper. ``region`` is a mask for the mean."""
         from mixedimg.progression._figures import scores_figure
 
         return scores_figure(self._scans(region), self._study.design.fixed.names[1], self._study.design.response)
 
-    def plot_agreement(self, *, region: Any = None) -> Figure:
+    def plot_agreement(self, *, region: MapLike | None = None) -> Figure:
         """Rates, intercepts and scores against those of the scans' mean value: Figure 5 of the paper."""
         from mixedimg.progression._figures import agreement_figure
 
         return agreement_figure(self._scans(region), self.subjects, self._study.design.response)
 
-    def plot_maps(self, scores: Any = None, *, background: Any = None, cuts: Any = None) -> Figure:
+    def plot_maps(
+        self,
+        scores: ArrayLike | None = None,
+        *,
+        background: ImageLike | None = None,
+        cuts: ArrayLike | None = None,
+    ) -> Figure:
         """The slope, or with ``scores`` the expected image at each: Figures 7 and 8 of the paper.
 
         ``background`` and ``cuts`` are as for :meth:`CorrectedTest.plot`.
@@ -347,9 +355,15 @@ class ProgressionScore(ImageModelResult):
         return self._export(folder, [*maps, *(Entry(name, {}, table) for name, table in tables.items())], overwrite)
 
     def report(
-        self, path: PathLike = "report.html", *, atlas: Any = None, labels: Any = None, resamples: int = 1000,
-        background: Any = None, overwrite: bool = False,
-    ) -> Path:  # fmt: skip
+        self,
+        path: PathLike = "report.html",
+        *,
+        atlas: MapLike | None = None,
+        labels: LabelsLike | None = None,
+        resamples: int = 1000,
+        background: ImageLike | None = None,
+        overwrite: bool = False,
+    ) -> Path:
         """Write one self-contained HTML file. With an ``atlas``, or for a table, it has bootstrapped regions."""
         warn_unused({"labels": labels is not None and atlas is None}, "without an atlas")
         regional = atlas is not None or isinstance(self._study.space, Regions)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from mixedimg._errors import (
     require_count,
     warn,
 )
+from mixedimg._shared_options import with_shared_options
 from mixedimg._types import Array, Matrix, PathLike
 from mixedimg.execution._chunks import run_chunks
 from mixedimg.execution._memory import pieces, release_pages
@@ -33,6 +34,7 @@ from mixedimg.riemannian._geometry import function_of, group_means
 from mixedimg.riemannian._scans import by_subject_order, tensor_scans, tensors_at
 from mixedimg.study._study import by_subject, read_study, with_subject
 from mixedimg.study._subjects import warn_of_repeats
+from mixedimg.typing import DaskClient, MapLike, MemorySize, ScansLike, TableLike
 
 _CHUNK = 2**22  # pairs of subjects
 
@@ -161,32 +163,34 @@ class Labellings:
         return self._columns(slice(part.start + 1, part.stop + 1))
 
 
+@with_shared_options
 def cramer_test(
     formula: str,
-    table: Any,
+    table: TableLike,
     *,
-    mask: Any = None,
-    images: Any = None,
+    mask: MapLike | None = None,
+    images: ScansLike | None = None,
     order: str | None = None,
     on: str = "tensors",
     resamples: int = 999,
     n_jobs: int = -1,
     progress: bool = True,
-    memory: Any = None,
+    memory: MemorySize | None = None,
     work_dir: PathLike | None = None,
-    client: Any = None,
+    client: DaskClient | None = None,
     seed: int | None = 0,
 ) -> HypothesisTest:
     """Test at every voxel whether two groups' tensors have the same distribution.
 
-    The arguments not listed here are those of :func:`riemannian_lmer`. The result's corrections by resampling use the
-    test's own permutations, and so have at most that many.
+    The result's corrections by resampling use the test's own permutations, and so have at most that many.
 
     Parameters
     ----------
     formula
         Such as ``"CDT ~ group"``, or ``"CDT ~ group | subject"`` to compare the subjects' Fréchet means. If the groups
         differ in their scans a subject, some are left out to make them alike.
+    images
+        As for :func:`riemannian_lmer`.
     on
         ``"tensors"`` uses the geodesic distance, and ``"determinants"`` the difference of log-determinants.
     resamples, seed

@@ -20,10 +20,10 @@ from mixedimg._errors import (
     is_real,
     warn,
 )
+from mixedimg._shared_options import with_shared_options
 from mixedimg._types import Array, PathLike
 from mixedimg.execution._chunks import run_chunks
 from mixedimg.execution._workers import Workers
-from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import Design
 from mixedimg.io.tables._read import as_table
 from mixedimg.lmm.kernel._status import Status
@@ -33,6 +33,7 @@ from mixedimg.riemannian._scans import tensor_scans, tensors_at
 from mixedimg.riemannian._state import RiemannianState
 from mixedimg.riemannian.kernel._voxel import GeodesicEstimates
 from mixedimg.study._study import by_subject, read_study
+from mixedimg.typing import Contrasts, DaskClient, Functions, MapLike, MemorySize, ScansLike, TableLike
 
 _CHUNK = 2**19  # tensors
 _VALIDATED = 2**16  # tensors, from evenly spread voxels
@@ -80,28 +81,28 @@ def _report(e: GeodesicEstimates, n: int) -> None:
         )
 
 
+@with_shared_options
 def riemannian_lmer(
     formula: str,
-    table: Any,
+    table: TableLike,
     *,
-    mask: Any = None,
-    images: Any = None,
+    mask: MapLike | None = None,
+    images: ScansLike | None = None,
     order: str | None = None,
     mixing: float | str | None = None,
     priors: str = "normal",
     contrasts: Contrasts = None,
-    functions: Any = None,
+    functions: Functions = None,
     n_jobs: int = -1,
     progress: bool = True,
-    memory: Any = None,
+    memory: MemorySize | None = None,
     work_dir: PathLike | None = None,
-    client: Any = None,
+    client: DaskClient | None = None,
     seed: int | None = 0,
 ) -> RiemannianFit:
     """Fit the Riemannian mixed effects model of Kim et al. (2017) to a tensor at every voxel.
 
-    A tensor that is NaN or not positive definite is left out at that voxel. The arguments not listed here are those
-    of :func:`lmer_maps`.
+    A tensor that is NaN or not positive definite is left out at that voxel.
 
     Parameters
     ----------
@@ -111,8 +112,6 @@ def riemannian_lmer(
     images
         As a list or a pattern of images with six components, one image of shape (x, y, z, scans, 6), or an array whose
         first axis is scans and that ends in 3 x 3 or in 6.
-    order
-        Of six components, as for :func:`diffusion_measures`.
     mixing
         The rate ``r`` of Algorithm 1: 0 gives all subjects the population's base point, which is the manifold GLM, and
         1 gives each their own mean. ``"cv"``, the default for several covariates, chooses it by cross-validation.

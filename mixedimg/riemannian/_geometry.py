@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mixedimg._errors import DataError, counted
 from mixedimg._types import Array
@@ -67,7 +68,7 @@ def _seen_from(base: Any, name: str, other: Any, *, positive: bool) -> tuple[Arr
         ) from error
 
 
-def tensor_exp(base: Any, tangent: Any) -> Array:
+def tensor_exp(base: ArrayLike, tangent: ArrayLike) -> Array:
     """The end of the geodesic that leaves ``base`` along a symmetric ``tangent``.
 
     Like the other functions of the geometry it takes arrays that end in 3 x 3, broadcasts them, and passes NaN on.
@@ -76,31 +77,33 @@ def tensor_exp(base: Any, tangent: Any) -> Array:
     return np.asarray(root @ expm(white) @ root)
 
 
-def tensor_log(base: Any, tensor: Any) -> Array:
+def tensor_log(base: ArrayLike, tensor: ArrayLike) -> Array:
     """The tangent vector at ``base`` that leads to ``tensor``: the inverse of :func:`tensor_exp`."""
     root, white = _seen_from(base, "tensor", tensor, positive=True)
     return np.asarray(root @ logm(white) @ root)
 
 
-def tensor_distance(base: Any, tensor: Any) -> Any:
+def tensor_distance(base: ArrayLike, tensor: ArrayLike) -> float | Array:
     """The length of the geodesic between two tensors."""
-    return np.linalg.norm(logm(_seen_from(base, "tensor", tensor, positive=True)[1]), axis=(-2, -1))
+    logarithm = logm(_seen_from(base, "tensor", tensor, positive=True)[1])
+    distance: float | Array = np.linalg.norm(logarithm, axis=(-2, -1))
+    return distance
 
 
-def tensor_geodesic(base: Any, tensor: Any, t: Any) -> Array:
+def tensor_geodesic(base: ArrayLike, tensor: ArrayLike, t: ArrayLike) -> Array:
     """The point of the geodesic that is at ``base`` for ``t = 0`` and at ``tensor`` for ``t = 1``."""
     root, white = _seen_from(base, "tensor", tensor, positive=True)
     return np.asarray(root @ expm(np.asarray(t, float)[..., None, None] * logm(white)) @ root)
 
 
-def tensor_transport(base: Any, tensor: Any, tangent: Any) -> Array:
+def tensor_transport(base: ArrayLike, tensor: ArrayLike, tangent: ArrayLike) -> Array:
     """A ``tangent`` vector at ``base``, carried parallel to itself along the geodesic to ``tensor``."""
     root, white = _seen_from(base, "tensor", tensor, positive=True)
     half = expm(0.5 * logm(white))
     return np.asarray(root @ half @ _seen_from(base, "tangent", tangent, positive=False)[1] @ half @ root)
 
 
-def tensor_mean(tensors: Any) -> Array:
+def tensor_mean(tensors: ArrayLike) -> Array:
     """The Fréchet mean along the first axis: the tensor with the least sum of squared distances. NaN is left out."""
     six = packed(_checked("tensors", tensors, positive=True))
     if six.ndim < 2:

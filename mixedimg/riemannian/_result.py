@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mixedimg._errors import DataError, InferenceWarning, ModelError, choice, flag, suggestion, warn, warn_unused
 from mixedimg._types import Array, PathLike
@@ -38,6 +39,7 @@ from mixedimg.riemannian.kernel._voxel import GeodesicEstimates
 from mixedimg.study._describe import places
 from mixedimg.study._result import ImageModelResult
 from mixedimg.study._subjects import subject_design
+from mixedimg.typing import HypothesisLike, ImageLike, Map, TableLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -91,7 +93,7 @@ class RiemannianFit(ImageModelResult):
         return float(self._model.centre[0])
 
     @property
-    def base(self) -> Any:
+    def base(self) -> Map:
         """A map of the population's Fréchet mean."""
         return tensor_map(self._study.grid, self._state.estimates.base)
 
@@ -102,7 +104,7 @@ class RiemannianFit(ImageModelResult):
         return np.where(skipped, np.nan, e.slopes)
 
     @property
-    def slopes(self) -> dict[str, Any]:
+    def slopes(self) -> dict[str, Map]:
         """For each covariate, a map of the tangent vector by which one unit of it changes the tensor: the paper's V."""
         slopes = self._slopes()
         return {
@@ -114,7 +116,7 @@ class RiemannianFit(ImageModelResult):
         return np.asarray(np.linalg.norm(self._slopes()[:, 0] * AS_VECTOR, axis=1))
 
     @property
-    def speed(self) -> Any:
+    def speed(self) -> Map:
         """A map of the length of the first covariate's slope. Where it is mere noise, so are accelerations."""
         return self._study.space.wrap(self._speed())
 
@@ -127,17 +129,17 @@ class RiemannianFit(ImageModelResult):
         return values
 
     @property
-    def acceleration(self) -> Any:
+    def acceleration(self) -> Map:
         """A map for each subject of their speed over the population's: alpha, whose mean is one."""
         return self._study.space.wrap(self._own("acceleration"), meaning=Meaning(labels=self.levels))
 
     @property
-    def time_shift(self) -> Any:
+    def time_shift(self) -> Map:
         """A map for each subject of how much later they reach the population's base: tau."""
         return self._study.space.wrap(self._own("time_shift"), meaning=Meaning(labels=self.levels))
 
     @property
-    def spatial_shift(self) -> Any:
+    def spatial_shift(self) -> Map:
         """A map for each subject of the tangent vector U that leads to their base point.
 
         Under Algorithm 3 it is orthogonal to the direction of change.
@@ -145,7 +147,7 @@ class RiemannianFit(ImageModelResult):
         return tensor_map(self._study.grid, self._state.estimates.shift)
 
     @property
-    def r2(self) -> Any:
+    def r2(self) -> Map:
         """A map of the geodesic R²: one less the squared distances from the fit over those from the mean."""
         return self._study.space.wrap(self._state.estimates.r2)
 
@@ -153,21 +155,21 @@ class RiemannianFit(ImageModelResult):
         return np.asarray(np.bitwise_count(self._state.estimates.usable).sum(axis=1, dtype=np.int32))
 
     @property
-    def nobs(self) -> Any:
+    def nobs(self) -> Map:
         """A map of the number of tensors that were used."""
         return self._study.space.wrap(self._nobs())
 
     @property
-    def not_positive(self) -> Any:
+    def not_positive(self) -> Map:
         """A map of the number that were left out for not being positive definite. Any others were NaN."""
         return self._study.space.wrap(self._state.estimates.not_positive)
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Map:
         """Each voxel's :class:`Status`, as a map of integers."""
         return self._study.space.wrap(self._state.estimates.status, Status.OUTSIDE.value)
 
-    def predict(self, new: Any = None, *, random: bool = True) -> Any:
+    def predict(self, new: TableLike | None = None, *, random: bool = True) -> Map:
         """A map of the expected tensor for each row of a table, by default the scans' own.
 
         A subject that the fit has not seen gets the population's trajectory, as all do with ``random=False``.
@@ -204,7 +206,7 @@ class RiemannianFit(ImageModelResult):
             )
         return self._has_sums
 
-    def test(self, hypothesis: Any) -> HypothesisTest:
+    def test(self, hypothesis: HypothesisLike) -> HypothesisTest:
         """Test at every voxel whether some :attr:`slopes` are zero, or equal to each other.
 
         ``hypothesis`` is as for :meth:`Maps.test`, such as ``"Age"`` or ``"Age:group"``. The statistic is Hotelling's
@@ -291,7 +293,13 @@ class RiemannianFit(ImageModelResult):
         )
         return Summary([self._heading(*self._details()), status_table(self._state.estimates.status), spread])
 
-    def plot(self, subjects: Sequence[Any] | None = None, *, background: Any = None, cuts: Any = None) -> Figure:
+    def plot(
+        self,
+        subjects: Sequence[Hashable] | None = None,
+        *,
+        background: ImageLike | None = None,
+        cuts: ArrayLike | None = None,
+    ) -> Figure:
         """Some subjects' accelerations, warm where they are faster than the population: Figure 4 of the paper.
 
         By default they are four from the slowest to the fastest. Algorithm 1 has none, and shows :meth:`plot_fit`.
@@ -317,7 +325,7 @@ class RiemannianFit(ImageModelResult):
             self._study.grid, maps, [int(np.nanargmax(self._speed()))], "Acceleration", type(None), background, cuts
         )
 
-    def plot_fit(self, *, background: Any = None, cuts: Any = None) -> Figure:
+    def plot_fit(self, *, background: ImageLike | None = None, cuts: ArrayLike | None = None) -> Figure:
         """Maps of the speed of change and of the geodesic R²."""
         from mixedimg.report._maps import Shown, draw_maps
         from mixedimg.report._slices import Scale
@@ -330,7 +338,9 @@ class RiemannianFit(ImageModelResult):
         ]
         return draw_maps(self._study.grid, shown, [], "The fit", type(None), background, cuts)
 
-    def export(self, folder: PathLike, tests: Sequence[Any] = (), *, overwrite: bool = False) -> list[Path]:
+    def export(
+        self, folder: PathLike, tests: Sequence[HypothesisTest | CorrectedTest] = (), *, overwrite: bool = False
+    ) -> list[Path]:
         """Write the maps of the fit, the subjects' accelerations and time shifts, and any finished ``tests``."""
         e = self._state.estimates
         whole = {
@@ -353,9 +363,15 @@ class RiemannianFit(ImageModelResult):
         return self._export(folder, [*entries, *test_entries(tests), Entry("subjects", {}, self.subjects)], overwrite)
 
     def report(
-        self, path: PathLike = "report.html", tests: Sequence[Any] = (), *, correction: str = "fdr",
-        background: Any = None, overwrite: bool = False, **options: Any,
-    ) -> Path:  # fmt: skip
+        self,
+        path: PathLike = "report.html",
+        tests: Sequence[str | HypothesisTest | CorrectedTest] = (),
+        *,
+        correction: str = "fdr",
+        background: ImageLike | None = None,
+        overwrite: bool = False,
+        **options: Any,
+    ) -> Path:
         """Write one self-contained HTML file.
 
         ``tests`` are finished or corrected tests, or the names of columns for :meth:`hotelling`. The other arguments

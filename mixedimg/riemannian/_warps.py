@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from mixedimg.io.images._image import Image
 from mixedimg.io.images._space import Volume
 from mixedimg.io.images._tensors import packed, read_tensors, tensor_map
 from mixedimg.riemannian._geometry import function_of
+from mixedimg.typing import ImageLike, Map, MapLike, NibabelImage
 
 _CONVENTIONS = ["ants", "itk", "fsl", "lps", "fsl", "fsl-absolute", "ras", "ras-absolute", "mrtrix"]
 _ASK = (
@@ -90,7 +90,7 @@ def _require_kind(image: Image, field: Array, stored: Array, convention: str) ->
         raise DataError(f"{image.name} would about double every length; it may hold positions. {_ASK}")
 
 
-def deformation_tensors(warp: Any, *, convention: str | None = None) -> Any:
+def deformation_tensors(warp: ImageLike, *, convention: str | None = None) -> NibabelImage:
     """The Cauchy deformation tensor ``sqrt(J'J)`` at each voxel of a displacement field, along the world's axes.
 
     The result is a NIfTI image of symmetric matrices. Where the warp folds, so that its Jacobian determinant is not
@@ -131,7 +131,7 @@ def deformation_tensors(warp: Any, *, convention: str | None = None) -> Any:
     )
 
 
-def log_determinants(tensors: Any, *, order: str | None = None) -> Any:
+def log_determinants(tensors: MapLike, *, order: str | None = None) -> Map:
     """The log of each tensor's determinant: for a deformation tensor, that of the Jacobian.
 
     ``tensors`` and ``order`` are as for :func:`diffusion_measures`. A tensor that is not positive definite gives NaN,

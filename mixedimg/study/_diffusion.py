@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from mixedimg._errors import DataError, DataWarning, counted, flag, warn
+from mixedimg._shared_options import with_shared_options
 from mixedimg._types import Array
 from mixedimg.io.images._image import read_components
 from mixedimg.io.images._tensors import as_matrices, read_tensors
+from mixedimg.typing import ImageLike, Map, MapLike
 
 
 def _eigenvalues(six: Array) -> Array:
@@ -17,9 +19,14 @@ def _eigenvalues(six: Array) -> Array:
     return np.where(known, np.linalg.eigvalsh(as_matrices(np.where(known, six, 0.0))), np.nan)
 
 
+@with_shared_options
 def diffusion_measures(
-    tensors: Any = None, *, eigenvalues: Any = None, order: str | None = None, clip: bool = False
-) -> dict[str, Any]:
+    tensors: MapLike | None = None,
+    *,
+    eigenvalues: MapLike | Sequence[ImageLike] | None = None,
+    order: str | None = None,
+    clip: bool = False,
+) -> dict[str, Map]:
     """Fractional anisotropy and the mean, radial and axial diffusivity: ``"FA"``, ``"MD"``, ``"RD"`` and ``"AD"``.
 
     They are images if the input is, and otherwise arrays. A tensor of zeros has an FA of zero.
@@ -31,10 +38,6 @@ def diffusion_measures(
     eigenvalues
         In place of tensors, and in any order: an image with three volumes, a list of three images, or an
         array that ends in 3.
-    order
-        Of six components: ``"fsl"`` (xx xy xz yy yz zz), ``"nifti"`` (xx xy yy xz yz zz, as ANTs and DTI-TK
-        write) or ``"mrtrix"`` (xx yy zz xy xz yz). It is never guessed, but is known for an image with
-        NIfTI's symmetric-matrix intent.
     clip
         Whether to set negative eigenvalues to zero. If not, FA can exceed one there, as in FSL.
     """

@@ -14,7 +14,6 @@ from mixedimg._errors import DataError, FormulaError, MixedimgError, listing
 from mixedimg._types import Array, Matrix
 from mixedimg.execution._workers import Workers
 from mixedimg.formula._compile import compile_design, numeric
-from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import Design
 from mixedimg.formula._evaluate import Scope, get_column, learns
 from mixedimg.formula._syntax import Node, parse, quote
@@ -24,6 +23,7 @@ from mixedimg.io.images._paths import ScanSource, image_columns
 from mixedimg.io.images._space import Grid, Regions, Single, Space
 from mixedimg.io.tables._read import Table, as_table
 from mixedimg.study._scans import read_values, response_scans
+from mixedimg.typing import Contrasts
 
 
 def with_subject(text: str, subject: str | None, table: pd.DataFrame) -> Formula:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mixedimg._errors import (
     DataError,
@@ -18,9 +19,9 @@ from mixedimg._errors import (
     listing,
     warn,
 )
+from mixedimg._shared_options import with_shared_options
 from mixedimg._types import Array
 from mixedimg.execution._workers import Workers
-from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._evaluate import Scope
 from mixedimg.formula._syntax import Node
 from mixedimg.formula._terms import parse_formula
@@ -32,6 +33,7 @@ from mixedimg.tracts._profiles import Raw, gather_profiles, read_tables
 from mixedimg.tracts._result import Frats
 from mixedimg.tracts._smooth import smooth
 from mixedimg.tracts._state import FratsState, Tract
+from mixedimg.typing import Contrasts, Functions, ScansLike, TableLike
 
 _FEWEST_NODES = 5
 _MOST_NODES = 3000
@@ -78,28 +80,27 @@ def _require_smoothable(name: str, positions: Array, Y: Array, names: list[str])
         )
 
 
+@with_shared_options
 def frats(
     formula: str,
-    table: Any,
+    table: TableLike,
     *,
-    along: Any = None,
-    scan: Any = None,
+    along: str | ArrayLike | None = None,
+    scan: str | Sequence[str] | None = None,
     subject: str | None = None,
     tract: str | None = None,
-    subjects: Any = None,
-    images: Any = None,
-    mask: Any = None,
+    subjects: TableLike | None = None,
+    images: ScansLike | Mapping[str, ScansLike] | None = None,
+    mask: ArrayLike | None = None,
     missing: float | None = None,
     bandwidth: float | None = None,
     contrasts: Contrasts = None,
-    functions: Any = None,
+    functions: Functions = None,
     n_jobs: int = -1,
     progress: bool = True,
     seed: int | None = 0,
 ) -> Frats:
     """Regress profiles along fibre tracts on covariates, as functions of the position: FRATS (Zhu et al. 2010).
-
-    The arguments not listed here are those of :func:`lmer_maps`.
 
     Parameters
     ----------
@@ -130,7 +131,11 @@ def frats(
     """
     if bandwidth is not None and not (is_real(bandwidth) and 0 < bandwidth < np.inf):
         raise MixedimgError(f"bandwidth must be a positive distance along the tract, not {bandwidth!r}.")
-    workers, seed, missing = Workers(n_jobs, progress), fixed_seed(seed), Selection.choose(missing=missing).missing
+    workers, seed, missing = (
+        Workers.choose(n_jobs, progress),
+        fixed_seed(seed),
+        Selection.choose(missing=missing).missing,
+    )
     plain = parse_formula(formula)
     nodes, needed = measures(plain.response), [*plain.columns(), *filter(None, [subject])]
     if not (responses := plain.response.names()):

@@ -111,12 +111,12 @@ class TractTest:
         self.local = pd.DataFrame(columns, nodes)
 
     @property
-    def stat(self) -> Any:
+    def stat(self) -> float | pd.Series:
         """The global statistic; for several tracts, a Series."""
         return self.table["stat"].item() if len(self.table) == 1 else self.table["stat"]
 
     @property
-    def p(self) -> Any:
+    def p(self) -> float | pd.Series:
         """Its p-value; for several tracts, a Series that is corrected across them."""
         return self.table["p"].item() if len(self.table) == 1 else self.table["p"]
 

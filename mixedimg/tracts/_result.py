@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mixedimg._distributions import t_quantile
 from mixedimg._errors import (
@@ -37,6 +39,7 @@ from mixedimg.tracts._contrast import Contrast, PooledContrast, choose_contrast
 from mixedimg.tracts._inference import TractTest, arc_weights, right_side, wild_bootstrap
 from mixedimg.tracts._regression import FunctionalRegression
 from mixedimg.tracts._state import FratsState, Tract
+from mixedimg.typing import HypothesisLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -235,10 +238,10 @@ class Frats(ImageModelResult):
 
     def test(
         self,
-        hypothesis: Any,
-        d: Any = None,
+        hypothesis: HypothesisLike,
+        d: ArrayLike | Callable[[float], ArrayLike] | None = None,
         *,
-        measures: Any = None,
+        measures: str | Sequence[str] | None = None,
         resamples: int = 10_000,
         seed: int | None = None,
         se: str = "sandwich",
@@ -362,7 +365,12 @@ class Frats(ImageModelResult):
         return node_figure(get_column(design.table, covariate).iloc[design.rows], values, title.strip())
 
     def export(
-        self, folder: PathLike, tests: Any = None, *, resamples: int = 10_000, overwrite: bool = False
+        self,
+        folder: PathLike,
+        tests: str | TractTest | Sequence[HypothesisLike | TractTest] | None = None,
+        *,
+        resamples: int = 10_000,
+        overwrite: bool = False,
     ) -> list[Path]:
         """Write tables of the coefficient functions with their bands, and of ``tests``, by default each term's."""
         bands = self.bands()
@@ -377,7 +385,12 @@ class Frats(ImageModelResult):
         )
 
     def report(
-        self, path: PathLike = "report.html", tests: Any = None, *, resamples: int = 10_000, overwrite: bool = False
+        self,
+        path: PathLike = "report.html",
+        tests: str | TractTest | Sequence[HypothesisLike | TractTest] | None = None,
+        *,
+        resamples: int = 10_000,
+        overwrite: bool = False,
     ) -> Path:
         """Write one self-contained HTML file. ``tests`` are hypotheses or finished tests; by default each term's."""
 

@@ -2,27 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Sized
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from mixedimg._errors import DataError
+from mixedimg._shared_options import with_shared_options
 from mixedimg.execution._workers import Workers
 from mixedimg.io.images._formats import is_image
 from mixedimg.io.images._image import Image, is_path
 from mixedimg.io.images._matrix import Selection, read_matrices
 from mixedimg.io.images._paths import ScanSource
 from mixedimg.io.images._space import Regions
+from mixedimg.typing import LabelsLike, MapLike, ScansLike
 
 
+@with_shared_options
 def region_means(
-    images: Any,
-    atlas: Any,
+    images: ScansLike,
+    atlas: MapLike,
     *,
-    labels: Any = None,
-    mask: Any = None,
+    labels: LabelsLike | None = None,
+    mask: MapLike | None = None,
     missing: float | None = None,
     n_jobs: int = -1,
     progress: bool = True,
@@ -37,21 +41,16 @@ def region_means(
     atlas
         Whole numbers on the scans' grid, with zero for no region: an image, its path, a FreeSurfer annotation, or
         an array.
-    labels
-        The numbers' names: a dictionary, a list that begins with that of zero, or the path of a table with the
-        columns index and name or of a FreeSurfer colour table. Annotations, GIFTI and CIFTI bring their own.
-    mask, missing, n_jobs, progress
-        As for :func:`lmer_maps`.
     """
     if atlas is None or not (is_path(images) or is_image(images) or hasattr(images, "__len__")):
         raise DataError("region_means needs scans and an atlas.")
-    count = Image.open(images, "images").count if is_path(images) or is_image(images) else len(images)
+    count = Image.open(images, "images").count if is_path(images) or is_image(images) else len(cast(Sized, images))
     table = pd.DataFrame(index=images.index if isinstance(images, pd.Series) else range(count))
     rows = np.flatnonzero(images.notna()) if isinstance(images, pd.Series) else np.arange(count)
     if not len(rows):
         raise DataError("images lists no scan.")
     source = ScanSource("images", list(images) if isinstance(images, pd.Series) else images, Path())
     selection = Selection.choose(mask=mask, missing=missing, regions=atlas, labels=labels)
-    (means,), space = read_matrices([source], selection, rows, table, Workers(n_jobs, progress))
+    (means,), space = read_matrices([source], selection, rows, table, Workers.choose(n_jobs, progress))
     assert isinstance(space, Regions)
     return pd.DataFrame(means[:].T, rows, space.names).reindex(range(count)).set_axis(table.index)

@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from mixedimg._types import Array
-from mixedimg.formula._contrasts import Contrasts
 from mixedimg.formula._design import Design, Fixed, Grouping, Serial
 from mixedimg.io.saved._frames import decode_frame, decode_index, encode_frame, encode_index
+from mixedimg.typing import Contrasts
 
 
 def _encode_contrasts(contrasts: Contrasts) -> Any:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from mixedimg._errors import DataError, RankWarning, warn
@@ -48,7 +48,7 @@ class AgeingCurve:
         with np.errstate(over="ignore"):  # with calendar years for ages
             return float(self._slope / self.c * np.exp(-self.c * self._centre)) if self.c else self._slope
 
-    def __call__(self, age: Any) -> Any:
+    def __call__(self, age: ArrayLike) -> float | Array:
         """The curve's values."""
         return self._level + self._slope * _bent(np.asarray(age, dtype=float) - self._centre, self.c)
 

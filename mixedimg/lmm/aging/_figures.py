@@ -116,7 +116,7 @@ def densities_figure(densities: list[tuple[Array, Array]], time: str) -> Figure:
     return figure
 
 
-def alignment_figure(scans: pd.DataFrame, curve: Callable[[Array], Array], time: str, value: str) -> Figure:
+def alignment_figure(scans: pd.DataFrame, curve: Callable[[Array], Array | float], time: str, value: str) -> Figure:
     """The scans before and after alignment."""
     figure, ax = _figure()
     ax.scatter(scans["age"], scans["value"], color="C0", label=f"at {literal(time)}", **POINTS)

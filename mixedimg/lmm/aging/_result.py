@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from mixedimg.lmm.aging._noise_groups import NoiseGroups
 from mixedimg.lmm.aging._voxels import density
 from mixedimg.lmm.aging._voxelwise import Voxels
 from mixedimg.report._summary import Summary, TextTable
+from mixedimg.typing import Map
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,13 +83,13 @@ class DeltaAge:
             raise ModelError(f"There is no delta age, because nothing changes with {self._source.time} beyond chance.")
 
     @property
-    def maps(self) -> Any:
+    def maps(self) -> Map:
         """The shrunken delta age by voxel, for each of :attr:`subjects` in order; NaN outside the selected voxels."""
         voxels = self._require_voxels()
         return voxels.selected.wrap(voxels.delta, meaning=Meaning(labels=self._subjects.index))
 
     @property
-    def selected(self) -> Any:
+    def selected(self) -> Map:
         """A map of the voxels that were used."""
         voxels = self._require_voxels()
         return voxels.selected.wrap(np.ones(len(voxels.delta), bool), False)

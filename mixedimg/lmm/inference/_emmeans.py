@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,6 +17,7 @@ from mixedimg._errors import ModelError, choice, listing, require_level
 from mixedimg._types import Array
 from mixedimg.formula._values import label
 from mixedimg.inference._evidence import CorrectionBasis, WaldStatistics
+from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.io.images._space import Single, Space
 from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference._default_basis import robust_test
@@ -106,7 +107,7 @@ class MarginalMeans:
         load = max(len(self._grid.cells), len(weights) * (solution.covariance.size + 1)) * solution.estimator.p
         return wald_tests(solution, self._ddf, [restriction], load=load)[0], FittedRestriction(solution, restriction)
 
-    def pairs(self, adjust: str = "tukey") -> Any:
+    def pairs(self, adjust: str = "tukey") -> pd.DataFrame | dict[Hashable, HypothesisTest]:
         """The difference between each two levels, within each level of ``by``.
 
         Parameters

@@ -11,6 +11,7 @@ from mixedimg._errors import ModelError, counted
 from mixedimg.io.images._space import Grid, Volume
 from mixedimg.lmm.aging._voxels import select
 from mixedimg.lmm.results._result import Result
+from mixedimg.typing import Map
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,7 +48,7 @@ class LeastSquaresComparison:
         )
 
     @property
-    def ratio(self) -> Any:
+    def ratio(self) -> Map:
         """A map of the mixed model's estimate over that of least squares, at the selected voxels."""
         return self._space.wrap(self._ratio)
 

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mixedimg._errors import ModelError, counted, recording, warn_unused
 from mixedimg._types import Array, PathLike
 from mixedimg.formula._evaluate import get_column
+from mixedimg.inference._corrected_test import CorrectedTest
 from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.io.images._space import Grid, Meaning
 from mixedimg.io.saved._export import export_maps
@@ -31,6 +33,7 @@ from mixedimg.lmm.results._summary import heading
 from mixedimg.report._page import report_path
 from mixedimg.report._summary import Summary
 from mixedimg.study._describe import design_notes
+from mixedimg.typing import HypothesisLike, ImageLike, Map, Voxel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,7 +59,7 @@ class Maps(Result):
         return Maps(solution, self._space)
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Map:
         """Each voxel's :class:`Status`, as a map of integers."""
         return self._space.wrap(self._solution.estimates.status, Status.OUTSIDE.value)
 
@@ -75,7 +78,7 @@ class Maps(Result):
             notes.append(f"Some scans are missing at {counted(incomplete, 'voxel')}")
         return Summary([heading(solution), "\n".join(notes), status_table(solution.estimates.status)])
 
-    def at(self, voxel: Any) -> Fit:
+    def at(self, voxel: Voxel) -> Fit:
         """The full result of one voxel, given its index (not millimetres) or its region's name."""
         position = self._space.locate(voxel)
         status = Status(int(self._solution.estimates.status[position]))
@@ -83,16 +86,16 @@ class Maps(Result):
             raise ModelError(f"Voxel {voxel!r} has no fit: {NO_FIT[status]}.")
         return Fit(self._solution.voxel(position))
 
-    def fixef(self) -> dict[str, Any]:
+    def fixef(self) -> dict[str, Map]:
         """A map of each fixed effect."""
         beta = estimable_coefficients(self._solution)
         return {name: self._space.wrap(beta[:, k]) for k, name in enumerate(self._solution.design.fixed.names)}
 
-    def varcorr(self) -> dict[str, Any]:
+    def varcorr(self) -> dict[str, Map]:
         """Maps of the SDs and correlations, named like ``"sd_Age|subject"``, and of ``"sigma"``."""
         return {name: self._space.wrap(values) for name, values in self._variance_parameters().items()}
 
-    def confint(self, level: float = 0.95, *, ddf: str | None = None) -> dict[str, tuple[Any, Any]]:
+    def confint(self, level: float = 0.95, *, ddf: str | None = None) -> dict[str, tuple[Map, Map]]:
         """For each fixed effect, maps of its lower and upper Wald limits."""
         return {name: test.confint(level) for name, test in self._coefficient_tests(ddf).items()}
 
@@ -105,11 +108,11 @@ class Maps(Result):
             for g, part in zip(self._solution.design.groupings, values, strict=True)
         }
 
-    def ranef(self) -> dict[str, dict[str, Any]]:
+    def ranef(self) -> dict[str, dict[str, Map]]:
         """The BLUPs as maps per subject: ``ranef()["subject"]["Age"]``. A subject with no scan at a voxel is NaN."""
         return self._per_level(blups(self._solution))
 
-    def ranef_se(self, *, given_beta: bool = False) -> dict[str, dict[str, Any]]:
+    def ranef_se(self, *, given_beta: bool = False) -> dict[str, dict[str, Map]]:
         """The standard errors of :meth:`ranef`; see :meth:`Fit.ranef_cov`."""
         return self._per_level(blup_errors(self._solution, given_beta))
 
@@ -122,7 +125,7 @@ class Maps(Result):
         return scan_residuals(self._solution)
 
     def against_lm(
-        self, hypothesis: Any, *, threshold: float = 1.96, direction: str = "auto"
+        self, hypothesis: HypothesisLike, *, threshold: float = 1.96, direction: str = "auto"
     ) -> LeastSquaresComparison:
         """Set one contrast beside that of least squares, which ignores that a subject's scans are alike.
 
@@ -131,7 +134,12 @@ class Maps(Result):
         return LeastSquaresComparison(self, self._space, hypothesis, threshold, direction)
 
     def plot(
-        self, hypothesis: Any = None, *, ddf: str | None = None, background: Any = None, cuts: Any = None
+        self,
+        hypothesis: HypothesisLike | None = None,
+        *,
+        ddf: str | None = None,
+        background: ImageLike | None = None,
+        cuts: ArrayLike | None = None,
     ) -> Figure:
         """The uncorrected z of a hypothesis, or of the first four that :meth:`report` shows.
 
@@ -149,7 +157,7 @@ class Maps(Result):
     def export(
         self,
         folder: PathLike,
-        tests: Sequence[Any] = (),
+        tests: str | Sequence[HypothesisLike | HypothesisTest | CorrectedTest] = (),
         *,
         anova: int | None = None,
         ddf: str | None = None,
@@ -189,11 +197,11 @@ class Maps(Result):
     def report(
         self,
         path: PathLike = "report.html",
-        tests: Any = None,
+        tests: str | Sequence[HypothesisLike | HypothesisTest | CorrectedTest] | None = None,
         *,
         ddf: str | None = None,
         correction: str = "fdr",
-        background: Any = None,
+        background: ImageLike | None = None,
         time: str | None = None,
         overwrite: bool = False,
         **options: Any,

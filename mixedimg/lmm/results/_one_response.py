@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,6 +26,7 @@ from mixedimg.lmm.results._result import Result
 from mixedimg.lmm.results._summary import summarise
 from mixedimg.lmm.results._trajectories import trajectories
 from mixedimg.report._summary import Summary
+from mixedimg.typing import ColumnLike, NumberOrMap, TableLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -144,6 +146,7 @@ class Fit(Result):
         """
         require_level(level)
         method = choice("method", method, ["wald", "profile", "bootstrap"])
+        limits: Mapping[str, tuple[NumberOrMap, NumberOrMap]]
         if method == "wald":
             limits = {name: test.confint(level) for name, test in self._coefficient_tests(ddf).items()}
         else:
@@ -172,13 +175,13 @@ class Fit(Result):
 
     def predict(
         self,
-        new: Any = None,
+        new: TableLike | None = None,
         *,
         random: bool = True,
         interval: str | None = None,
         level: float = 0.95,
-        weights: Any = None,
-    ) -> Any:
+        weights: ColumnLike | None = None,
+    ) -> pd.Series | pd.DataFrame:
         """Predict the response: a Series, or with ``interval`` a DataFrame with fit, se, df, lower and upper.
 
         Parameters

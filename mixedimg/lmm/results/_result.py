@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mixedimg._errors import FormulaWarning, ModelError, choice, recording, require_count, warn
 from mixedimg._types import Array, PathLike
@@ -37,6 +38,7 @@ from mixedimg.lmm.inference._hypothesis_tests import (
 )
 from mixedimg.lmm.inference._wald import DDF, Restriction, ddf_method, fixed_rows, joint_restriction, wald_tests
 from mixedimg.lmm.kernel._status import Status
+from mixedimg.typing import ColumnLike, HypothesisLike, NumberOrMap, ScansLike, TableLike
 
 
 class Result(ABC):
@@ -76,49 +78,49 @@ class Result(ABC):
         )
 
     @property
-    def loglik(self) -> Any:
+    def loglik(self) -> NumberOrMap:
         """The log-likelihood, restricted for a REML fit; lme4's ``logLik``."""
         return self._space.wrap(-0.5 * self._deviance())
 
     @property
-    def aic(self) -> Any:
+    def aic(self) -> NumberOrMap:
         """Akaike's criterion. To compare different fixed effects, fit with ``reml=False``."""
         return self._space.wrap(self._deviance() + 2.0 * self._solution.n_parameters)
 
     @property
-    def bic(self) -> Any:
+    def bic(self) -> NumberOrMap:
         """Schwarz's criterion, with the number of rows as the sample size."""
         nobs = np.maximum(self._solution.estimates.nobs, 1)
         return self._space.wrap(self._deviance() + np.log(nobs) * self._solution.n_parameters)
 
     @property
-    def sigma(self) -> Any:
+    def sigma(self) -> NumberOrMap:
         """The residual standard deviation."""
         return self._space.wrap(self._solution.estimates.sigma)
 
     @property
-    def phi(self) -> Any:
+    def phi(self) -> NumberOrMap | None:
         """The residuals' correlation at a lag of one unit of time under :class:`CAR1`, and otherwise None."""
         solution = self._solution
         return solution.design.serial and self._space.wrap(solution.covariance.phi(solution.estimates.theta[:, -1]))
 
     @property
-    def nobs(self) -> Any:
+    def nobs(self) -> NumberOrMap:
         """The number of rows that have a value."""
         return self._space.wrap(self._solution.estimates.nobs)
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> NumberOrMap:
         """Whether the search reached an optimum."""
         return self._space.wrap(self._solution.estimates.status < Status.NOT_CONVERGED, False)
 
     @property
-    def singular(self) -> Any:
+    def singular(self) -> NumberOrMap:
         """Whether the optimum has a variance at zero or a correlation at one."""
         return self._space.wrap(self._solution.estimates.singular, False)
 
     @property
-    def evaluations(self) -> Any:
+    def evaluations(self) -> NumberOrMap:
         """How often the search evaluated the likelihood, over all its starts."""
         return self._space.wrap(self._solution.estimates.evaluations)
 
@@ -126,7 +128,7 @@ class Result(ABC):
         key = ddf_method(self._solution.design, self._solution.settings, ddf)
         return key, DDF[key] if self._solution.design.groupings or key == "sandwich" else "least squares"
 
-    def test(self, hypothesis: Any, d: Any = None, *, ddf: str | None = None) -> HypothesisTest:
+    def test(self, hypothesis: HypothesisLike, d: ArrayLike | None = None, *, ddf: str | None = None) -> HypothesisTest:
         """Test ``L beta = d``: by t if that is one equation, and by F if several.
 
         Parameters
@@ -200,7 +202,7 @@ class Result(ABC):
         tests = [test._holding_at(held[term]) for test, term in zip(tests, design.fixed.sources, strict=True)]
         return {name: by_default(test) if ddf is None else test for name, test in zip(names, tests, strict=True)}
 
-    def coef_table(self, ddf: str | None = None) -> Any:
+    def coef_table(self, ddf: str | None = None) -> pd.DataFrame | dict[Hashable, HypothesisTest]:
         """The t test of each coefficient.
 
         For one response, a DataFrame with estimate, se, df, t and p. For maps, a dictionary of
@@ -209,7 +211,7 @@ class Result(ABC):
         tests = self._coefficient_tests(ddf)
         return tabulate(list(tests.values()), pd.Index(list(tests)), T_COLUMNS, self._space)
 
-    def anova(self, type: int | str = 3, ddf: str | None = None) -> Any:
+    def anova(self, type: int | str = 3, ddf: str | None = None) -> pd.DataFrame | dict[Hashable, HypothesisTest]:
         """The F test of each term, as in lmerTest.
 
         Type 1 adds the terms in order, type 2 tests each after all that do not contain it, and type 3 tests
@@ -231,7 +233,7 @@ class Result(ABC):
             tests = [test._holding_at(conditions(design, {test.hypothesis}, averaging_factors=True)) for test in tests]
         return tabulate(tests, pd.Index(list(terms)), F_COLUMNS, self._space)
 
-    def ranova(self) -> Any:
+    def ranova(self) -> pd.DataFrame | dict[Hashable, HypothesisTest]:
         """The likelihood-ratio test for dropping each random effect, allowing for the boundary at zero.
 
         For one response, a DataFrame with df, chi2 and p. For maps, a dictionary of :class:`HypothesisTest`.
@@ -252,7 +254,7 @@ class Result(ABC):
         specs: str | Sequence[str] | None = None,
         *,
         by: str | Sequence[str] | None = None,
-        at: Mapping[str, Any] | None = None,
+        at: Mapping[str, ArrayLike] | None = None,
         ddf: str | None = None,
         level: float = 0.95,
     ) -> MarginalMeans:
@@ -280,14 +282,14 @@ class Result(ABC):
         var: str,
         *,
         by: str | Sequence[str] | None = None,
-        at: Mapping[str, Any] | None = None,
+        at: Mapping[str, ArrayLike] | None = None,
         ddf: str | None = None,
         level: float = 0.95,
     ) -> MarginalMeans:
         """Like :meth:`emmeans`, for the slope in the column ``var``: ``emtrends("GRP", "Age").pairs()``."""
         return self._means(specs, by, at, var, ddf, level)
 
-    def icc(self, group: str | None = None) -> Any:
+    def icc(self, group: str | None = None) -> NumberOrMap:
         """The share of the variance left by the fixed effects that lies between levels of one factor, or of all."""
         design = self._solution.design
         position = [grouping.name for grouping in design.groupings].index(design.grouping(group).name)
@@ -295,7 +297,7 @@ class Result(ABC):
         between = random.sum(axis=1) if group is None else random[:, position]
         return self._space.wrap(between / (random.sum(axis=1) + residual))
 
-    def r2(self) -> dict[str, Any]:
+    def r2(self) -> dict[str, NumberOrMap]:
         """The ``"marginal"`` R² of the fixed effects, and the ``"conditional"`` one of fixed and random effects.
 
         They follow Nakagawa and Schielzeth (2013), with Johnson's (2014) extension to random slopes. For
@@ -308,10 +310,10 @@ class Result(ABC):
     def delta_age(
         self,
         time: str,
-        new: Any = None,
+        new: TableLike | None = None,
         *,
-        images: Any = None,
-        weights: Any = None,
+        images: ScansLike | None = None,
+        weights: ColumnLike | None = None,
         at: str | float = "cohort",
         group: str | None = None,
         threshold: float = 1.96,
@@ -347,7 +349,7 @@ class Result(ABC):
         request = Request(time, at, group, threshold, direction, level)
         return delta_age(self._solution, self._space, request, new, images, weights)
 
-    def regress_ranef(self, terms: str, effect: str = "(Intercept)", *, group: str | None = None) -> Any:
+    def regress_ranef(self, terms: str, effect: str = "(Intercept)", *, group: str | None = None) -> Result:
         """Regress each subject's own effect on facts about the subjects, as in ``regress_ranef("GRP", "Age")``.
 
         The effects are each subject's least-squares departures from the fixed effects, because BLUPs are shrunk and

@@ -43,7 +43,7 @@ def _random_effects(fit: Result) -> TextTable:
 
 def _fixed_effects(fit: Result, ddf: str) -> TextTable:
     rows = [["", "Estimate", "Std. Error", "df", "t value", "Pr(>|t|)", ""]]
-    for name, (estimate, se, df, t, p) in fit.coef_table(ddf).iterrows():
+    for name, (estimate, se, df, t, p) in pd.DataFrame(fit.coef_table(ddf)).iterrows():
         stars = "*" * sum(p < bound for bound in (0.05, 0.01, 0.001)) or "." * (p < 0.1)
         shown = "<1e-300" if p < 1e-300 else f"{p:.3g}"
         rows.append([str(name), f"{estimate:.6g}", f"{se:.6g}", f"{df:.2f}", f"{t:.3f}", shown, stars.ljust(3)])

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixedimg._errors import MixedimgError, require_count
 from mixedimg.io.images._space import Volume
+from mixedimg.typing import NibabelImage
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,10 +34,10 @@ class SimulatedStudy:
     """
 
     table: pd.DataFrame
-    images: Any
-    mask: Any
-    template: Any
-    truth: dict[str, Any]
+    images: NibabelImage | dict[str, NibabelImage] | None
+    mask: NibabelImage
+    template: NibabelImage
+    truth: dict[str, NibabelImage]
 
     def __repr__(self) -> str:
         return f"<SimulatedStudy of {self.table['subject'].nunique()} subjects and {len(self.table)} scans>"
