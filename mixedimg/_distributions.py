@@ -90,7 +90,9 @@ def log_tukey_tail(t: Array, k: int, df: Array) -> Array:
     log_p = log_f_tail(t**2, 1, df)
     if k == 2:
         return log_p
-    total, weighted, reference = np.zeros(t.shape), np.zeros(t.shape), np.zeros(t.shape)
+    total = np.zeros(t.shape)
+    weighted = np.zeros(t.shape)
+    reference = np.zeros(t.shape)
     for position, x in enumerate([0.0, *np.linspace(-4.6, 2.8, 149)]):
         u = 0.5 * np.log(df / (df + t**2)) + np.sinh(x) / np.sqrt(2.0 * df)  # the log of the SD, around its mode
         log_density = df * (u - 0.5 * np.expm1(2.0 * u)) + special.log_ndtr(-np.abs(t) * np.exp(u))

@@ -24,7 +24,8 @@ def orthonormalise(X: Array) -> tuple[Array, Array, Array]:
     """
     Qt = np.array(np.swapaxes(X, -1, -2), dtype=float, order="C")
     p = Qt.shape[-2]
-    R, kept = np.zeros((*Qt.shape[:-1], p)), np.zeros(Qt.shape[:-1], bool)
+    R = np.zeros((*Qt.shape[:-1], p))
+    kept = np.zeros(Qt.shape[:-1], bool)
     for j in range(p):
         column, earlier = Qt[..., j, :], Qt[..., :j, :]
         length = np.linalg.norm(column, axis=-1)

@@ -40,13 +40,15 @@ def detached(table: pd.DataFrame) -> tuple[pd.DataFrame, FileRows | None]:
 
 def name_rows(table: pd.DataFrame, positions: Any) -> str:
     """Where a user finds some rows, as in "row 3" or "line 5, 9 of study.csv"."""
-    labels, file = table.index[np.atleast_1d(positions)], table.attrs.get(_KEY)
+    labels = table.index[np.atleast_1d(positions)]
+    file = table.attrs.get(_KEY)
     return f"row {listing(labels)}" if file is None else f"line {listing(file.lines[labels])} of {file.name}"
 
 
 def name_pair(table: pd.DataFrame, first: int, second: int) -> str:
     """The same for two rows that begin a sentence."""
-    labels, file = table.index[[first, second]], table.attrs.get(_KEY)
+    labels = table.index[[first, second]]
+    file = table.attrs.get(_KEY)
     return (
         "Rows {} and {}".format(*labels)
         if file is None

@@ -32,7 +32,7 @@ def climb(step: Callable[[Array], tuple[Array, Array]], x: Array, tol: float, ma
             len(history) > 3, tol + 1e-13 * np.abs(here), -np.inf
         )
         if converged.all() or len(history) > max_cycles:
-            return Climb(x, np.array(history), converged)
+            return Climb(x=x, history=np.array(history), converged=converged)
         second, at_first = step(first)
         change, bend = first - x, second - 2.0 * first + x
         with np.errstate(all="ignore"):  # a leap may land anywhere

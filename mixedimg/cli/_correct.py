@@ -22,14 +22,15 @@ def chosen_corrections(args: argparse.Namespace) -> list[CorrectionOptions]:
     """Check them."""
     chosen = [CorrectionOptions.choose(method, **_options(args)) for method in dict.fromkeys(args.correct or ["fdr"])]
     unused = [name for name in chosen[0].unused if all(name in one.unused for one in chosen)]
-    unused += ["resamples"] * (not any(one.kind.resamples for one in chosen))
+    unused += ["resamples"] if not any(one.kind.resamples for one in chosen) else []
     warn_if_given(args, unused, f"on --correct {listing(one.method for one in chosen)}")
     return chosen
 
 
 def correct_all(tests: Iterable[HypothesisTest], args: argparse.Namespace) -> list[CorrectedTest]:
     """Each test that has a value somewhere, by each method."""
-    results, names = [], {"atlas": args.atlas, "labels": args.labels if args.atlas else None}
+    results = []
+    names = {"atlas": args.atlas, "labels": args.labels if args.atlas else None}
     methods = chosen_corrections(args)
     for test in (test for test in tests if test._tested.any()):
         options = _options(args)

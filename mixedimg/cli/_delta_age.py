@@ -33,9 +33,15 @@ def _write(result: Any, out: Path, args: argparse.Namespace) -> str:
     names = ["subjects", "alignment", "densities" if isinstance(result, Maps) else "offsets"]
     require_room_for(out, args.overwrite, tuple(names))
     delta = result.delta_age(
-        args.time, args.new, images=args.images, weights=args.weights, at=args.at, group=args.group,
-        threshold=args.threshold, direction=args.direction,
-    )  # fmt: skip
+        args.time,
+        args.new,
+        images=args.images,
+        weights=args.weights,
+        at=args.at,
+        group=args.group,
+        threshold=args.threshold,
+        direction=args.direction,
+    )
     delta.export(out, overwrite=args.overwrite)
     parts = [str(delta.summary())]
     if delta.subjects["delta_age"].isna().all():  # nothing ages

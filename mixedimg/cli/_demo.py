@@ -48,14 +48,24 @@ def run_demo(folder: PathLike, *, n_subjects: int, resolution: int, seed: int, n
     page.write(results / "report.html")
     rows, lines, affine = [], [], study.mask.affine
     for name, (label, unit, heights) in _SHOWN.items():
-        z, truth = cast(NibabelImage, corrected[name].z).get_fdata(), study.truth[name].get_fdata()
-        cuts, planted = [(2, float(height)) for height in heights], np.where(truth < 0.1 * truth.min(), truth, np.nan)
-        found, limit = np.where(z != 0, z, np.nan), max(np.nanmax(np.abs(z)), 1.0)
+        z = cast(NibabelImage, corrected[name].z).get_fdata()
+        truth = study.truth[name].get_fdata()
+        cuts = [(2, float(height)) for height in heights]
+        planted = np.where(truth < 0.1 * truth.min(), truth, np.nan)
+        found = np.where(z != 0, z, np.nan)
+        limit = max(np.nanmax(np.abs(z)), 1.0)
         rows += [
-            Row(f"{label}\nplanted", Layer(planted, affine), Scale(truth.min(), -truth.min()), unit, cuts),
-            Row(f"{label}\nfound", Layer(found, affine), Scale(-limit, limit), "z", cuts),
+            Row(
+                label=f"{label}\nplanted",
+                layer=Layer(planted, affine),
+                scale=Scale(truth.min(), -truth.min()),
+                unit=unit,
+                cuts=cuts,
+            ),
+            Row(label=f"{label}\nfound", layer=Layer(found, affine), scale=Scale(-limit, limit), unit="z", cuts=cuts),
         ]
-        strong, null = z[truth < 0.5 * truth.min()], z[(truth == 0) & np.isfinite(z)]
+        strong = z[truth < 0.5 * truth.min()]
+        null = z[(truth == 0) & np.isfinite(z)]
         lines.append(
             f"{label}: significant in {np.mean(strong < 0):.0%} of the voxels with at least half the largest planted "
             f"effect, and in {np.mean(null != 0):.2%} of those with none."

@@ -37,7 +37,8 @@ _OF_CORRECTIONS = ("alpha", "alternative", "resamples", "cluster_p", "measure", 
 
 def run_fit(args: argparse.Namespace) -> str:
     """Fit, and return what to print."""
-    formula, table = parse_formula(args.formula), as_table(args.table, args.sheet)
+    formula = parse_formula(args.formula)
+    table = as_table(args.table, args.sheet)
     mixed = bool(formula.bars)
     if not mixed and (args.ml or args.car1 or args.method == "em"):
         raise MixedimgError("--ml, --car1 and --method need a formula with a random term, such as (1 | subject).")

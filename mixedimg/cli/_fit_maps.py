@@ -65,13 +65,18 @@ def fit_maps(args: argparse.Namespace, table: Table, mixed: bool, options: dict[
             require_neighbours(space, method)
 
     selection = Selection.choose(
-        mask=args.mask, mesh=args.mesh, missing=args.missing, smooth=args.smooth, regions=args.regions,
-        labels=args.labels if args.regions else None, check=check,
-    )  # fmt: skip
+        mask=args.mask,
+        mesh=args.mesh,
+        missing=args.missing,
+        smooth=args.smooth,
+        regions=args.regions,
+        labels=args.labels if args.regions else None,
+        check=check,
+    )
     hypotheses = list(dict.fromkeys([*design.fixed.names, *chosen]))
     with output_folder(args, "maps") as output:
         with output.at_scale() as scale:
-            maps = run(study, settings, selection, Workers.choose(args.jobs, not args.quiet, *scale.values()))
+            maps = run(study, settings, selection, Workers.choose(args.jobs, not args.quiet, **scale))
             tests = _tested(maps, hypotheses, args)
             terms = maps._term_tests(args.anova, args.ddf) if args.anova else []
             corrected = correct_all([*map(tests.__getitem__, chosen), *terms], args)

@@ -59,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print(f"mixedimg: error: {error}", file=sys.stderr)
             return 2
         except KeyboardInterrupt:
-            again = "; the same command goes on from here" * (args.command in ("fit", "riemannian"))
+            again = "; the same command goes on from here" if args.command in ("fit", "riemannian") else ""
             print(f"mixedimg: interrupted{again}", file=sys.stderr)
             return 130
     return 0

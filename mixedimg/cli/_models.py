@@ -43,12 +43,17 @@ def _frats(args: argparse.Namespace, output: Output) -> list[Any]:
 
 
 def _density(args: argparse.Namespace, output: Output) -> list[Any]:
-    warn_if_given(args, ["se"] * (not args.test), "without --test")
+    warn_if_given(args, (["se"] if not args.test else []), "without --test")
     options = _options(args, "mask images missing mesh smooth atlas labels subject components reference method")
     dr = mi.density_regression(
-        args.formula, as_table(args.table, args.sheet), normalise=not args.no_normalise, contrasts=args.contrasts,
-        calibrate=not args.no_calibrate, memory=args.memory, **options,
-    )  # fmt: skip
+        args.formula,
+        as_table(args.table, args.sheet),
+        normalise=not args.no_normalise,
+        contrasts=args.contrasts,
+        calibrate=not args.no_calibrate,
+        memory=args.memory,
+        **options,
+    )
     if isinstance(dr, mi.DensityRegions):
         shown = [f"{hypothesis}:\n{dr.test(hypothesis, se=args.se).to_string()}" for hypothesis in args.test]
     else:
@@ -59,8 +64,8 @@ def _density(args: argparse.Namespace, output: Output) -> list[Any]:
 def _riemannian(args: argparse.Namespace, output: Output) -> list[Any]:
     if any(method.kind.random_field for method in chosen_corrections(args)):
         raise MixedimgError("Random-field theory does not cover Hotelling's test; use tfce, cluster, max, holm or fdr.")
-    warn_if_given(args, ["priors"] * (args.mixing is not None), "with --mixing")
-    warn_if_given(args, ["covariates", "method"] * (not args.test), "without --test")
+    warn_if_given(args, (["priors"] if args.mixing is not None else []), "with --mixing")
+    warn_if_given(args, (["covariates", "method"] if not args.test else []), "without --test")
     table = as_table(args.table, args.sheet)
     terms = {group: f"{args.covariates} + {group}" if args.covariates else group for group in args.test}
     for text in terms.values():
@@ -72,11 +77,12 @@ def _riemannian(args: argparse.Namespace, output: Output) -> list[Any]:
         tests = [rm.test(hypothesis) for hypothesis in args.test_slopes]
         for group, text in terms.items():
             tests.append(rm.hotelling(group, args.covariates, method=args.method))
-            for effect in ["acceleration", "time shift"] * (rm.mixing is None):
+            for effect in ["acceleration", "time shift"] if rm.mixing is None else []:
                 test = rm.regress(text, effect.replace(" ", "_"), method=args.method).test(group)
                 tests.append(replace(test, hypothesis=f"{group} on {effect}"))
         corrected = correct_all(tests, args)
-    export, report = partial(rm.export, tests=[*tests, *corrected]), partial(rm.report, tests=corrected)
+    export = partial(rm.export, tests=[*tests, *corrected])
+    report = partial(rm.report, tests=corrected)
     return [
         rm.summary(),
         findings(corrected),

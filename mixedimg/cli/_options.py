@@ -94,9 +94,13 @@ def _add_scale(parser: argparse.ArgumentParser) -> None:
     cluster = group.add_mutually_exclusive_group()
     cluster.add_argument("--scheduler", metavar="ADDRESS", help="use the workers of this Dask scheduler")
     cluster.add_argument(
-        "--slurm", metavar="JOBS", type=int, nargs="?", const=4,
+        "--slurm",
+        metavar="JOBS",
+        type=int,
+        nargs="?",
+        const=4,
         help="start workers in so many Slurm jobs (4 if no number), each with --jobs and --memory",
-    )  # fmt: skip
+    )
     group.add_argument(
         "--slurm-option", metavar="OPTION", action="append", default=[], help="as in --slurm-option=--time=8:00:00"
     )

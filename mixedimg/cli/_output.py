@@ -85,13 +85,15 @@ class Output:
                 raise MixedimgError("--slurm-option and --interface need --slurm.")
             return nullcontext() if args.scheduler is None else connected(args.scheduler)
         require_count("--slurm", args.slurm)
-        threads, memory = args.jobs if args.jobs > 0 else _JOB_THREADS, parse_size(args.memory or _JOB_MEMORY)
+        threads = args.jobs if args.jobs > 0 else _JOB_THREADS
+        memory = parse_size(args.memory or _JOB_MEMORY)
         return on_slurm(args.slurm, threads, memory, args.slurm_option, args.interface, work)
 
     @contextmanager
     def at_scale(self) -> Iterator[dict[str, Any]]:
         """The ``memory``, ``work_dir`` and ``client`` of a resumable fit."""
-        args, work = self._args, Path(self._args.work_dir or self._folder / _WORK).expanduser().absolute()
+        args = self._args
+        work = Path(self._args.work_dir or self._folder / _WORK).expanduser().absolute()
         try:
             with self._cluster(work) as client:
                 yield {"memory": args.memory or (args.slurm and _JOB_MEMORY), "work_dir": work, "client": client}
@@ -119,4 +121,4 @@ class Output:
             _remove_work(folder / _WORK)
         (folder / _MARKER).unlink()
         saved = f"Saved the result in {folder}, and {counted(len(files), 'file')} in {self._part}."
-        return saved + f"\nThe report is {folder / _REPORT}" * (not self._args.no_report)
+        return saved + (f"\nThe report is {folder / _REPORT}" if not self._args.no_report else "")

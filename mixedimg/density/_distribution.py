@@ -42,7 +42,8 @@ def _moments(powers: Array) -> Array:
     """Eq. 9 to 12 from the first four powers' expectations, on the last axis. The variance is given as its log."""
     m1, m2, m3, m4 = np.moveaxis(powers, -1, 0)
     variance = np.where(m2 > m1**2, m2 - m1**2, np.nan)
-    third, fourth = m3 - 3.0 * m1 * m2 + 2.0 * m1**3, m4 - 4.0 * m1 * m3 + 6.0 * m1**2 * m2 - 3.0 * m1**4
+    third = m3 - 3.0 * m1 * m2 + 2.0 * m1**3
+    fourth = m4 - 4.0 * m1 * m3 + 6.0 * m1**2 * m2 - 3.0 * m1**4
     return np.stack([m1, np.log(variance), third / variance**1.5, fourth / variance**2 - 3.0], axis=-1)
 
 
@@ -50,9 +51,12 @@ class Distribution:
     """Each public method gives a (rows, quantities) estimate, and with a ``level`` its lower and upper limits too."""
 
     def __init__(self, state: DensityState, logit: Logit) -> None:
-        self._logit, self._normalised, seen = logit, state.normalised, state.values > 0
+        self._logit = logit
+        self._normalised = state.normalised
+        seen = state.values > 0
         self._count = len(state.means)
-        self._means, self._sds = state.means, np.full(self._count, state.sd)
+        self._means = state.means
+        self._sds = np.full(self._count, state.sd)
         left = state.mixing[seen] - logit.mixing  # the half voxel that step 2 may have added
         if state.misfit is not None:
             self._means = np.append(self._means, state.misfit.knots)
@@ -87,7 +91,8 @@ class Distribution:
 
     def _mixing_influence(self, x: Array) -> Array:
         """Each unit's share of the error of the probabilities at one row."""
-        p, log_odds = self._mixing(x[None])[0], self._log_odds_influence @ (x @ self._logit.inverse)
+        p = self._mixing(x[None])[0]
+        log_odds = self._log_odds_influence @ (x @ self._logit.inverse)
         return np.asarray(p * (log_odds - (log_odds @ p)[:, None]))
 
     @cached_property
@@ -106,7 +111,9 @@ class Distribution:
 
     def _frame_slopes(self, features: Features) -> Array:
         """How features change with a shift and with a stretch, as (2, Gaussians, quantities)."""
-        means, sds, stretch = self._means, self._sds, np.exp(_NUDGE)
+        means = self._means
+        sds = self._sds
+        stretch = np.exp(_NUDGE)
         shifted = features(means + _NUDGE, sds) - features(means - _NUDGE, sds)
         stretched = features(means * stretch, sds * stretch) - features(means / stretch, sds / stretch)
         return np.asarray(np.array([shifted, stretched]) / (2.0 * _NUDGE))
@@ -145,7 +152,8 @@ class Distribution:
         k, p = self._count, self._mixing(x[None])[0]
         points = np.unique(self._means[:k, None] + self._sds[0] * np.linspace(-4.0, 4.0, 33))
         features = partial(_heights, points)
-        heights, change = features(self._means[:k], self._sds[:k]), p @ self._frame_slopes(features)[:, :k]
+        heights = features(self._means[:k], self._sds[:k])
+        change = p @ self._frame_slopes(features)[:, :k]
         root = np.sqrt(np.gradient(points) / np.maximum(p @ heights, 1e-300))
         slopes = np.linalg.lstsq((heights * root).T, (change * root).T, rcond=1e-6)[0].T
         return np.asarray(self._frame_influence @ slopes)
@@ -170,7 +178,8 @@ class Distribution:
         for _ in range(52):
             middle = 0.5 * (low + high)
             below = np.einsum("rqg,rg->rq", special.ndtr((middle[..., None] - self._means) / self._sds), weights)
-            low, high = np.where(below < shares, middle, low), np.where(below < shares, high, middle)
+            low = np.where(below < shares, middle, low)
+            high = np.where(below < shares, high, middle)
         return np.asarray(0.5 * (low + high))
 
     def centiles(self, shares: Array, X: Array, level: float | None) -> list[Array]:

@@ -62,7 +62,8 @@ def densities_figure(
 ) -> Figure:
     """For each class of a covariate, the mean of its scans' histograms and of their fitted densities."""
     figure, ax = plt.subplots(figsize=(7.5, 3.6), layout="constrained")
-    classes, heights = classes_of(column), counts / np.diff(edges) / np.maximum(values, 1)[:, None]
+    classes = classes_of(column)
+    heights = counts / np.diff(edges) / np.maximum(values, 1)[:, None]
     for k, name in enumerate(classes.cat.categories):
         if (own := (classes == name).to_numpy() & (values > 0)).any():
             ax.stairs(heights[own].mean(axis=0), edges, color=f"C{k % 10}", alpha=0.6)

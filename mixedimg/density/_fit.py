@@ -21,7 +21,7 @@ from mixedimg._errors import (
     require_count,
     warn,
     warn_unused,
-)  # fmt: skip
+)
 from mixedimg._shared_options import with_shared_options
 from mixedimg._types import Array, Matrix
 from mixedimg.density._histogram import Histogram, histogram
@@ -63,14 +63,13 @@ class MixtureOptions(NamedTuple):
 def _without_empty(mixture: Mixture, data: Histogram) -> tuple[Mixture, list[str]]:
     """Join components that coincide, and drop those that hold less than half a value."""
     group = np.cumsum(np.diff(mixture.means, prepend=-np.inf) > 0.02 * mixture.sd) - 1
-    joining, sizes = np.eye(group.max() + 1)[group], np.nansum(mixture.mixing * data.values[:, None], axis=0)
+    joining = np.eye(group.max() + 1)[group]
+    sizes = np.nansum(mixture.mixing * data.values[:, None], axis=0)
     kept = sizes @ joining >= 0.5
     if kept.sum() == len(sizes):
         return mixture, []
-    mixing, means = (
-        (mixture.mixing @ joining)[:, kept],
-        ((sizes * mixture.means) @ joining)[kept] / (sizes @ joining)[kept],
-    )
+    mixing = (mixture.mixing @ joining)[:, kept]
+    means = ((sizes * mixture.means) @ joining)[kept] / (sizes @ joining)[kept]
     note = f"The data support only {kept.sum()} of {len(sizes)} components: the others emptied or merged."
     return mixture._replace(means=means, mixing=mixing / mixing.sum(axis=1, keepdims=True)), [note]
 
@@ -96,7 +95,8 @@ def _notes_on_values(data: Histogram, design: Design) -> list[str]:
 def _region(matrix: Matrix, voxels: Array, design: Design, options: MixtureOptions, workers: Workers) -> DensityState:
     subjects = repeated_subjects(design)
     data = histogram(matrix, voxels, options.normalise, options.bin_width, subjects)
-    typical, fixed = np.median(data.values), isinstance(options.components, int)
+    typical = np.median(data.values)
+    fixed = isinstance(options.components, int)
     fewest = max(int(options.components) if fixed else options.min_components, options.reference)
     most = fewest if fixed else min(options.max_components, int(typical) // _VOXELS_PER_COMPONENT)
     if typical < _VOXELS_PER_COMPONENT * fewest or len(data.centres) < 3:
@@ -104,7 +104,8 @@ def _region(matrix: Matrix, voxels: Array, design: Design, options: MixtureOptio
             f"The typical scan has {counted(int(typical), 'value')} that vary, which cannot determine {fewest} mixing "
             "probabilities."
         )
-    sizes, fits = range(fewest, max(most, fewest) + 1), []
+    sizes = range(fewest, max(most, fewest) + 1)
+    fits = []
     for fit in workers.run(
         lambda k: fit_mixture(data, sizes[k.start], options.starts, options.seed, direct=options.direct),
         len(sizes),
@@ -127,7 +128,7 @@ def _region(matrix: Matrix, voxels: Array, design: Design, options: MixtureOptio
     if len(mixture.means) < max(2, options.reference):
         raise ModelError(f"{notes[0]} That leaves no mixing probabilities to compare with the reference.")
     notes += _notes_on_values(data, design)
-    notes += ["EM stopped before it reached an optimum."] * (not mixture.converged)
+    notes += ["EM stopped before it reached an optimum."] if not mixture.converged else []
     edges, shown = data.coarse(options.bin_width)
     return DensityState(
         means=mixture.means,
@@ -157,7 +158,8 @@ def _criteria(fits: list[Mixture], data: Histogram) -> pd.DataFrame:
 
 
 def _check(design: Design) -> None:
-    units, p = len(design.groupings[0].levels) if design.groupings else len(design.rows), len(design.fixed.names)
+    units = len(design.groupings[0].levels) if design.groupings else len(design.rows)
+    p = len(design.fixed.names)
     if not 0 < p < len(design.rows) - 1 or units < 3:
         raise ModelError(
             f"{counted(len(design.rows), 'scan')} of {counted(units, 'subject')} cannot fit "
@@ -264,11 +266,19 @@ def density_regression(
         return None if atlas is None else read_atlas(atlas, labels, Reference(space, "the scans"))
 
     selection = Selection.choose(mask=mask, mesh=mesh, missing=missing, smooth=smooth, check=placed)
-    table, workers = as_table(table), Workers.choose(n_jobs, progress, memory)
+    table = as_table(table)
+    workers = Workers.choose(n_jobs, progress, memory)
     study, matrix, _ = read_study(
-        formula, with_subject(formula, subject, table.frame), table, images, selection, workers,
-        contrasts=contrasts, functions=functions, check=_check,
-    )  # fmt: skip
+        formula,
+        with_subject(formula, subject, table.frame),
+        table,
+        images,
+        selection,
+        workers,
+        contrasts=contrasts,
+        functions=functions,
+        check=_check,
+    )
     warn_of_repeats(study.design, "Give subject='{}'.")
     if (regions := placed(study.grid)) is None:
         result = DensityRegression(study, _region(matrix, np.arange(len(matrix)), study.design, options, workers))
@@ -302,4 +312,6 @@ def density_regression(
                 "See the summary.",
                 DataWarning,
             )
-    return DensityRegions(study, RegionsState(list(fits), [one._state for one in fits.values()], failed))
+    return DensityRegions(
+        study, RegionsState(names=list(fits), states=[one._state for one in fits.values()], failed=failed)
+    )

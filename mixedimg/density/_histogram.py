@@ -57,8 +57,10 @@ class Histogram(NamedTuple):
         low, high = np.interp([0.001, 0.999], np.cumsum(self.pooled().counts) / self.values.sum(), self.centres)
         step = (high - low) / _SHOWN_BINS or 1.0
         if width:
-            low, step = (np.floor(low / width) - 0.5) * width, np.ceil(step / width) * width
-        edges, n = low + step * np.arange((high - low) // step + 2), len(self.values)
+            low = (np.floor(low / width) - 0.5) * width
+            step = np.ceil(step / width) * width
+        edges = low + step * np.arange((high - low) // step + 2)
+        n = len(self.values)
         scans = np.repeat(np.arange(n), np.diff(self.starts).astype(int))
         counts = np.histogram2d(scans, self.centres[self.bins], [np.arange(n + 1), edges], weights=self.counts)[0]
         return self.centre + self.scale * edges, counts
@@ -118,13 +120,19 @@ def histogram(matrix: Matrix, voxels: Array, normalise: bool, width: float, subj
 
     ``subjects`` numbers each scan's subject, if some have several.
     """
-    (centre, scale), n = (0.0, 1.0) if normalise else _frame(matrix, voxels), matrix.shape[1]
+    centre, scale = (0.0, 1.0) if normalise else _frame(matrix, voxels)
+    n = matrix.shape[1]
     size = 2 * int(_REACH / width) + 1 if width else 0
-    grid, exact, spread, had = np.zeros(n * size), [], 0.0, np.zeros(2, int)
+    grid = np.zeros(n * size)
+    exact = []
+    spread = 0.0
+    had = np.zeros(2, int)
     totals, measured = np.zeros(n), np.zeros(n)
     for raw, values in _pieces(matrix, voxels, normalise, subjects):
-        known, z = np.isfinite(raw), (values - centre) / scale
-        totals, measured = totals + np.sum(raw, axis=0, where=known), measured + known.sum(axis=0)
+        known = np.isfinite(raw)
+        z = (values - centre) / scale
+        totals = totals + np.sum(raw, axis=0, where=known)
+        measured = measured + known.sum(axis=0)
         had += [np.isfinite(z).any(axis=1).sum(), known.any(axis=1).sum()]
         near = np.abs(z) < (size // 2 - 1) * width
         if len((far := np.nonzero(~near & np.isfinite(z)))[0]):
@@ -139,11 +147,21 @@ def histogram(matrix: Matrix, voxels: Array, normalise: bool, width: float, subj
     filled = np.flatnonzero(grid > 0)
     scans = np.concatenate([filled // max(size, 1), *(own for own, _ in exact)])
     places = np.concatenate([(filled % max(size, 1) - size // 2) * width, *(own for _, own in exact)])
-    order, (centres, bins) = np.argsort(scans, kind="stable"), np.unique(places, return_inverse=True)
+    order = np.argsort(scans, kind="stable")
+    centres, bins = np.unique(places, return_inverse=True)
     counts = np.concatenate([grid[filled], np.ones(len(scans) - len(filled))])
     values = np.rint(np.bincount(scans, counts, n))
     return Histogram(
-        centres, np.searchsorted(scans[order], np.arange(n + 1)).astype(np.uint64), bins[order].astype(np.uint32),
-        counts[order], centre, scale, width, spread * width**2 / max(values.sum(), 1), values,
-        totals / np.where(measured > 0, measured, np.nan), int(had[0]), int(had[1] - had[0]),
-    )  # fmt: skip
+        centres=centres,
+        starts=np.searchsorted(scans[order], np.arange(n + 1)).astype(np.uint64),
+        bins=bins[order].astype(np.uint32),
+        counts=counts[order],
+        centre=centre,
+        scale=scale,
+        width=width,
+        added_variance=spread * width**2 / max(values.sum(), 1),
+        values=values,
+        means=totals / np.where(measured > 0, measured, np.nan),
+        voxels=int(had[0]),
+        skipped=int(had[1] - had[0]),
+    )

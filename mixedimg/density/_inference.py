@@ -64,11 +64,13 @@ def _standardised(departure: Array, covariance: Array) -> Array:
 
 def _outcome(logit: Logit, label: str, L: Array, statistic: Statistic) -> tuple[str, dict[str, Array]]:
     """The kind and the values of a test. Infinite degrees of freedom stand for the model-based covariance."""
-    q, wald = len(statistic.standardised), np.sum(statistic.standardised**2, keepdims=True)
+    q = len(statistic.standardised)
+    wald = np.sum(statistic.standardised**2, keepdims=True)
     if not statistic.df > q - 1 or np.isnan(wald):
         raise _too_few(label, q)
     sandwich = bool(np.isfinite(statistic.df))
-    estimate, errors = L @ logit.beta.ravel(), np.sqrt(np.sum(L @ logit.covariance(sandwich) * L, axis=1))
+    estimate = L @ logit.beta.ravel()
+    errors = np.sqrt(np.sum(L @ logit.covariance(sandwich) * L, axis=1))
     values = {"num_df": np.array([float(q)])}
     if sandwich:
         F, df = hotelling(wald, q, np.array([statistic.df]))
@@ -116,7 +118,8 @@ class _ScoreHypothesis:
     def __init__(self, logit: Logit, L: Array) -> None:
         others, p = logit.beta.shape
         C = L.reshape(len(L), others, p) @ logit.inverse
-        self._logit, self._span = logit, covariate_span(L.reshape(C.shape)) @ logit.inverse
+        self._logit = logit
+        self._span = covariate_span(L.reshape(C.shape)) @ logit.inverse
         self._free = np.linalg.qr(C.reshape(len(L), -1).T, mode="complete")[0][:, len(L) :]
         self._solving = self._directions = np.linalg.pinv(C.reshape(len(L), -1))
         if len(L) == others * len(self._span) and others > _FEWEST_SHAPES:  # it concerns all components alike

@@ -29,11 +29,15 @@ class Logit:
 
     def __init__(self, X: Array, mixing: Array, reference: int, clusters: Array) -> None:
         Qt, R, _ = orthonormalise(X)
-        self.Q, self.inverse, self.mixing, self.reference = Qt.T, np.linalg.inv(R), mixing, reference
+        self.Q = Qt.T
+        self.inverse = np.linalg.inv(R)
+        self.mixing = mixing
+        self.reference = reference
         self._clusters = np.unique(clusters, return_inverse=True)[1]
         size = (mixing.shape[1] - 1) * X.shape[1]
         gamma, self.converged = self.climb(np.zeros(size), np.eye(size))
-        self.fitted, self.beta = self.fitted_at(gamma), gamma.reshape(-1, X.shape[1]) @ self.inverse.T
+        self.fitted = self.fitted_at(gamma)
+        self.beta = gamma.reshape(-1, X.shape[1]) @ self.inverse.T
 
     @cached_property
     def sandwich(self) -> LeastSquaresSandwich:
@@ -90,12 +94,12 @@ class Logit:
     @cached_property
     def _by_cluster(self) -> tuple[Array, Array, Array]:
         """Each cluster's adjusted score, and the eigenvalues and vectors of its leverage, in the orthonormal basis."""
-        count, size = self._clusters.max() + 1, self.beta.size
-        leverage, scores = np.zeros((count, size, size)), np.zeros((count, size))
-        basis, residuals = (
-            self._least_squares[0],
-            (self.mixing - self.fitted) / np.sqrt(np.maximum(self.fitted, 1e-300)),
-        )
+        count = self._clusters.max() + 1
+        size = self.beta.size
+        leverage = np.zeros((count, size, size))
+        scores = np.zeros((count, size))
+        basis = self._least_squares[0]
+        residuals = (self.mixing - self.fitted) / np.sqrt(np.maximum(self.fitted, 1e-300))
         np.add.at(leverage, self._clusters, transposed(basis) @ basis)
         np.add.at(scores, self._clusters, np.einsum("ikc,ik->ic", basis, residuals))
         values, vectors = np.linalg.eigh(leverage)
@@ -120,7 +124,8 @@ class Logit:
             return np.nan
         values = np.nan_to_num(values)[..., None]
         b = vectors @ (own * values / np.sqrt(1.0 - values))
-        alone, shared = transposed(own) @ (own * values), transposed(b) @ b
+        alone = transposed(own) @ (own * values)
+        shared = transposed(b) @ b
         cross = np.einsum("gas,gbt->stab", b, b, optimize=True)
         total = np.einsum("stab,tsab->", cross, cross) + np.vdot(cross, cross)
         for sign, within in ((1.0, alone), (-1.0, shared)):

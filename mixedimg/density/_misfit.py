@@ -37,7 +37,8 @@ class Misfit(NamedTuple):
         They and the binning blur a sharp peak. So each knot takes from its two neighbours as much as keeps its share
         and its mean, and cancels that variance.
         """
-        below, above = np.diff(self.knots)[:-1], np.diff(self.knots)[1:]
+        below = np.diff(self.knots)[:-1]
+        above = np.diff(self.knots)[1:]
         blur = self.sds[1:-1] ** 2 + below * above / 6.0
         from_below, from_above = (self.shares[:, 1:-1] * blur / (gap * (below + above)) for gap in (below, above))
         weights = self.shares.copy()
@@ -54,7 +55,8 @@ def _knots(low: float, high: float) -> Array:
 
 def _observed(data: Histogram, knots: Array, shift: float) -> Array:
     """Each scan's share of shifted values at each knot."""
-    n, position = len(data.values), np.interp(data.centres + shift, knots, np.arange(len(knots)))[data.bins]
+    n = len(data.values)
+    position = np.interp(data.centres + shift, knots, np.arange(len(knots)))[data.bins]
     below, fraction = np.divmod(position, 1.0)
     cell = np.repeat(np.arange(n), np.diff(data.starts).astype(int)) * len(knots) + below.astype(int)
     counts = np.bincount(cell, data.counts * (1.0 - fraction), n * len(knots))

@@ -29,7 +29,8 @@ class Mixture(NamedTuple):
 def _expect(data: Histogram, means: Array, sd: float, mixing: Array) -> tuple[Array, Array, float]:
     from mixedimg.density.kernel._step import expect
 
-    shares, by_scan = np.zeros((len(data.centres), len(means))), np.zeros(mixing.shape)
+    shares = np.zeros((len(data.centres), len(means)))
+    by_scan = np.zeros(mixing.shape)
     scratch = np.empty(shares.shape), np.empty(len(shares))
     total = expect(data.centres, data.starts, data.bins, data.counts, means, sd, mixing, *scratch, shares, by_scan)
     return shares, by_scan, total - data.values.sum() * np.log(sd * data.scale * np.sqrt(2.0 * np.pi))
@@ -75,7 +76,8 @@ def fit_mixture(data: Histogram, m: int, starts: int, seed: int, *, direct: bool
     """
     fitted = data if direct else data.pooled()
     # What matters is the gain for each value: with millions, a thousandth more changes no estimate.
-    step, tol = partial(_step, fitted, m), max(1e-5, 1e-9 * data.values.sum())
+    step = partial(_step, fitted, m)
+    tol = max(1e-5, 1e-9 * data.values.sum())
     trial = climb(step, _starts(fitted, m, starts, np.random.default_rng([seed, m])), tol, _TRIAL_CYCLES)
     best = int(trial.history[-1].argmax())
     found = climb(step, trial.x[[best]], tol, _CYCLES)
@@ -87,8 +89,10 @@ def fit_mixture(data: Histogram, m: int, starts: int, seed: int, *, direct: bool
         )
     order, seen = np.argsort(means), data.values > 0
     return Mixture(
-        data.centre + data.scale * means[order], data.scale * np.sqrt(max(sd**2 - data.added_variance, 0.0)),
-        np.where(seen[:, None], mixing[:, order], np.nan),
-        np.concatenate([trial.history[:-1, best], found.history[:, 0]]),
-        (int(seen.sum()) if direct else 1) * (m - 1) + m + 1, bool(found.converged[0]),
-    )  # fmt: skip
+        means=data.centre + data.scale * means[order],
+        sd=data.scale * np.sqrt(max(sd**2 - data.added_variance, 0.0)),
+        mixing=np.where(seen[:, None], mixing[:, order], np.nan),
+        history=np.concatenate([trial.history[:-1, best], found.history[:, 0]]),
+        n_parameters=(int(seen.sum()) if direct else 1) * (m - 1) + m + 1,
+        converged=bool(found.converged[0]),
+    )

@@ -37,7 +37,9 @@ class DensityRegions(ImageModelResult):
 
     @staticmethod
     def _record(fields: dict[str, Any]) -> RegionsState:
-        return RegionsState(fields["names"], [restore_state(state) for state in fields["states"]], fields["failed"])
+        return RegionsState(
+            names=fields["names"], states=[restore_state(state) for state in fields["states"]], failed=fields["failed"]
+        )
 
     @cached_property
     def _fits(self) -> dict[str, DensityRegression]:
@@ -68,7 +70,8 @@ class DensityRegions(ImageModelResult):
         ``p_mean``, the test of the scans' means. The others are ``p_uncorrected``, ``components`` and
         ``voxels``.
         """
-        correction, reasons = choice("correction", correction, ["holm", "bonferroni", "fdr", "fdr-by"]), {}
+        correction = choice("correction", correction, ["holm", "bonferroni", "fdr", "fdr-by"])
+        reasons = {}
         log_p = pd.DataFrame(np.nan, pd.Index(list(self), name="region"), ["p", "p_mean"])
         for name, fit in self._fits.items():
             try:
@@ -131,7 +134,9 @@ class DensityRegions(ImageModelResult):
         }
         tables |= {f"{term} test": table for term, table in self._tests().items()}
         return self._export(
-            folder, [Entry(name, {"content": name}, table) for name, table in tables.items()], overwrite
+            folder,
+            [Entry(label=name, details={"content": name}, values=table) for name, table in tables.items()],
+            overwrite,
         )
 
     def report(self, path: PathLike = "report.html", *, overwrite: bool = False) -> Path:

@@ -75,10 +75,8 @@ class DensityRegression(ImageModelResult):
     def _step_2(self) -> tuple[Logit, list[str]]:
         design, state = self._study.design, self._state
         seen = state.values > 0
-        X, clusters = (
-            design.fixed.X[seen],
-            (design.groupings[0].codes if design.groupings else np.arange(len(seen)))[seen],
-        )
+        X = design.fixed.X[seen]
+        clusters = (design.groupings[0].codes if design.groupings else np.arange(len(seen)))[seen]
         if not (kept := orthonormalise(X)[2]).all() or len(X) < X.shape[1] + 2:
             raise ModelError(
                 f"The {len(X)} scans with values cannot estimate "
@@ -104,7 +102,8 @@ class DensityRegression(ImageModelResult):
     @property
     def _outdated(self) -> str:
         """Why a saved result must be fitted again, if it must."""
-        state, subjects = self._state, repeated_subjects(self._study.design)
+        state = self._state
+        subjects = repeated_subjects(self._study.design)
         if not state.normalised or state.by_subject or subjects is None or np.ptp(np.bincount(subjects)) == 0:
             return ""
         return (
@@ -289,7 +288,9 @@ class DensityRegression(ImageModelResult):
                 for row in frame.reset_index().to_numpy(object)
             ]
             return TextTable(
-                title, [[name or "" for name in (*frame.index.names, *frame.columns)], *rows], frame.index.nlevels
+                title=title,
+                rows=[[name or "" for name in (*frame.index.names, *frame.columns)], *rows],
+                labels=frame.index.nlevels,
             )
 
         criteria = self.criteria.map("{:,.1f}".format)
@@ -314,10 +315,8 @@ class DensityRegression(ImageModelResult):
             raise ModelError(
                 f"covariate must be one of the formula's ({listing(variables) or 'it has none'}), not {covariate!r}."
             )
-        own, typical = (
-            variables[covariate],
-            {name: x.mode().iloc[0] if is_categorical(x) else x.mean() for name, x in variables.items()},
-        )
+        own = variables[covariate]
+        typical = {name: x.mode().iloc[0] if is_categorical(x) else x.mean() for name, x in variables.items()}
         few = is_categorical(own) or own.nunique() <= 8
         values = own.drop_duplicates().sort_values() if few else own.quantile(np.linspace(0, 1, 25))
         return (
@@ -343,13 +342,16 @@ class DensityRegression(ImageModelResult):
         return densities_figure(column, state.edges, state.counts, state.values, self.density(), state.normalised)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        mixing, terms = self.mixing.rename_axis("row"), self.anova().rename_axis("term")
+        mixing = self.mixing.rename_axis("row")
+        terms = self.anova().rename_axis("term")
         return {"mixing": mixing, "components": self.components, "coefficients": self.coef_table(), "terms": terms}
 
     def export(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
         """Write tables of the scans' probabilities, the components, the coefficients and the terms' tests."""
         return self._export(
-            folder, [Entry(name, {"content": name}, table) for name, table in self._tables().items()], overwrite
+            folder,
+            [Entry(label=name, details={"content": name}, values=table) for name, table in self._tables().items()],
+            overwrite,
         )
 
     def _describe(self, page: Page) -> None:
@@ -363,7 +365,8 @@ class DensityRegression(ImageModelResult):
             page.figure(partial(self.plot, name), f"The distribution over {name}, with pointwise 95% limits.")
 
     def _methods(self, cite: Citations) -> str:
-        state, clustered = self._state, bool(self._study.design.groupings)
+        state = self._state
+        clustered = bool(self._study.design.groupings)
         return (
             f"We applied the two-step Gaussian mixture model {cite('Kim-2016')} to "
             f"{'voxelwise normalised ' * state.normalised}values of {len(state.values):,} scans. Each scan's mixing "
@@ -372,8 +375,11 @@ class DensityRegression(ImageModelResult):
             f"covariance{', clustered by subject,' * clustered} and small-sample degrees of freedom "
             f"{cite('Pustejovsky')}."
             + " Each scan was normalised among the other subjects." * (state.normalised and state.by_subject)
-            + " Moments, centiles and densities include a linear model of what the mixture missed."
-            * (state.misfit is not None)
+            + (
+                " Moments, centiles and densities include a linear model of what the mixture missed."
+                if state.misfit is not None
+                else ""
+            )
         )
 
     def report(self, path: PathLike = "report.html", *, overwrite: bool = False) -> Path:

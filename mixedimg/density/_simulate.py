@@ -43,7 +43,9 @@ def simulate_densities(
         The same seed gives the same study.
     """
     require_cohort(n_subjects)
-    space, rng, exposed = box_space(shape, _SPACING), random_generator(seed), np.arange(n_subjects) % 2
+    space = box_space(shape, _SPACING)
+    rng = random_generator(seed)
+    exposed = np.arange(n_subjects) % 2
     if not (0 <= effect <= 1 and 0 <= fwhm <= 100):
         raise MixedimgError("effect must lie between 0 and 1, and fwhm between 0 and 100 mm.")
     jitter = _JITTER * np.sqrt(1.5) * rng.standard_normal((n_subjects, 3))
@@ -51,13 +53,15 @@ def simulate_densities(
         [0.2, 0.6, 0.2] + effect * np.outer(exposed, [0.2, -0.4, 0.2]) + jitter - jitter.mean(axis=1, keepdims=True),
         0.0,
     )
-    p, count = p / p.sum(axis=1, keepdims=True), space.mask.size
+    p = p / p.sum(axis=1, keepdims=True)
+    count = space.mask.size
     if fwhm:
         rho = fwhm / _SPACING / np.sqrt(2.0 * np.log(2.0))
         fields = correlated_noise(shape, 2 * n_subjects, lambda x: np.exp(-x * x), rho, rng)
     else:
         fields = rng.standard_normal((2 * n_subjects, count), np.float32)
-    choosing, z = special.ndtr(fields[:n_subjects]), fields[n_subjects:]
+    choosing = special.ndtr(fields[:n_subjects])
+    z = fields[n_subjects:]
     z += (choosing > 1.0 - p[:, 2:]).astype(np.float32) - (choosing < p[:, :1])
     truth = {"mean": rng.uniform(0.3, 0.7, count), "scale": rng.uniform(0.02, 0.06, count)}
     table = pd.DataFrame(
@@ -66,4 +70,6 @@ def simulate_densities(
     table = table.assign(Age=rng.uniform(20.0, 60.0, n_subjects).round(1), p1=p[:, 0], p2=p[:, 1], p3=p[:, 2])
     maps = {name: space.wrap(values, 0) for name, values in truth.items()}
     scans = space.wrap((z * truth["scale"] + truth["mean"]).T.astype(np.float32), 0)
-    return SimulatedStudy(table, scans, space.wrap(np.ones(count, bool), 0), maps["mean"], maps)
+    return SimulatedStudy(
+        table=table, images=scans, mask=space.wrap(np.ones(count, bool), 0), template=maps["mean"], truth=maps
+    )

@@ -46,9 +46,17 @@ def _read(file: Path) -> list[Array] | None:
 
 
 def run_chunks(
-    workers: Workers, work: Callable[[slice], Sequence[Array]], total: int, size: int, label: str, unit: str, *,
-    inputs: Callable[[], Iterable[Any]] | None = None, portable: bool = False, need: int = THREAD_MEMORY,
-) -> list[Array]:  # fmt: skip
+    workers: Workers,
+    work: Callable[[slice], Sequence[Array]],
+    total: int,
+    size: int,
+    label: str,
+    unit: str,
+    *,
+    inputs: Callable[[], Iterable[Any]] | None = None,
+    portable: bool = False,
+    need: int = THREAD_MEMORY,
+) -> list[Array]:
     """Compute arrays whose first axis is ``range(total)``, ``size`` items at a time.
 
     Parameters
@@ -60,7 +68,9 @@ def run_chunks(
     need
         The bytes that one call of ``work`` takes.
     """
-    parts, folder, results = slices(total, size), None, list[Array]()
+    parts = slices(total, size)
+    folder = None
+    results = list[Array]()
 
     def place(part: slice, found: Sequence[Array]) -> None:
         if not results:
@@ -69,7 +79,8 @@ def run_chunks(
             result[part] = values
 
     if workers.folder is not None and inputs is not None:
-        folder, missing = workers.folder / "chunks" / digest(_code_digest(), label, total, size, *inputs()), []
+        folder = workers.folder / "chunks" / digest(_code_digest(), label, total, size, *inputs())
+        missing = []
         make_folder(folder)
         for part in parts:
             if found := _read(folder / f"{part.start}.npz"):

@@ -40,7 +40,8 @@ def _do(packed: bytes, tasks: list[Any]) -> list[Any]:
 
 def distribute(client: Any, work: Callable[[Any], T], tasks: Iterable[Any], batch: int) -> Iterator[T]:
     """Yield ``work`` of each task, in order. What a dead worker had begun is done again by another."""
-    distributed, remaining = cluster_module("distributed"), iter(tasks)
+    distributed = cluster_module("distributed")
+    remaining = iter(tasks)
     waiting: deque[Any] = deque()
     with warnings.catch_warnings():  # scattering, as the warning advises, would not survive the loss of a worker
         warnings.filterwarnings("ignore", "Sending large graph")

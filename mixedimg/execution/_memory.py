@@ -73,7 +73,9 @@ class Budget:
     """Beyond the interpreter, two fifths of it hold arrays, two fifths serve the threads, and the rest is spare."""
 
     def __init__(self, memory: Any = None, folder: Path | None = None) -> None:
-        self._given, self._folder, self._held = None if memory is None else parse_size(memory), folder, 0
+        self._given = None if memory is None else parse_size(memory)
+        self._folder = folder
+        self._held = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Budget, (self._given, self._folder)

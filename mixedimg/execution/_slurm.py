@@ -30,7 +30,7 @@ def _queue(jobs: Sequence[str]) -> Counter[str] | None:
     if answer.returncode and "Invalid job id" not in answer.stderr:  # which it says of jobs that ended long ago
         return None
     rows = (line.strip().partition("|") for line in answer.stdout.splitlines())
-    return Counter(state.lower() + f" ({reason})" * (reason != "None") for state, _, reason in rows)
+    return Counter(state.lower() + (f" ({reason})" if reason != "None" else "") for state, _, reason in rows)
 
 
 class JobWatch:
@@ -99,17 +99,22 @@ def on_slurm(
     for directive in directives:
         if not directive.startswith("-") or not directive.isprintable():
             raise MixedimgError(f"A Slurm option is one line such as --partition=short, not {directive!r}.")
-    jobqueue, distributed = cluster_module("dask_jobqueue"), cluster_module("distributed")
+    jobqueue = cluster_module("dask_jobqueue")
+    distributed = cluster_module("distributed")
     if shutil.which("sbatch") is None:
         raise MixedimgError("Slurm's sbatch is not on the PATH; run this on a node of the cluster.")
     if not str(logs).isprintable() or {'"', "%", "\\"} & set(str(logs)):
         raise MixedimgError(f"Slurm cannot write its logs to {str(logs)!r}; choose a plainer name for the folder.")
     try:
         cluster = jobqueue.SLURMCluster(
-            cores=cores, processes=1, memory=f"{memory}B", interface=interface, job_name="mixedimg",
+            cores=cores,
+            processes=1,
+            memory=f"{memory}B",
+            interface=interface,
+            job_name="mixedimg",
             job_extra_directives=["--time=04:00:00", f'--output="{logs}/worker-%j.log"', *directives],
             scheduler_options={"dashboard_address": None, "dashboard": False},
-        )  # fmt: skip
+        )
     except ValueError as error:
         raise MixedimgError(f"Cannot start a Dask scheduler: {error}") from error
     with cluster, distributed.Client(cluster, set_as_default=False) as client:

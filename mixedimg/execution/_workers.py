@@ -55,7 +55,7 @@ class Workers:
         if client is not None and client.status != "running":
             raise MixedimgError(f"The Dask client is {client.status}; pass one that is connected.")
         folder = None if work_dir is None else Path(work_dir).expanduser().absolute()
-        workers = cls(n_jobs, progress, Budget(memory, folder), folder, client)
+        workers = cls(n_jobs=n_jobs, progress=progress, budget=Budget(memory, folder), folder=folder, client=client)
         if memory is not None and workers.budget.total < (least := INTERPRETER + THREAD_MEMORY):
             warn(f"memory={memory!r} cannot be kept: even the smallest run takes {least // 10**6} MB.", DataWarning)
         if folder is not None:
@@ -80,9 +80,17 @@ class Workers:
         return self.map(work, parts, [part.stop - part.start for part in parts], label, unit, need=need)
 
     def map(
-        self, work: Callable[[Any], T], tasks: Iterable[Any], sizes: Sequence[int], label: str, unit: str, *,
-        need: int = THREAD_MEMORY, batch: int = 0, done: int = 0,
-    ) -> Iterator[T]:  # fmt: skip
+        self,
+        work: Callable[[Any], T],
+        tasks: Iterable[Any],
+        sizes: Sequence[int],
+        label: str,
+        unit: str,
+        *,
+        need: int = THREAD_MEMORY,
+        batch: int = 0,
+        done: int = 0,
+    ) -> Iterator[T]:
         """Yield ``work`` of each task. ``sizes`` say how many units each is, and ``done`` how many were done before.
 
         Only work with a ``batch`` may go to the cluster, that many tasks at a time. It must read its own data.

@@ -62,7 +62,8 @@ def poly(x: Value, degree: Value | None = None, *, raw: Value | None = None, sta
     """Orthonormal polynomials, or plain powers."""
     from formulaic.transforms.poly import poly as polynomials
 
-    values, order = _column(x), 1 if degree is None else _whole("degree", degree, 1)
+    values = _column(x)
+    order = 1 if degree is None else _whole("degree", degree, 1)
     if not state and not flag(raw) and order >= len(np.unique(values[~np.isnan(values)])):
         raise ValueError("the degree must be less than the number of distinct values")
     return Basis(np.array(polynomials(values, degree=order, raw=flag(raw), _state=state)))
@@ -100,13 +101,20 @@ def bs(
     """B-splines, continued as polynomials beyond the boundary."""
     from formulaic.transforms.basis_spline import basis_spline
 
-    values, order = _column(x), 3 if degree is None else _whole("degree", degree, 1)
+    values = _column(x)
+    order = 3 if degree is None else _whole("degree", degree, 1)
     _learn_knots(values, df, knots, Boundary_knots, order + flag(intercept), state)
     low, high = state["ends"]
     columns = basis_spline(
-        values, knots=state["inner"], degree=order, include_intercept=flag(intercept),
-        lower_bound=low, upper_bound=high, extrapolation="extend", _state={},
-    )  # fmt: skip
+        values,
+        knots=state["inner"],
+        degree=order,
+        include_intercept=flag(intercept),
+        lower_bound=low,
+        upper_bound=high,
+        extrapolation="extend",
+        _state={},
+    )
     return Basis(np.where(np.isnan(values)[:, None], np.nan, np.column_stack(list(columns.values()))))
 
 

@@ -68,7 +68,8 @@ def _refuse_stray_words(name: str, factor: Factor, table: pd.DataFrame) -> None:
         rows = np.flatnonzero(np.isin(factor.codes, np.flatnonzero(~alike)))
         return f"{factor.levels[factor.codes[rows[0]]]!r} in {name_rows(table, rows[0])}" if len(rows) else ""
 
-    otherwise, example = f"for categories write factor({name}).", factor.levels[len(factor.levels) // 2 :][:1]
+    otherwise = f"for categories write factor({name})."
+    example = factor.levels[len(factor.levels) // 2 :][:1]
     if where := stray([is_number(level) or _PUNCTUATED.fullmatch(level) for level in factor.levels]):
         raise DataError(f"{name} holds numbers, but also {where}. Correct the entry or leave it empty; {otherwise}")
     if where == "" and (odd := [level for level in factor.levels if not is_number(level)]):
@@ -161,7 +162,7 @@ def fixed_effects(matrix: ModelMatrix) -> Fixed:
     X = matrix.values[:, kept]
     aliases = regress(X, matrix.values[:, ~kept])[0] if not kept.all() else np.zeros((len(names), 0))
     sources = tuple(source for source, keep in zip(matrix.terms, kept, strict=True) if keep)
-    return Fixed(X, tuple(names[kept]), sources, tuple(names[~kept]), aliases)
+    return Fixed(X=X, names=tuple(names[kept]), sources=sources, aliased=tuple(names[~kept]), aliases=aliases)
 
 
 def level_codes(name: str, values: pd.Series) -> tuple[Array, pd.Index]:
@@ -185,12 +186,14 @@ def grouping(name: str, values: pd.Series, terms: list[ModelMatrix]) -> Grouping
             raise ModelError(f"In the random term for {name}, {lost} is zero or repeats other columns; remove it.")
     codes, levels = level_codes(name, values)
     return Grouping(
-        name, levels, codes,
+        name,
+        levels,
+        codes,
         U=np.hstack([term.values for term in terms]),
         names=tuple(column for term in terms for column in term.names),
         sources=tuple(source for term in terms for source in term.terms),
         sizes=tuple(len(term.names) for term in terms),
-    )  # fmt: skip
+    )
 
 
 def _warn_if_unparted(encoder: Encoder, bar: Bar, columns: ModelMatrix) -> None:
@@ -221,9 +224,9 @@ def _groupings(encoder: Encoder, rows: Array) -> tuple[Grouping, ...]:
 
 def serial_rows(correlation: CAR1, time: Array, table: pd.DataFrame, rows: Array, default: Grouping) -> Serial:
     if correlation.group is None:
-        return Serial(correlation.time, default.name, time[rows], default.codes)
+        return Serial(time_name=correlation.time, group_name=default.name, time=time[rows], chain=default.codes)
     chain = level_codes(correlation.group, as_names(get_column(table, correlation.group)).iloc[rows])[0]
-    return Serial(correlation.time, correlation.group, time[rows], chain)
+    return Serial(time_name=correlation.time, group_name=correlation.group, time=time[rows], chain=chain)
 
 
 def right_side(formula: Formula, scope: Scope, image_columns: tuple[str, ...]) -> dict[str, Value]:
@@ -271,7 +274,11 @@ def compile_design(
     encoder = Encoder.learn(formula, scope, rows, contrasts, image_columns)
     groupings = _groupings(encoder, rows)
     return Design(
-        formula.text, str(formula.response), table, rows, dropped,
+        formula=formula.text,
+        response=str(formula.response),
+        table=table,
+        rows=rows,
+        dropped=dropped,
         fixed=fixed_effects(encoder.matrix(formula.fixed, rows)),
         groupings=groupings,
         offset=encoder.offset(rows),
@@ -280,4 +287,4 @@ def compile_design(
         image_columns=image_columns,
         contrasts=contrasts if isinstance(contrasts, str | None) else deepcopy(dict(contrasts)),
         functions=scope.functions,
-    )  # fmt: skip
+    )

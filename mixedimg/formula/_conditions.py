@@ -55,7 +55,8 @@ def _numeric_condition(design: Design, name: str) -> Condition:
     value = take(encoder.scope.variable(node), design.rows)
     columns = value.matrix if isinstance(value, Basis) else as_numbers(value)[:, None]
     centred = bool(np.all((columns.min(axis=0) < 0) & (columns.max(axis=0) > 0)))
-    origins, sources = design.rows[np.abs(columns).max(axis=1) < 1e-12], encoder.scope.columns_of(node)
+    origins = design.rows[np.abs(columns).max(axis=1) < 1e-12]
+    sources = encoder.scope.columns_of(node)
     if isinstance(value, Basis) and len(origins) and len(sources) == 1:  # a spline is zero at its first boundary
         return Condition(f"{sources[0]} = {label(design.table[sources[0]].iloc[origins[0]])}", True)
     return Condition(f"{name} = 0", not centred)

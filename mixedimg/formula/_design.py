@@ -125,7 +125,13 @@ class Design:
 
     def with_columns(self, p: int) -> Design:
         """The design of departures from a known line, with only the first ``p`` fixed columns and no offset."""
-        fixed = Fixed(self.fixed.X[:, :p], self.fixed.names[:p], self.fixed.sources[:p], (), np.zeros((p, 0)))
+        fixed = Fixed(
+            X=self.fixed.X[:, :p],
+            names=self.fixed.names[:p],
+            sources=self.fixed.sources[:p],
+            aliased=(),
+            aliases=np.zeros((p, 0)),
+        )
         return replace(self, fixed=fixed, offset=np.zeros(len(self.rows)), image_columns=())
 
     @cached_property

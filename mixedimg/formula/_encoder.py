@@ -55,7 +55,7 @@ def _coding(name: str, value: Value, requested: Any) -> Coding:
         raise DataError(f"{name} has {len(levels):,} levels; the limit is {MAX_COLUMNS:,}. Should it be (1 | {name})?")
     default = "poly" if factor.ordered else "treatment"
     matrix, suffixes = contrast_matrix(name, levels, factor.contrast or (default if requested is None else requested))
-    return Coding(suffixes, levels, matrix)
+    return Coding(suffixes=suffixes, levels=levels, contrasts=matrix)
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class Encoder:
     def with_treatment_contrasts(self) -> Encoder:
         """The same encoder with every factor in treatment coding."""
         codings = {
-            name: Coding(coding.levels[1:], coding.levels, np.eye(len(coding.levels))[:, 1:])
+            name: Coding(suffixes=coding.levels[1:], levels=coding.levels, contrasts=np.eye(len(coding.levels))[:, 1:])
             if coding.levels
             else coding
             for name, coding in self.codings.items()
@@ -138,7 +138,8 @@ class Encoder:
     def matrix(self, terms: Terms, rows: Array, *, every_level: bool = False) -> ModelMatrix:
         """R's ``model.matrix``, or with ``every_level`` a column for each cell of each term."""
         columns: list[Array] = [np.ones(len(rows))] * terms.intercept
-        names, sources = [INTERCEPT] * terms.intercept, [INTERCEPT] * terms.intercept
+        names = [INTERCEPT] * terms.intercept
+        sources = [INTERCEPT] * terms.intercept
         values = {name: self._value(name, rows) for name in {name for term in terms.terms for name in term}}
         for term, in_full in zip(
             terms.terms, coded_in_full(terms, lambda name: bool(self.codings[name].levels)), strict=True
@@ -153,12 +154,13 @@ class Encoder:
                 columns.append(math.prod((column for _, column in combination), start=np.ones(len(rows))))
                 sources.append(":".join(term))
         stacked = np.stack(np.broadcast_arrays(*columns), axis=-1) if columns else np.zeros((len(rows), 0))
-        return ModelMatrix(stacked, tuple(names), tuple(sources))
+        return ModelMatrix(values=stacked, names=tuple(names), terms=tuple(sources))
 
     def _value(self, name: str, rows: Array) -> Value:
         if name in self.given:
             return self.given[name][..., rows]
-        value, levels = take(self.scope.variable(self.formula.variables[name]), rows), self.codings[name].levels
+        value = take(self.scope.variable(self.formula.variables[name]), rows)
+        levels = self.codings[name].levels
         if not levels:
             if isinstance(value, Factor):
                 raise DataError(f"{name} held numbers when the model was fitted, but now holds text.")
@@ -178,10 +180,8 @@ class Encoder:
             columns = [np.append(column, np.nan)[value.codes] for column in matrix.T]
             suffixes = coding.levels if in_full else coding.suffixes
         else:
-            columns, suffixes = (
-                list(value.matrix.T) if isinstance(value, Basis) else [as_numbers(value)],
-                coding.suffixes,
-            )
+            columns = list(value.matrix.T) if isinstance(value, Basis) else [as_numbers(value)]
+            suffixes = coding.suffixes
         return [(name + suffix, column) for suffix, column in zip(suffixes, columns, strict=True)]
 
 

@@ -66,7 +66,8 @@ def _factor(
     if levels is not None:
         factor = factor.with_levels(list(dict.fromkeys(_texts(levels))))
     if labels is not None:
-        names, known = _texts(labels), state.setdefault("levels", factor.levels)
+        names = _texts(labels)
+        known = state.setdefault("levels", factor.levels)
         if len(names) != len(known):
             raise ValueError(f"{len(names)} labels do not match the levels {listing(known)}")
         renamed = [dict(zip(known, names, strict=True)).get(level, level) for level in factor.levels]

@@ -31,11 +31,14 @@ def read_hypothesis(hypothesis: Any, d: Any, fixed: Fixed) -> Hypothesis:
     texts = [hypothesis] if isinstance(hypothesis, str) else hypothesis
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
         parts = [_from_text(text, fixed) for text in texts]
-        label, L, stated = ", ".join(texts), np.vstack([L for L, _ in parts]), np.concatenate([d for _, d in parts])
+        label = ", ".join(texts)
+        L = np.vstack([L for L, _ in parts])
+        stated = np.concatenate([d for _, d in parts])
         if d is not None and any("=" in re.sub(r"\([^()]*\)", "", text) for text in texts):
             raise FormulaError("Give the right side either in the equation or as d, not both.")
     else:
-        label, L = MATRIX_LABEL, _from_numbers(hypothesis, fixed)
+        label = MATRIX_LABEL
+        L = _from_numbers(hypothesis, fixed)
         stated = np.zeros(len(L))
     try:
         stated = stated + np.broadcast_to(np.asarray(0.0 if d is None else d, dtype=float), len(L))
@@ -43,7 +46,7 @@ def read_hypothesis(hypothesis: Any, d: Any, fixed: Fixed) -> Hypothesis:
         raise FormulaError(f"d must be one number, or one for each of the {len(L)} rows of the hypothesis.") from error
     if not (np.isfinite(L).all() and np.isfinite(stated).all() and L.any()):
         raise FormulaError("A hypothesis needs finite numbers, and a weight on at least one coefficient.")
-    return Hypothesis(label, L, stated)
+    return Hypothesis(label=label, L=L, d=stated)
 
 
 def _from_numbers(given: Any, fixed: Fixed) -> Array:
@@ -128,9 +131,10 @@ def read_stacked(hypothesis: Any, fixed: Fixed, measures: Sequence[str], chosen:
         label, L, d = read_hypothesis(hypothesis, None, fixed)
     except FormulaError as error:
         each = replace(
-            fixed, names=tuple(f"{a}:{b}" for a in measures for b in fixed.names),
+            fixed,
+            names=tuple(f"{a}:{b}" for a in measures for b in fixed.names),
             sources=tuple(f"{a}:{b}" for a in measures for b in fixed.sources),
-        )  # fmt: skip
+        )
         if not (any(f"{name}:" in str(hypothesis) for name in measures) or (m > 1 and not isinstance(hypothesis, str))):
             raise
         if chosen is not None:
@@ -138,7 +142,7 @@ def read_stacked(hypothesis: Any, fixed: Fixed, measures: Sequence[str], chosen:
         label, L, d = read_hypothesis(hypothesis, None, each)
         return label, L.reshape(-1, m, p), d
     picked = np.eye(m)[[list(measures).index(name) for name in dict.fromkeys(names)]]
-    label += f" on {listing(names)}" * (len(picked) < m)
+    label += f" on {listing(names)}" if len(picked) < m else ""
     return label, np.kron(picked, L).reshape(-1, m, p), np.tile(d, len(picked))
 
 

@@ -25,7 +25,7 @@ def _matrix(argument: str, given: Any) -> ModelMatrix:
     values = np.asarray(values[:, None] if values.ndim == 1 else values)
     if (info := getattr(given, "design_info", None)) is not None:
         sources = (term for term, span in info.term_name_slices.items() for _ in range(span.start, span.stop))
-        return ModelMatrix(values, tuple(info.column_names), tuple(sources))
+        return ModelMatrix(values=values, names=tuple(info.column_names), terms=tuple(sources))
     if isinstance(given, pd.DataFrame) or getattr(given, "name", None) is not None:
         names = tuple(map(str, pd.DataFrame(given).columns))
     else:
@@ -33,12 +33,14 @@ def _matrix(argument: str, given: Any) -> ModelMatrix:
             INTERCEPT if k == 0 and (column == 1).all() else f"{argument.lower()}{k}"
             for k, column in enumerate(values.T)
         )
-    return ModelMatrix(values, names, names)
+    return ModelMatrix(values=values, names=names, terms=names)
 
 
 def design_from_matrices(y: Any, X: Any, U: Any, groups: Any, weights: Any) -> tuple[Design, Array]:
     """The design, and the response over its rows."""
-    response, fixed, random = _matrix("y", y), _matrix("X", X), _matrix("U", U)
+    response = _matrix("y", y)
+    fixed = _matrix("X", X)
+    random = _matrix("U", U)
     if response.values.shape[1] != 1 or np.ndim(groups) != 1 or not random.names:
         raise DataError("y and groups must each be one column, and U needs at least one.")
     lengths = {"y": len(response.values), "X": len(fixed.values), "U": len(random.values), "groups": len(groups)}
@@ -53,10 +55,14 @@ def design_from_matrices(y: Any, X: Any, U: Any, groups: Any, weights: Any) -> t
     rows, dropped = complete_rows(table, {**values, "groups": presence(groups), "the weights": row_weights})
     name = str(getattr(groups, "name", None) or "group")
     design = Design(
-        None, "y" if response.names == ("y0",) else response.names[0], table, rows, dropped,
+        formula=None,
+        response="y" if response.names == ("y0",) else response.names[0],
+        table=table,
+        rows=rows,
+        dropped=dropped,
         fixed=fixed_effects(fixed._replace(values=fixed.values[rows])),
         groupings=(grouping(name, pd.Series(groups).iloc[rows], [random._replace(values=random.values[rows])]),),
         offset=np.zeros(len(rows)),
         weights=row_weights[rows],
-    )  # fmt: skip
+    )
     return design, response.values[rows, 0]

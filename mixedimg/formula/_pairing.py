@@ -153,11 +153,14 @@ def _find_key(level: pd.Index, table: pd.DataFrame, name: str = "") -> Key | Non
         except TypeError:  # images, say
             continue
         for labels, theirs in ((exact, texts), (loose, _respelt(texts))):
-            own, other = set(labels) - {None}, set(theirs) - {None}
+            own = set(labels) - {None}
+            other = set(theirs) - {None}
             # Numbers meet by chance, so most must; of texts, two are enough to tell.
             least = max(min(len(own), len(other)) // 2, 1) if level.dtype.kind in "iuf" else min(1, count - 1)
             if len(own & other) > least and (column == level.name or 2 * len(other) >= min(count, len(table))):
-                keys.append(Key(column, labels, theirs, overlap=len(own & other) / len(own | other)))
+                keys.append(
+                    Key(column=column, labels=labels, entries=theirs, overlap=len(own & other) / len(own | other))
+                )
     keys = [key for key in keys if key.column == level.name] or keys
     if not keys:
         return None
@@ -194,8 +197,7 @@ def _joined(name: str, keys: list[Key]) -> Array | None:
         found = (
             f"{name} has no label for {counted(len(lacking), 'row')} of the table, by {by}: "
             f"{listing(map(listing, lacking))}."
-            + f" Its own {listing(map(listing, unused))} has no row."
-            * bool(len(unused))
+            + (f" Its own {listing(map(listing, unused))} has no row." if len(unused) else "")
         )
         if 2 * len(lacking) >= len(entries):
             raise DataError(f"{found} Correct the labels, or leave those rows out.")

@@ -137,14 +137,16 @@ def _tokens(source: str) -> list[_Token]:
             raise _error(source, at, at + 1, f"{problem}; put an unusual column name in `backticks`.")
         kind = str(match.lastgroup)
         text = "^" if (kind, match[kind]) == ("symbol", "**") else match[kind]
-        tokens.append(_Token(kind, text, match.end() - len(match[0].lstrip()), match.end()))
+        tokens.append(_Token(kind=kind, text=text, start=match.end() - len(match[0].lstrip()), end=match.end()))
         at = match.end()
-    return [*tokens, _Token("end", "", length, length + 1)]
+    return [*tokens, _Token(kind="end", text="", start=length, end=length + 1)]
 
 
 class _Parser:
     def __init__(self, source: str) -> None:
-        self.source, self.tokens, self.at = source, _tokens(source), 0
+        self.source = source
+        self.tokens = _tokens(source)
+        self.at = 0
 
     def symbol(self, ahead: int = 0) -> str | None:
         token = self.tokens[min(self.at + ahead, len(self.tokens) - 1)]
@@ -167,7 +169,9 @@ class _Parser:
         while (symbol := self.symbol()) in _BINARY and _BINARY[symbol] >= weakest:
             self.at += 1
             right = self.expression(_BINARY[symbol] + (symbol != "^"), depth + 1)
-            left = Node("operator", symbol, self.source, left.start, right.end, (left, right))
+            left = Node(
+                kind="operator", value=symbol, source=self.source, start=left.start, end=right.end, args=(left, right)
+            )
         return left
 
     def operand(self, depth: int) -> Node:
@@ -178,15 +182,24 @@ class _Parser:
             raise self.fail("a name, a number or '('")
         self.at += 1
         if kind == "number":
-            return Node("number", text.removesuffix("L"), self.source, start, end)
+            return Node(kind="number", value=text.removesuffix("L"), source=self.source, start=start, end=end)
         if kind == "text":
-            return Node("text", re.sub(r"\\(.)", r"\1", text[1:-1]), self.source, start, end)
+            return Node(
+                kind="text", value=re.sub(r"\\(.)", r"\1", text[1:-1]), source=self.source, start=start, end=end
+            )
         if kind == "symbol":
             inside = self.expression(0 if text == "(" else _UNARY[text] + 1, depth + 1)
-            return Node("operator", text, self.source, start, self.close() if text == "(" else inside.end, (inside,))
+            return Node(
+                kind="operator",
+                value=text,
+                source=self.source,
+                start=start,
+                end=self.close() if text == "(" else inside.end,
+                args=(inside,),
+            )
         if kind == "name" and self.symbol() == "(":
             return self.call(text, start, depth)
-        return Node("name", text, self.source, start, end)
+        return Node(kind="name", value=text, source=self.source, start=start, end=end)
 
     def call(self, function: str, start: int, depth: int) -> Node:
         args: list[Node] = []
@@ -199,7 +212,15 @@ class _Parser:
             keywords.append(self.tokens[self.at].text if named else None)
             self.at += 2 * named
             args.append(self.expression(0, depth + 1))
-        return Node("call", function, self.source, start, self.close(), tuple(args), tuple(keywords))
+        return Node(
+            kind="call",
+            value=function,
+            source=self.source,
+            start=start,
+            end=self.close(),
+            args=tuple(args),
+            keywords=tuple(keywords),
+        )
 
 
 def parse(source: str) -> Node:

@@ -183,7 +183,7 @@ def _bars(node: Node, variables: dict[str, Node], warns: bool) -> Iterator[Bar]:
     if node.value == "||":
         parts = [Terms(True, ())] * terms.intercept + [Terms(False, (term,)) for term in terms.terms]
     for name, group in _groups(node.args[1], variables):
-        yield from (Bar(part, name, group, parted=node.value == "||") for part in parts)
+        yield from (Bar(terms=part, name=name, group=group, parted=node.value == "||") for part in parts)
 
 
 def parse_formula(text: str, *, warns: bool = False) -> Formula:
@@ -197,7 +197,9 @@ def parse_formula(text: str, *, warns: bool = False) -> Formula:
     variables = dict(expansion.variables)
     bars = dict.fromkeys(bar for node in expansion.bars for bar in _bars(node, variables, warns))
     offsets = tuple(dict.fromkeys(expansion.offsets))
-    formula = Formula(text.strip(), response, fixed, tuple(bars), offsets, variables)
+    formula = Formula(
+        text=text.strip(), response=response, fixed=fixed, bars=tuple(bars), offsets=offsets, variables=variables
+    )
     if str(response) in formula.used():
         raise variables[str(response)].error("The response cannot also be a predictor; remove it from the right side.")
     return formula

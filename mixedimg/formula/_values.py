@@ -96,7 +96,8 @@ def from_column(column: Any) -> Value:
     if kind in ("datetime64", "datetime", "date"):
         series = pd.to_datetime(series, utc=True) - pd.Timestamp(0, tz="UTC")
     if pd.api.types.is_timedelta64_dtype(series):
-        series, kind = series / pd.Timedelta(days=1), "floating"
+        series = series / pd.Timedelta(days=1)
+        kind = "floating"
     if kind in ("boolean", "integer", "floating", "mixed-integer-float", "decimal", "empty"):
         values = series.to_numpy(dtype=float, na_value=np.nan)
         return Logical(values) if kind == "boolean" else values

@@ -17,19 +17,27 @@ _MOST_REGIONS = 3
 
 
 def cluster_table(
-    evidence: Evidence, tested: Array, outcome: CorrectedValues, found: Array, neighbourhood: Neighbourhood | None,
+    evidence: Evidence,
+    tested: Array,
+    outcome: CorrectedValues,
+    found: Array,
+    neighbourhood: Neighbourhood | None,
     atlas: Atlas | None,
-) -> tuple[pd.DataFrame, Array]:  # fmt: skip
+) -> tuple[pd.DataFrame, Array]:
     """Join the tested voxels that were ``found`` into clusters, of which the most significant comes first.
 
     Returns the table, and for each voxel of the mask the number of its cluster, or zero.
     """
-    members, space = np.flatnonzero(found), evidence.space
+    members = np.flatnonzero(found)
+    space = evidence.space
     roots = members if neighbourhood is None else neighbourhood.clusters(outcome.heights, members)[members]
-    voxels, cluster = np.flatnonzero(tested)[members], np.unique(roots, return_inverse=True)[1]
-    sizes, height = np.bincount(cluster), np.abs(evidence.z[voxels])
+    voxels = np.flatnonzero(tested)[members]
+    cluster = np.unique(roots, return_inverse=True)[1]
+    sizes = np.bincount(cluster)
+    height = np.abs(evidence.z[voxels])
     by_height = np.lexsort([-height, cluster])
-    peaks, p = voxels[by_height[np.cumsum(sizes) - sizes]], np.ones(len(sizes))
+    peaks = voxels[by_height[np.cumsum(sizes) - sizes]]
+    p = np.ones(len(sizes))
     np.minimum.at(p, cluster, outcome.p[members])
     columns: dict[str, Any] = {"voxels": sizes}
     columns |= {unit: np.bincount(cluster, each[voxels], len(sizes)) for unit, each in space.sizes().items()}

@@ -60,20 +60,23 @@ def correct(
         raise ModelError(f"The test of {evidence.hypothesis} has no direction, so alternative must be 'two-sided'.")
     if options.kind.resamples:
         return _resample(evidence, options, neighbourhood)
-    log_p, heights = evidence.log_p[tested], _one_sided(evidence.z[tested], options.alternative)
+    log_p = evidence.log_p[tested]
+    heights = _one_sided(evidence.z[tested], options.alternative)
     if options.tails == 1:
         log_p = np.where(heights != 0, log_p - np.log(2.0), np.log1p(-0.5 * np.exp(log_p)))
     if not options.kind.random_field:
-        return CorrectedValues(adjust(log_p, options.method), heights, heights)
+        return CorrectedValues(log_p=adjust(log_p, options.method), heights=heights, stat=heights)
     if neighbourhood is None or neighbourhood.shape is None:
         raise ModelError("Random-field theory needs one lattice or one mesh; use 'tfce', 'cluster' or 'max'.")
     field = Field.estimate(neighbourhood.shape, evidence.source.residuals, evidence.num_df, evidence.df, options.tails)
     if evidence.basis_df is not None:  # fewer degrees of freedom make a rougher field of the same residuals
         field = replace(field, df=float(np.clip(evidence.basis_df, min(_ROUGHEST_DF, field.df), field.df)))
     if options.method == "rft-peak":
-        return CorrectedValues(field.peak_log_p(log_p), heights, heights, field)
+        return CorrectedValues(log_p=field.peak_log_p(log_p), heights=heights, stat=heights, field=field)
     extents = neighbourhood.cluster_sizes(heights, options.threshold, mass=False)
-    return CorrectedValues(field.cluster_log_p(extents, options.cluster_p), heights, extents, field)
+    return CorrectedValues(
+        log_p=field.cluster_log_p(extents, options.cluster_p), heights=heights, stat=extents, field=field
+    )
 
 
 def cautions(evidence: Evidence, options: CorrectionOptions, outcome: CorrectedValues) -> Iterator[str]:
@@ -98,7 +101,8 @@ def _statistic(options: CorrectionOptions, neighbourhood: Neighbourhood | None) 
 
 
 def _resample(evidence: Evidence, options: CorrectionOptions, neighbourhood: Neighbourhood | None) -> CorrectedValues:
-    resampler, statistic = evidence.source.resampler, _statistic(options, neighbourhood)
+    resampler = evidence.source.resampler
+    statistic = _statistic(options, neighbourhood)
     count = resampler.n_resamples(options.resamples)
     heights = _one_sided(resampler.observed, options.alternative)
     observed = statistic(heights)
@@ -108,11 +112,23 @@ def _resample(evidence: Evidence, options: CorrectionOptions, neighbourhood: Nei
         return [np.array([statistic(one).max() for one in maps], float)]
 
     (maxima,) = run_chunks(
-        evidence.workers, work, count, int(np.clip(_BATCH // len(heights), 8, 64)), "Resampling", "resamples",
+        evidence.workers,
+        work,
+        count,
+        int(np.clip(_BATCH // len(heights), 8, 64)),
+        "Resampling",
+        "resamples",
         inputs=lambda: [resampler.observed, observed, options, *(neighbourhood.graph if neighbourhood else ())],
         need=THREAD_MEMORY + 100 * len(heights),
-    )  # fmt: skip
+    )
     # A resample that ties with the data must count, even if its sums were taken in another order.
     exceeding = count - np.searchsorted(np.sort(maxima), observed.astype(float) * (1.0 - 1e-9))
     log_p = np.log((1.0 + exceeding) / (1.0 + count))
-    return CorrectedValues(log_p, heights, observed, None, maxima, resampler.describe(options.resamples, options.seed))
+    return CorrectedValues(
+        log_p=log_p,
+        heights=heights,
+        stat=observed,
+        field=None,
+        maxima=maxima,
+        resampling=resampler.describe(options.resamples, options.seed),
+    )

@@ -50,9 +50,15 @@ class CorrectedTest:
         atlas: Any,
         labels: Any,
     ) -> None:
-        self.test, self.basis, self.method, self.alpha = test, basis, options.method, options.alpha
-        self._evidence, self._options, self._space = evidence, options, evidence.space
-        self._tested, placed = ~np.isnan(evidence.log_p), place_atlas(atlas, labels, evidence.space)
+        self.test = test
+        self.basis = basis
+        self.method = options.method
+        self.alpha = options.alpha
+        self._evidence = evidence
+        self._options = options
+        self._space = evidence.space
+        self._tested = ~np.isnan(evidence.log_p)
+        placed = place_atlas(atlas, labels, evidence.space)
         neighbourhood = find_neighbourhood(evidence.space, self._tested, options, neighbours)
         self._outcome = outcome = correct(evidence, self._tested, options, neighbourhood)
         found = (outcome.p <= options.alpha) & (outcome.heights != 0) & (outcome.stat != 0)
@@ -74,7 +80,8 @@ class CorrectedTest:
             details.append(f"p-values: {evidence.basis}")
         if outcome.resampling:
             details.append(outcome.resampling)
-        self._details, self._cautions = "; ".join(details), list(cautions(evidence, options, outcome))
+        self._details = "; ".join(details)
+        self._cautions = list(cautions(evidence, options, outcome))
         self.description = f"{options.kind.name} ({self._details})"
         for caution in self._cautions:
             warn(caution, InferenceWarning)
@@ -92,7 +99,7 @@ class CorrectedTest:
 
     def __repr__(self) -> str:
         found = f"{counted(len(self._clusters), 'cluster')} with p <= {self.alpha:g}"
-        basis = f" (p-values: {self.basis.method})" * (self.basis is not self.test)
+        basis = f" (p-values: {self.basis.method})" if self.basis is not self.test else ""
         return f"<{self._evidence.hypothesis}, corrected by {self.method}: {found}{basis}>"
 
     def _vector(self, values: Array) -> Array:

@@ -20,7 +20,8 @@ _REACH = {6: (1, "a face"), 18: (2, "a face or an edge"), 26: (3, "a face, an ed
 
 def find_neighbourhood(space: Grid, tested: Array, options: CorrectionOptions, neighbours: Any) -> Neighbourhood | None:
     """Over the ``tested`` voxels of the mask. It is None if the data have none, and the method can do without."""
-    inside, count = space.subset(tested).mask, int(tested.sum())
+    inside = space.subset(tested).mask
+    count = int(tested.sum())
     reach, shared = _REACH[options.connectivity]
     if isinstance(neighbours, str) and neighbours == "chain" and inside.ndim == 1:
         return Neighbourhood.of_graph(lattice_graph(numbered(inside), count, 1), 1, "consecutive nodes", inside)
@@ -29,10 +30,12 @@ def find_neighbourhood(space: Grid, tested: Array, options: CorrectionOptions, n
         return Neighbourhood.of_graph(graph, 3, "neighbours in the given graph", None)
     voxels = space.is_voxel[inside] if isinstance(space, Greyordinates) else np.zeros(count, bool)
     if space.mesh is not None or voxels.all():
-        graph, areas = sparse.csr_array((count, count), dtype=bool), np.ones(count)
+        graph = sparse.csr_array((count, count), dtype=bool)
+        areas = np.ones(count)
         if space.mesh is not None:
             edges = numbered(inside)[space.mesh.edges()[0]]
-            graph, areas = edge_graph(edges[(edges >= 0).all(axis=1)], count), space.mesh.vertex_areas()[inside]
+            graph = edge_graph(edges[(edges >= 0).all(axis=1)], count)
+            areas = space.mesh.vertex_areas()[inside]
         if not (isinstance(space, Greyordinates) and voxels.any()):
             mesh = space.mesh and space.mesh.restricted(inside)
             return Neighbourhood.of_graph(graph, 2, "vertices that share an edge", mesh, areas)
@@ -45,7 +48,8 @@ def find_neighbourhood(space: Grid, tested: Array, options: CorrectionOptions, n
             graph + lattice_graph(number, count, reach), 3 if voxels.all() else 2, description, None, extents
         )
     if inside.ndim > 1:
-        graph, dimension = lattice_graph(numbered(inside), count, reach), sum(size > 1 for size in inside.shape)
+        graph = lattice_graph(numbered(inside), count, reach)
+        dimension = sum(size > 1 for size in inside.shape)
         return Neighbourhood.of_graph(graph, dimension, f"voxels that share {shared}", inside)
     require_neighbours(space, options)
     return None

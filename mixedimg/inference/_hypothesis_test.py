@@ -155,7 +155,8 @@ class HypothesisTest:
             raise ModelError(
                 f"Only a t test has one estimate to give limits for; this test's statistic is {self.kind}."
             )
-        estimate, margin = self._values["estimate"], t_quantile(level, self._values["df"]) * self._values["se"]
+        estimate = self._values["estimate"]
+        margin = t_quantile(level, self._values["df"]) * self._values["se"]
         return self._space.wrap(estimate - margin), self._space.wrap(estimate + margin)
 
     @cached_property
@@ -263,9 +264,17 @@ class HypothesisTest:
             numbers: a dictionary, a list, or the path of a table.
         """
         options = CorrectionOptions.choose(
-            method, alternative=alternative, alpha=alpha, resamples=resamples, seed=seed, cluster_p=cluster_p,
-            measure=measure, connectivity=connectivity, extent_power=extent_power, height_power=height_power,
-        )  # fmt: skip
+            method,
+            alternative=alternative,
+            alpha=alpha,
+            resamples=resamples,
+            seed=seed,
+            cluster_p=cluster_p,
+            measure=measure,
+            connectivity=connectivity,
+            extent_power=extent_power,
+            height_power=height_power,
+        )
         options.warn_of_unused()
         basis, evidence = (self, self._evidence) if options.kind.resamples else self._basis
         return CorrectedTest(self, basis, evidence, options, neighbours, atlas, labels)

@@ -32,7 +32,12 @@ class Neighbourhood:
         graph = sparse.csr_array(graph)
         extents = np.ones(graph.shape[0]) if extents is None else extents
         return cls(
-            graph.indptr.astype(np.uint32), graph.indices.astype(np.uint32), extents, dimension, description, shape
+            indptr=graph.indptr.astype(np.uint32),
+            indices=graph.indices.astype(np.uint32),
+            extents=extents,
+            dimension=dimension,
+            description=description,
+            shape=shape,
         )
 
     @property
@@ -51,7 +56,8 @@ class Neighbourhood:
     def cluster_sizes(self, heights: Array, threshold: float, *, mass: bool) -> Array:
         """For each voxel the extent of its cluster, or its mass above the threshold; zero below the threshold."""
         size = np.abs(heights)
-        members, out = np.flatnonzero(size > threshold), np.zeros(len(heights))
+        members = np.flatnonzero(size > threshold)
+        out = np.zeros(len(heights))
         cluster = np.unique(self.clusters(heights, members)[members], return_inverse=True)[1]
         out[members] = np.bincount(cluster, self.extents[members] * (size[members] - threshold if mass else 1))[cluster]
         return out
@@ -65,7 +71,8 @@ class Neighbourhood:
         keys = np.abs(heights).view(np.uint32).astype(np.int64) << 32 | np.arange(count)
         keys.sort()
         order = keys[np.searchsorted(keys, 1 << 32) :][::-1].astype(np.uint32)
-        ranked, out = heights[order].astype(float), np.zeros(count)
+        ranked = heights[order].astype(float)
+        out = np.zeros(count)
         levels = np.abs(ranked * ranked * ranked) if height_power == 2 else np.abs(ranked) ** (height_power + 1.0)
         scratch = np.empty((4, count + 1), np.uint32), np.empty((2, count)), np.zeros(count, np.int8)
         enhance(
@@ -86,13 +93,15 @@ def lattice_graph(number: Array, count: int, reach: int) -> Any:
     ``number`` gives each cell's place among ``count`` voxels, or -1.
     """
     padded = np.pad(number.astype(np.int32), 1, constant_values=-1)
-    flat, strides = padded.ravel(), np.cumprod([1, *padded.shape[:0:-1]])[::-1]
+    flat = padded.ravel()
+    strides = np.cumprod([1, *padded.shape[:0:-1]])[::-1]
     cells = np.flatnonzero(flat >= 0)
     steps = [step for step in itertools.product((-1, 0, 1), repeat=number.ndim) if 0 < np.count_nonzero(step) <= reach]
     around = np.full((count, len(steps)), -1, np.int32)
     for k, step in enumerate(steps):
         around[flat[cells], k] = flat[cells + strides @ step]
-    indices, indptr = around[around >= 0], np.concatenate([[0], np.cumsum(np.sum(around >= 0, axis=1))])
+    indices = around[around >= 0]
+    indptr = np.concatenate([[0], np.cumsum(np.sum(around >= 0, axis=1))])
     return sparse.csr_array((np.ones(len(indices), bool), indices, indptr), (count, count))
 
 

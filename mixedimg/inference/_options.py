@@ -57,10 +57,19 @@ class CorrectionOptions:
 
     @classmethod
     def choose(
-        cls, method: str, *, alternative: str = "two-sided", alpha: float = 0.05, resamples: int = 5000, seed: Any = 0,
-        cluster_p: float = 0.001, measure: str = "extent", connectivity: int = 6, extent_power: float | None = None,
+        cls,
+        method: str,
+        *,
+        alternative: str = "two-sided",
+        alpha: float = 0.05,
+        resamples: int = 5000,
+        seed: Any = 0,
+        cluster_p: float = 0.001,
+        measure: str = "extent",
+        connectivity: int = 6,
+        extent_power: float | None = None,
         height_power: float = 2.0,
-    ) -> CorrectionOptions:  # fmt: skip
+    ) -> CorrectionOptions:
         """Check the user's options."""
         require_count("resamples", resamples)
         for name, value, most in (("alpha", alpha, 1.0), ("cluster_p", cluster_p, 0.1)):
@@ -70,15 +79,17 @@ class CorrectionOptions:
             if not (is_real(power) and 0 <= power <= 10):
                 raise MixedimgError(f"{name} must be a number from 0 to 10, not {power!r}.")
         options = cls(
-            choice("method", method, list(METHODS)),
-            choice("alternative", alternative, ["two-sided", "greater", "less"]),
-            float(alpha), int(resamples),
-            fixed_seed(seed),
-            float(cluster_p),
-            choice("measure", measure, ["extent", "mass"]),
-            int(choice("connectivity", connectivity, ["6", "18", "26"])),
-            None if extent_power is None else float(extent_power), float(height_power),
-        )  # fmt: skip
+            method=choice("method", method, list(METHODS)),
+            alternative=choice("alternative", alternative, ["two-sided", "greater", "less"]),
+            alpha=float(alpha),
+            resamples=int(resamples),
+            seed=fixed_seed(seed),
+            cluster_p=float(cluster_p),
+            measure=choice("measure", measure, ["extent", "mass"]),
+            connectivity=int(choice("connectivity", connectivity, ["6", "18", "26"])),
+            extent_power=None if extent_power is None else float(extent_power),
+            height_power=float(height_power),
+        )
         if options.method == "rft-cluster" and options.measure == "mass":
             raise MixedimgError("Random-field theory covers a cluster's extent only; for its mass use 'cluster'.")
         return options
@@ -91,7 +102,8 @@ class CorrectionOptions:
     @property
     def unused(self) -> list[str]:
         """The names of those options that only other methods have."""
-        of_clusters, of_tfce = ["cluster_p", "measure"], ["extent_power", "height_power"]
+        of_clusters = ["cluster_p", "measure"]
+        of_tfce = ["extent_power", "height_power"]
         return of_clusters * (not self.kind.clusterwise) + of_tfce * (self.method != "tfce")
 
     def warn_of_unused(self) -> None:

@@ -26,8 +26,10 @@ def _fwhm(residuals: Array, edges: Array, lengths: Array, df: float) -> float:
     roughness = weight = 0.0
     for start in range(0, len(edges), _PAIRS):
         a, b = (np.asarray(residuals[end], float) for end in edges[start : start + _PAIRS].T)
-        size, apart = np.sum(a * a + b * b, axis=1), np.sum((a - b) ** 2, axis=1)
-        roughness, weight = roughness + apart.sum(), weight + size.sum()
+        size = np.sum(a * a + b * b, axis=1)
+        apart = np.sum((a - b) ** 2, axis=1)
+        roughness = roughness + apart.sum()
+        weight = weight + size.sum()
         release_pages()
     # Dividing by an estimated SD roughens a field by (df - 1) / (df - 2): Kiebel et al. (1999).
     correlation = np.clip(1.0 - roughness / weight * (df - 2.0) / (df - 1.0), 1e-6, 1.0 - 1e-12)
@@ -113,7 +115,7 @@ class Field:
         if not 0 < np.isfinite(fwhm).sum() <= 3:
             raise ModelError("Random-field theory needs tested voxels that touch, in one to three dimensions.")
         resels = mesh_resels(shape, fwhm[0]) if isinstance(shape, Mesh) else lattice_resels(shape, fwhm)
-        return cls(fwhm, resels, num_df, df, tails)
+        return cls(fwhm=fwhm, resels=resels, num_df=num_df, df=df, tails=tails)
 
     def _densities(self, p: Array) -> Array:
         return np.asarray(euler_densities(p * 2 / self.tails, self.num_df, self.df) * self.tails / 2)
@@ -133,7 +135,8 @@ class Field:
 
     def cluster_log_p(self, extents: Array, cluster_p: float) -> Array:
         """The chance of so large a cluster anywhere (Friston et al. 1994). Extents are in voxels, or areas."""
-        dimension, threshold = int(np.flatnonzero(self.resels > 0).max()), np.array([cluster_p])
+        dimension = int(np.flatnonzero(self.resels > 0).max())
+        threshold = np.array([cluster_p])
         densities = self._densities(threshold)[:, 0]
         if not densities[dimension] > 0:
             raise ModelError(f"cluster_p={cluster_p:g} is too high for random-field theory; use 0.001.")

@@ -23,8 +23,8 @@ def describe_correction(page: Page, corrected: CorrectedTest, background: Any) -
         )
     for caution in corrected._cautions:
         page.caution(caution)
-    signs = "Warm is positive and cold negative. " * (test._signed is not None)
-    signs += f"The effect is in the direction of the coefficient {test._direction}. " * bool(test._direction)
+    signs = "Warm is positive and cold negative. " if test._signed is not None else ""
+    signs += f"The effect is in the direction of the coefficient {test._direction}. " if test._direction else ""
     page.figure(
         partial(corrected.plot, background=background),
         f"{signs}Significant means a corrected p of at most {corrected.alpha:g}.",

@@ -29,7 +29,9 @@ class LeastSquaresSandwich:
     """For one design. ``units`` numbers each scan's unit from zero, and a scan that is absent has zeros in ``Q``."""
 
     def __init__(self, Q: Array, units: Array) -> None:
-        self.Q, self._units, self._sizes = Q, units, np.bincount(units)
+        self.Q = Q
+        self._units = units
+        self._sizes = np.bincount(units)
         self._adding = sparse.csr_array((np.ones(len(Q)), (units, np.arange(len(Q)))))
         order = np.argsort(units, kind="stable")
         self._blocks, unseen = [], []
@@ -58,13 +60,15 @@ class LeastSquaresSandwich:
 
         The log variance is linear in the design, so that two groups get Welch's degrees of freedom.
         """
-        known, filled = np.isfinite(residuals), np.nan_to_num(residuals)
+        known = np.isfinite(residuals)
+        filled = np.nan_to_num(residuals)
         squares = np.sum(filled**2, axis=1) / np.maximum(known.sum(axis=1), 1)
         if not (shown := squares > 1e-12 * squares.max()).any():
             return WorkingCovariance(sd=np.ones(len(squares)), correlation=0.0)
         units = len(np.unique(self._units[shown]))
         sd = np.exp(0.5 * _shrunken_fit(self.Q, np.log(squares[shown]), shown, units))
-        scaled, counts = filled / sd[:, None], self.by_unit(known.astype(float))
+        scaled = filled / sd[:, None]
+        counts = self.by_unit(known.astype(float))
         if not (pairs := np.sum(counts * (counts - 1))):
             return WorkingCovariance(sd=sd, correlation=0.0)
         total = np.sum(scaled**2)
@@ -81,7 +85,8 @@ class LeastSquaresSandwich:
         basis = np.linalg.qr(L.T)[0]
         if np.abs(self._unseen @ basis).max(initial=0.0) > 1e-6:
             return np.nan
-        weights, even = self.adjusted(self.Q @ basis), WorkingCovariance(sd=np.ones(len(self.Q)), correlation=0.0)
+        weights = self.adjusted(self.Q @ basis)
+        even = WorkingCovariance(sd=np.ones(len(self.Q)), correlation=0.0)
         return min(self._wishart_df(weights, responses, one) for one in (even, scatter) if one is not None)
 
     def _covaried(self, values: Array, scatter: WorkingCovariance) -> Array:
@@ -95,17 +100,22 @@ class LeastSquaresSandwich:
 
         That form gives the sums over all pairs of units at a cost that is linear in their number.
         """
-        Q, covaried = self.Q, self._covaried(weights, scatter)
+        Q = self.Q
+        covaried = self._covaried(weights, scatter)
         own = self.by_unit(weights[:, :, None] * covaried[:, None])
         overlap = self.by_unit(Q[:, :, None] * weights[:, None])
         shared = self.by_unit(Q[:, :, None] * covaried[:, None]) - 0.5 * Q.T @ self._covaried(Q, scatter) @ overlap
-        left, right = np.concatenate([shared, overlap], axis=1), np.concatenate([overlap, shared], axis=1)
+        left = np.concatenate([shared, overlap], axis=1)
+        right = np.concatenate([overlap, shared], axis=1)
         expected = np.sum(own - transposed(left) @ right, axis=0)
         whitening = np.linalg.inv(np.linalg.cholesky(expected)).T
-        own, left, right = whitening.T @ own @ whitening, left @ whitening, right @ whitening
+        own = whitening.T @ own @ whitening
+        left = left @ whitening
+        right = right @ whitening
 
         lefts, rights = (np.tensordot(side, side, (0, 0)) for side in (left, right))
-        squared_traces, traces_of_squares = np.vdot(lefts, rights), np.einsum("asbt,atbs->", lefts, rights)
+        squared_traces = np.vdot(lefts, rights)
+        traces_of_squares = np.einsum("asbt,atbs->", lefts, rights)
         lost = transposed(left) @ right
         for sign, within in ((1.0, own - lost), (-1.0, lost)):
             squared_traces += sign * np.sum(np.trace(within, axis1=1, axis2=2) ** 2)
@@ -116,7 +126,8 @@ class LeastSquaresSandwich:
 
 def _shrunken_fit(Q: Array, values: Array, shown: Array, units: int) -> Array:
     """The centred least-squares fit to the ``shown`` rows' values, at all rows, less the share that chance gives it."""
-    centred, values = Q - Q[shown].mean(axis=0), values - values.mean()
+    centred = Q - Q[shown].mean(axis=0)
+    values = values - values.mean()
     slopes, _, rank, _ = np.linalg.lstsq(centred[shown], values, rcond=1e-8)
     fitted = centred @ slopes
     explained = np.sum(fitted[shown] ** 2)

@@ -127,9 +127,12 @@ def _kept(split: Callable[[Any], Array], steady: bool, voxels: Any) -> list[Arra
 
 
 def gather_flips(
-    split: Callable[[Any], Array], gather: Callable[[Callable[[Any], list[Array]], Array, str], list[Array]],
-    voxels: Array, df: float, unit: str,
-) -> SignFlips:  # fmt: skip
+    split: Callable[[Any], Array],
+    gather: Callable[[Callable[[Any], list[Array]], Array, str], list[Array]],
+    voxels: Array,
+    df: float,
+    unit: str,
+) -> SignFlips:
     """``split`` gives a chunk's (voxels, 1 + k, r, blocks) scores and overlaps; ``gather`` runs over chunks."""
     spread = gather(partial(_unsteadiness, split), voxels[:: -(-len(voxels) // _SAMPLE)], "Sampling")[0]
     scores, mean_loss = gather(

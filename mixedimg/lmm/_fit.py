@@ -41,7 +41,8 @@ class Block(NamedTuple):
 
 def read_formula(text: str, *, mixed: bool, maps: bool) -> Formula:
     """Parse a formula, which must have random terms exactly if the model is ``mixed``."""
-    formula, suffix = parse_formula(text, warns=True), "_maps" if maps else ""
+    formula = parse_formula(text, warns=True)
+    suffix = "_maps" if maps else ""
     if mixed and not formula.bars:
         raise FormulaError(f"The formula has no random term such as (1 | subject). Add one, or use lm{suffix}.")
     if formula.bars and not mixed:
@@ -50,7 +51,8 @@ def read_formula(text: str, *, mixed: bool, maps: bool) -> Formula:
 
 
 def _compile(text: str, table: Any, functions: Functions, *, mixed: bool, **options: Any) -> tuple[Design, Array]:
-    formula, scope = read_formula(text, mixed=mixed, maps=False), Scope(as_table(table).frame, dict(functions or {}))
+    formula = read_formula(text, mixed=mixed, maps=False)
+    scope = Scope(as_table(table).frame, dict(functions or {}))
     if listed := image_columns(scope.table, [*formula.response.names(), *formula.columns()]):
         raise DataError(f"{listed[0]} lists images; to fit every voxel use {'lmer' if mixed else 'lm'}_maps.")
     y = numeric_response(formula, scope)
@@ -134,7 +136,7 @@ class LinearMixedModel:
         subjects, y = design.groupings[0], self._y - design.offset
         rows = np.split(np.argsort(subjects.codes, kind="stable"), np.cumsum(np.bincount(subjects.codes))[:-1])
         return {
-            level: Block(design.fixed.X[own], subjects.U[own], y[own])
+            level: Block(X=design.fixed.X[own], U=subjects.U[own], y=y[own])
             for level, own in zip(subjects.levels, rows, strict=True)
         }
 

@@ -71,18 +71,24 @@ def prepare(
     **options: Any,
 ) -> PreparedModel:
     """Compile the model, so that any fault in it shows before the scans are read."""
-    formula, (frame, folder) = read_formula(text, mixed=mixed, maps=True), as_table(table)
+    formula = read_formula(text, mixed=mixed, maps=True)
+    frame, folder = as_table(table)
     if unused := [name for name in covariates or {} if name not in formula.columns() or name in frame]:
         raise DataError(f"covariates names {listing(unused)}, which must be in the formula and not in the table.")
     others = [column_scans(name, Table(frame, folder)) for name in image_columns(frame, formula.columns())]
     for name, scans in (covariates or {}).items():
         source, present = given_scans(name, scans, Table(frame, folder))
-        others, frame = [*others, source], frame.assign(**{name: present})
+        others = [*others, source]
+        frame = frame.assign(**{name: present})
     source, present = response_scans(formula, Table(frame, folder), images)
     if source.name in (names := tuple(other.name for other in others)):
         raise formula.response.error("The response's scans cannot also be a covariate.")
     design = compile_design(formula, Scope(frame, dict(functions or {})), present, image_columns=names, **options)
-    return PreparedModel(checked_estimator(design), [source, *others], formula.response if images is None else None)
+    return PreparedModel(
+        estimator=checked_estimator(design),
+        sources=[source, *others],
+        transform=formula.response if images is None else None,
+    )
 
 
 def _report(solution: Solution) -> None:
@@ -106,7 +112,8 @@ def _report(solution: Solution) -> None:
 
 def run(study: PreparedModel, settings: Settings, selection: Selection, workers: Workers) -> Maps:
     """Read the scans and fit them. The result keeps the warnings that the caller is recording."""
-    design, settings = study.estimator.design, replace(settings, missing=selection.missing, fwhm=selection.fwhm)
+    design = study.estimator.design
+    settings = replace(settings, missing=selection.missing, fwhm=selection.fwhm)
     (responses, *others), space, digests = read_values(design, study.sources, study.transform, selection, workers)
     covariates = dict(zip(design.image_columns, others, strict=True))
     solution = solve(study.estimator, settings, responses, covariates, workers, digests=digests)

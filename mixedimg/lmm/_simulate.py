@@ -72,7 +72,8 @@ def simulate_study(
     require_cohort(n_subjects)
     brain = Brain.load(resolution)
     space, template, white = brain.space, brain.template, brain.white
-    workers, path = Workers.choose(n_jobs, progress), None if folder is None else _prepare(folder)
+    workers = Workers.choose(n_jobs, progress)
+    path = None if folder is None else _prepare(folder)
     disease = -0.07 * white * _regions(space, _DISEASE)
     truth = {"Age": -0.005 * white * _regions(space, _AGEING), "GRPMCI": 0.4 * disease, "GRPAD": disease}
     cohort, *streams = random_generator(seed).spawn(1 + n_subjects)
@@ -96,14 +97,20 @@ def simulate_study(
         return scans
 
     scans = [scan for own in workers.run(scan_subject, n_subjects, 1, "Simulating", "subjects") for scan in own]
-    mask, maps = (
-        space.wrap(np.ones(len(white), bool), 0),
-        {name: space.wrap(values, 0) for name, values in truth.items()},
-    )
+    mask = space.wrap(np.ones(len(white), bool), 0)
+    maps = {name: space.wrap(values, 0) for name, values in truth.items()}
     if path is None:
-        return SimulatedStudy(table, space.wrap(np.column_stack(scans), 0), mask, template, maps)
+        return SimulatedStudy(
+            table=table, images=space.wrap(np.column_stack(scans), 0), mask=mask, template=template, truth=maps
+        )
     mask.to_filename(path / "mask.nii.gz")
     for stem, image in zip(file_stems(maps), maps.values(), strict=True):
         image.to_filename(path / "truth" / f"{stem}.nii.gz")
     table.assign(FA=files).to_csv(path / "study.csv", index=False)
-    return SimulatedStudy(table.assign(FA=[str(path / file) for file in files]), None, mask, template, maps)
+    return SimulatedStudy(
+        table=table.assign(FA=[str(path / file) for file in files]),
+        images=None,
+        mask=mask,
+        template=template,
+        truth=maps,
+    )

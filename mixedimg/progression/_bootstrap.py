@@ -63,7 +63,10 @@ class ProgressionBootstrap:
     """
 
     def __init__(self, study: Study, trend: Trend, samples: Samples, *, paper: bool) -> None:
-        self._study, self._trend, self._samples, self._paper = study, trend, samples, paper
+        self._study = study
+        self._trend = trend
+        self._samples = samples
+        self._paper = paper
 
     def __repr__(self) -> str:
         return f"<ProgressionBootstrap of {counted(len(self._samples.slope), 'resample')}>"
@@ -77,7 +80,9 @@ class ProgressionBootstrap:
 
         The mixed model has only the first two.
         """
-        design, samples, wrap = self._study.design, self._samples, self._study.space.wrap
+        design = self._study.design
+        samples = self._samples
+        wrap = self._study.space.wrap
         found = {
             "slope": [wrap(side) for side in self._limits(samples.slope, level)],
             "intercept": [wrap(side) for side in self._limits(samples.intercept, level)],
@@ -95,7 +100,8 @@ class ProgressionBootstrap:
         if atlas is None and not isinstance(space, Regions):
             raise DataError("This needs an atlas of regions.")
         if isinstance(space, Regions) and atlas is None:
-            codes, names = np.arange(len(trend.slope)), space.names[space.mask].rename("region")
+            codes = np.arange(len(trend.slope))
+            names = space.names[space.mask].rename("region")
         else:
             codes, names = read_atlas(atlas, labels, Reference(space, "the scans")).regions()
         codes = np.where(np.isfinite(trend.slope), codes, -1)
@@ -205,8 +211,10 @@ class ProgressionBootstrap:
         """Each region's trajectory and band over its scans, for the twelve steepest: Figure 10 of the paper."""
         from mixedimg.progression._figures import region_panels
 
-        (names, _, _, observed), design = self._regional(atlas, labels), self._study.design
-        lines, scans = self.trajectories(atlas, labels=labels, level=level), pd.DataFrame(observed, columns=names)
+        names, _, _, observed = self._regional(atlas, labels)
+        design = self._study.design
+        lines = self.trajectories(atlas, labels=labels, level=level)
+        scans = pd.DataFrame(observed, columns=names)
         return region_panels(
             lines, scans, self._trend.positions, design.groupings[0].codes, design.response, self._trend.time
         )

@@ -18,7 +18,8 @@ _MOST_SUBJECTS = 500
 
 def _on_lines(values: Array, visits: Visits) -> Array:
     """The (voxels, scans) values that each subject's own least-squares line gives."""
-    t, counts = visits.q[:, 0], visits.sums(np.ones(len(visits.q)))
+    t = visits.q[:, 0]
+    counts = visits.sums(np.ones(len(visits.q)))
     within = t - (visits.sums(t) / counts)[visits.subject]
     slopes = visits.sums(values * within) / (visits.sums(within**2) + 1e-12)
     return np.asarray((visits.sums(values) / counts)[:, visits.subject] + slopes[:, visits.subject] * within)
@@ -58,7 +59,8 @@ def has_pattern(white: Array, visits: Visits) -> bool:
     """From (voxels, scans) values that are centred and whitened. Pure noise passes about once in a hundred times."""
     step = -(-len(visits.baseline) // _MOST_SUBJECTS)
     kept = visits.subject % step == 0
-    white, visits = white[:, kept], Visits(visits.q[kept, 0], visits.subject[kept] // step)
+    white = white[:, kept]
+    visits = Visits(visits.q[kept, 0], visits.subject[kept] // step)
     # A few subjects have only a few ways to flip, and no p can be smaller than one of those.
     level = _LEVEL + 2.0 ** (4 - len(visits.baseline))
     voxels = np.arange(len(white))

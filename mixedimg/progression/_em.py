@@ -26,7 +26,8 @@ class Visits:
     """The scans' ages, as rows ``q = (t, 1)``, and their subjects."""
 
     def __init__(self, t: Array, subject: Array) -> None:
-        self.q, self.subject = np.column_stack([t, np.ones(len(t))]), subject
+        self.q = np.column_stack([t, np.ones(len(t))])
+        self.subject = subject
         self._adding = sparse.csr_array((np.ones(len(t)), (subject, np.arange(len(t)))))
         by_age = np.lexsort([t, subject])
         self.baseline = by_age[np.diff(subject[by_age], prepend=-1) > 0]
@@ -46,7 +47,8 @@ class Posterior(NamedTuple):
 
 def posterior(visits: Visits, m: Array, L: Array, t: Array, c: Array) -> Posterior:
     """Eq. 10, from each scan's ``t = a'R^-1 (y - b)`` and ``c = a'R^-1 a``."""
-    f, expected = transposed(L) @ visits.q.T, m @ visits.q.T
+    f = transposed(L) @ visits.q.T
+    expected = m @ visits.q.T
     terms = np.stack(
         [c * f[:, 0] ** 2, c * f[:, 0] * f[:, 1], c * f[:, 1] ** 2, *np.moveaxis(f * (t - c * expected)[:, None], 1, 0)]
     )
@@ -55,12 +57,16 @@ def posterior(visits: Visits, m: Array, L: Array, t: Array, c: Array) -> Posteri
     p, r, s = (1.0 + s) / determinant, -r / determinant, (1.0 + p) / determinant
     e0, e1 = p * g0 + r * g1, r * g0 + s * g1
     gain = 0.5 * (g0 * e0 + g1 * e1 - np.log(determinant)) + visits.sums(expected * (t - 0.5 * c * expected))
-    return Posterior(np.stack([e0, e1], axis=1), np.stack([p, r, r, s], axis=1).reshape(len(m), 2, 2, -1), gain)
+    return Posterior(
+        mean=np.stack([e0, e1], axis=1), covariance=np.stack([p, r, r, s], axis=1).reshape(len(m), 2, 2, -1), gain=gain
+    )
 
 
 def score_moments(visits: Visits, m: Array, L: Array, e: Posterior) -> tuple[Array, Array]:
     """The mean and the variance of each scan's score."""
-    f, mean, spread = transposed(L) @ visits.q.T, e.mean.take(visits.subject, -1), e.covariance.take(visits.subject, -1)
+    f = transposed(L) @ visits.q.T
+    mean = e.mean.take(visits.subject, -1)
+    spread = e.covariance.take(visits.subject, -1)
     return m @ visits.q.T + np.sum(f * mean, axis=1), np.sum(f[:, None] * f[:, :, None] * spread, axis=(1, 2))
 
 
@@ -95,7 +101,9 @@ class ScoreModel:
     def __init__(self, data: Data, visits: Visits, weights: Array) -> None:
         self.data, self.visits, self.weights = data, visits, weights
         self.w = weights.take(visits.subject, axis=1)
-        self.count, self.total, self.squares = self._by_column(self.w), self.w @ data.Z, self.w @ data.Z**2
+        self.count = self._by_column(self.w)
+        self.total = self.w @ data.Z
+        self.squares = self.w @ data.Z**2
 
     def _by_column(self, values: Array) -> Array:
         return np.asarray(
@@ -110,12 +118,16 @@ class ScoreModel:
     def unpack(self, x: Array) -> Parameters:
         """The inverse of `Parameters.packed`."""
         d = self.data.Z.shape[1]
-        return Parameters(x[:, :d], x[:, d : 2 * d], x[:, 2 * d : -6], x[:, -6:-4], x[:, -4:].reshape(-1, 2, 2))
+        return Parameters(
+            a=x[:, :d], b=x[:, d : 2 * d], log_variance=x[:, 2 * d : -6], m=x[:, -6:-4], L=x[:, -4:].reshape(-1, 2, 2)
+        )
 
     def regress(self, score: Array, variance: Array) -> tuple[Array, Array, Array]:
         """Eq. 12, 13 and A.15: ``a``, ``b`` and the log variance of the noise."""
-        first, second = self._by_column(self.w * score), self._by_column(self.w * (score**2 + variance))
-        cross, count = (self.w * score) @ self.data.Z, np.maximum(self.count, 1e-300)
+        first = self._by_column(self.w * score)
+        second = self._by_column(self.w * (score**2 + variance))
+        cross = (self.w * score) @ self.data.Z
+        count = np.maximum(self.count, 1e-300)
         a = (cross - first * self.total / count) / np.maximum(second - first**2 / count, 1e-300)
         b = (self.total - a * first) / count
         left = (self.squares - a * cross - b * self.total) / count
@@ -136,7 +148,9 @@ class ScoreModel:
 
     def step(self, x: Array) -> tuple[Array, Array]:
         """One step of EM, and the log-likelihood before it."""
-        (e, t, c, loglik), visits, count = self.expect(self.unpack(x)), self.visits, len(x)
+        e, t, c, loglik = self.expect(self.unpack(x))
+        visits = self.visits
+        count = len(x)
         first = np.concatenate([np.ones_like(e.mean[:, :1]), e.mean], axis=1)
         second = first[:, None] * first[:, :, None]
         second[:, 1:, 1:] += e.covariance

@@ -42,9 +42,11 @@ def scores_figure(scans: pd.DataFrame, time: str, response: str) -> Figure:
 def agreement_figure(scans: pd.DataFrame, subjects: pd.DataFrame, response: str) -> Figure:
     """Each subject's line and scores against a line through their scans' means."""
     figure, axes = plt.subplots(1, 4, figsize=(12, 3.1), layout="constrained")
-    groups, mean = scans.dropna().sort_values("time").groupby("subject"), _mean_of(response)
+    groups = scans.dropna().sort_values("time").groupby("subject")
+    mean = _mean_of(response)
     lines = {name: np.polyfit(own["time"], own["mean"], 1) for name, own in groups if own["time"].nunique() > 1}
-    own, fitted = subjects.iloc[list(lines)], np.reshape(list(lines.values()), (-1, 2))
+    own = subjects.iloc[list(lines)]
+    fitted = np.reshape(list(lines.values()), (-1, 2))
     panels = [
         (own["rate"], fitted[:, 0], "Rate", f"{mean}: rate"),
         (own["intercept"], fitted[:, 1], "Intercept", f"{mean}: intercept"),
@@ -64,7 +66,8 @@ def agreement_figure(scans: pd.DataFrame, subjects: pd.DataFrame, response: str)
 
 def bland_altman_figure(scores: pd.DataFrame) -> Figure:
     """For each two columns, their difference against their mean, with the mean difference and 1.96 SDs about it."""
-    names, size = list(scores), len(scores.columns) - 1
+    names = list(scores)
+    size = len(scores.columns) - 1
     figure, axes = plt.subplots(
         size,
         size,
@@ -144,7 +147,8 @@ def region_panels(
     rows = -(-len(names) // columns)
     figure = plt.figure(figsize=(2.9 * columns + 0.5, 2.4 * rows + 0.4), layout="constrained")
     for k, name in enumerate(names):
-        ax, own = figure.add_subplot(rows, columns, k + 1), lines.loc[name]
+        ax = figure.add_subplot(rows, columns, k + 1)
+        own = lines.loc[name]
         _subjects(ax, scores, scans[name], subject, "0.7")
         ax.plot(own["estimate"], color="C0")
         ax.fill_between(own.index, own["lower"], own["upper"], color="C0", alpha=0.3, linewidth=0, zorder=3)

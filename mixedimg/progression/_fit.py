@@ -21,7 +21,7 @@ from mixedimg._errors import (
     is_real,
     require_count,
     warn,
-)  # fmt: skip
+)
 from mixedimg._shared_options import with_shared_options
 from mixedimg._types import Array
 from mixedimg.execution._workers import Workers
@@ -83,7 +83,8 @@ def _points(space: Grid, coords: Any) -> Array | None:
 
 def _usable(study: Study, values: Standardised, *, spatial: bool) -> Array:
     """The voxels that the scores are estimated from."""
-    varies, mostly_seen = np.isfinite(values.scale), values.present.mean(axis=0) >= 0.5
+    varies = np.isfinite(values.scale)
+    mostly_seen = values.present.mean(axis=0) >= 0.5
     if lost := int(np.sum(~varies)):
         warn(
             f"At {places(study.space, lost)} the values are constant, or fewer than four; the maps are NaN there.",
@@ -129,11 +130,21 @@ def _state(values: Standardised, used: Array, visits: Visits, fits: list[Solved]
     if exact := int(np.sum(fits[0].log_variance < np.log(10.0 * LEAST_VARIANCE))):
         warn(f"The score reproduces {counted(exact, 'voxel')} exactly; is one a copy or a sum of others?", DataWarning)
     return ProgressionState(
-        slope=a * values.scale, intercept=b * values.scale + values.centre,
-        noise_sd=np.exp(0.5 * log_variance) * values.scale, used=used, m=m, L=L, lines=m + best.e.mean[0].T @ L.T,
-        scores=score[0], score_sd=np.sqrt(variance[0]), correlation=best.correlation, candidates=candidates,
-        history=best.history - constant, converged=best.converged, **others,
-    )  # fmt: skip
+        slope=a * values.scale,
+        intercept=b * values.scale + values.centre,
+        noise_sd=np.exp(0.5 * log_variance) * values.scale,
+        used=used,
+        m=m,
+        L=L,
+        lines=m + best.e.mean[0].T @ L.T,
+        scores=score[0],
+        score_sd=np.sqrt(variance[0]),
+        correlation=best.correlation,
+        candidates=candidates,
+        history=best.history - constant,
+        converged=best.converged,
+        **others,
+    )
 
 
 @with_shared_options
@@ -187,32 +198,28 @@ def progression_score(
             raise DataError(f"A {correlation} correlation needs the voxels' positions: images, mesh= or coords=.")
 
     selection = Selection.choose(mask=mask, mesh=mesh, missing=missing, smooth=smooth, check=check_space)
-    workers, seed = Workers.choose(n_jobs, progress), fixed_seed(seed)
+    workers = Workers.choose(n_jobs, progress)
+    seed = fixed_seed(seed)
     study, matrix, _ = read_study(
         formula, by_subject(formula), as_table(table), images, selection, workers, functions=functions, check=_check
     )
-    responses, points, visits = matrix[:], _points(study.grid, coords), visits_of(study.design)
-    names = (
-        []
-        if points is None or correlation == "none"
-        else list(CORRELATIONS)
-        if correlation == "best"
-        else [correlation]
-    )
+    responses = matrix[:]
+    points = _points(study.grid, coords)
+    visits = visits_of(study.design)
+    names = []
+    if points is not None and correlation != "none":
+        names = list(CORRELATIONS) if correlation == "best" else [correlation]
     values = Standardised.of(responses)
     used = _usable(study, values, spatial=bool(names))
     data, count = values.data(used), int(used.sum())
     fits = [fit_independent(data, visits)]
-    nearest = (
-        (_NEIGHBOURS if count > EXACT_UP_TO else count)
-        if neighbours == "auto"
-        else count
-        if neighbours == "all"
-        else int(neighbours)
-    )
+    if neighbours == "auto":
+        neighbours = _NEIGHBOURS if count > EXACT_UP_TO else "all"
+    nearest = count if neighbours == "all" else int(neighbours)
     limited = nearest if nearest < count - 1 else None
     if points is not None and names:
-        layout, alone = Layout(points[used], limited), Workers(1, progress)
+        layout = Layout(points[used], limited)
+        alone = Workers(1, progress)
         fits += alone.run(
             lambda k: fit_correlated(names[k.start], data, visits, fits[0], layout, workers, rho),
             len(names),

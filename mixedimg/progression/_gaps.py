@@ -26,10 +26,12 @@ class _Pattern(NamedTuple):
 
 def _pattern(precision: Any, voxels: Array, scans: Array) -> _Pattern:
     if isinstance(precision, np.ndarray):
-        solve, log_det = np.linalg.inv(precision).dot, np.linalg.slogdet(precision)[1]
+        solve = np.linalg.inv(precision).dot
+        log_det = np.linalg.slogdet(precision)[1]
     else:
         factor = splu(precision.tocsc())
-        solve, log_det = factor.solve, np.log(np.abs(factor.U.diagonal())).sum()
+        solve = factor.solve
+        log_det = np.log(np.abs(factor.U.diagonal())).sum()
     return _Pattern(cells=(voxels[:, None], scans), solve=solve, log_det=len(scans) * float(log_det))
 
 
@@ -41,7 +43,8 @@ class Gaps:
         self._patterns: list[_Pattern] = []
         if not len(incomplete := np.flatnonzero(~present.all(axis=1))):
             return
-        precision, alike = whitener.precision(incomplete), dict[bytes, list[int]]()
+        precision = whitener.precision(incomplete)
+        alike = dict[bytes, list[int]]()
         for scan in np.flatnonzero(~present.all(axis=0)).tolist():
             alike.setdefault(present[incomplete, scan].tobytes(), []).append(scan)
         for scans in alike.values():

@@ -54,15 +54,20 @@ class SubjectLines(NamedTuple):
 
         ``inflation`` multiplies the variance of a subject's mean score, for the noise in the fitted pattern.
         """
-        counts, order = np.bincount(visits.subject), np.argsort(visits.subject, kind="stable")
-        lines, precision, squares = np.empty((len(counts), 2)), np.empty((len(counts), 2, 2)), 0.0
+        counts = np.bincount(visits.subject)
+        order = np.argsort(visits.subject, kind="stable")
+        lines = np.empty((len(counts), 2))
+        precision = np.empty((len(counts), 2, 2))
+        squares = 0.0
         for count in np.unique(counts):
             subjects = np.flatnonzero(counts == count)
             scans = order[(np.cumsum(counts) - counts)[subjects, None] + np.arange(count)]
-            residuals, typical = projection.residuals[scans], lasting + (1.0 - lasting) * np.eye(count)
+            residuals = projection.residuals[scans]
+            typical = lasting + (1.0 - lasting) * np.eye(count)
             whitener = np.linalg.inv(np.linalg.cholesky(residuals @ transposed(residuals) + _PRIOR_DF * typical))
             whitener *= np.sqrt((projection.df[scans] + _PRIOR_DF) * projection.precision[scans])[:, None]
-            q, scores = whitener @ visits.q[scans], whitener @ projection.scores[scans, None]
+            q = whitener @ visits.q[scans]
+            scores = whitener @ projection.scores[scans, None]
             own = np.linalg.pinv(q, 1e-8) @ scores
             lines[subjects], precision[subjects] = own[..., 0], transposed(q) @ q
             squares += float(np.sum((scores - q @ own) ** 2))
@@ -104,7 +109,8 @@ class _Marginal:
 
     def fit(self) -> tuple[Array, Array, Array]:
         """The estimate of the mean line, its covariance, and the restricted log-likelihood."""
-        evidence, determinants = self.evidence, self.determinants()
+        evidence = self.evidence
+        determinants = self.determinants()
         moments = self.moments(determinants)
         volume = np.maximum(_determinant(moments[:, :2, :2]), 1e-300)
         covariance = _adjugate(moments[:, :2, :2]) / volume[:, None, None]
@@ -119,7 +125,8 @@ def _marginal(evidence: SubjectLines, x: Array) -> tuple[_Marginal, Array]:
 
     The SDs are half-Cauchy on the scale of the scores, and the correlation is uniform.
     """
-    sd, correlation = np.exp(x[:, :2]), np.tanh(x[:, 2])
+    sd = np.exp(x[:, :2])
+    correlation = np.tanh(x[:, 2])
     V = sd[:, None] * sd[..., None] * np.where(np.eye(2), 1.0, correlation[:, None, None])
     prior = np.sum(np.log(sd / (1.0 + sd**2)), axis=1) - 2.0 * np.log(np.cosh(x[:, 2]))
     return _Marginal(evidence=evidence, V=V, factor=np.exp(x[:, 3])), prior - 0.5 * (x[:, 3] / _FACTOR_SD) ** 2
@@ -127,7 +134,8 @@ def _marginal(evidence: SubjectLines, x: Array) -> tuple[_Marginal, Array]:
 
 def _tempered(log_weights: Array) -> tuple[Array, bool]:
     """Weights that are flattened until a tenth of the points count, and whether they needed none of that."""
-    log_weights, power = log_weights - log_weights.max(), 1.0
+    log_weights = log_weights - log_weights.max()
+    power = 1.0
     while (weights := np.exp(power * log_weights)).sum() ** 2 < 0.1 * len(weights) * np.sum(weights**2):
         power *= 0.7
     return weights / weights.sum(), power == 1.0
@@ -135,7 +143,9 @@ def _tempered(log_weights: Array) -> tuple[Array, bool]:
 
 def draw_priors(evidence: SubjectLines, count: int, rng: np.random.Generator) -> Priors:
     """By importance sampling from a t distribution, which moves to the weighted points until it fits twice running."""
-    centre, root, fitting = np.array([-1.5, 0.0, 0.0, 0.0]), np.diag([1.5, 0.7, 1.0, 0.7]), 0
+    centre = np.array([-1.5, 0.0, 0.0, 0.0])
+    root = np.diag([1.5, 0.7, 1.0, 0.7])
+    fitting = 0
     for _ in range(_ROUNDS):
         standard = rng.standard_normal((_POINTS, 4)) / np.sqrt(rng.chisquare(_PROPOSAL_DF, (_POINTS, 1)) / _PROPOSAL_DF)
         x = np.clip(centre + standard @ root.T, -15.0, [6.0, 6.0, 15.0, 15.0])
@@ -145,7 +155,8 @@ def draw_priors(evidence: SubjectLines, count: int, rng: np.random.Generator) ->
         weights, fits = _tempered(loglik + log_prior - proposal)
         if (fitting := fits * (fitting + 1)) == 2:
             break
-        centre, root = weights @ x, np.linalg.cholesky(np.cov(x.T, aweights=weights) + 1e-10 * np.eye(4))
+        centre = weights @ x
+        root = np.linalg.cholesky(np.cov(x.T, aweights=weights) + 1e-10 * np.eye(4))
     chosen = rng.choice(_POINTS, count, p=weights)
     error = root_of(covariance[chosen]) @ rng.standard_normal((count, 2, 1))
     return Priors(mean=mean[chosen] + error[..., 0], V=marginal.V[chosen], factor=marginal.factor[chosen])

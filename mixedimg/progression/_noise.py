@@ -54,7 +54,8 @@ class Noise:
         """Of any scans."""
         slope, intercept, sd = self._columns()
         gaps = Gaps(self.whitener, np.isfinite(values))
-        white, pattern = gaps.whiten((values - intercept) / sd), gaps.whiten(slope / sd)
+        white = gaps.whiten((values - intercept) / sd)
+        pattern = gaps.whiten(slope / sd)
         precision = np.broadcast_to(np.sum(pattern**2, axis=0), white.shape[1:])
         scores = np.sum(pattern * white, axis=0) / np.maximum(precision, 1e-300)
         white -= pattern * scores
@@ -64,7 +65,8 @@ class Noise:
 
     def filled(self) -> Array:
         """The cohort's values, with what the fit expects in their gaps."""
-        (slope, intercept, sd), values = self._columns(), self.cohort
+        slope, intercept, sd = self._columns()
+        values = self.cohort
         expected = intercept + slope * self.state.scores
         return np.asarray(expected + sd * Gaps(self.whitener, np.isfinite(values)).fill((values - expected) / sd))
 

@@ -42,7 +42,8 @@ def widen(samples: Array, estimate: Array, shares: Array, seed: int) -> None:
     The bootstrap takes its own spread as exact, although that rests on the few subjects with the largest ``shares`` in
     the estimate. Each resample gets one quantile of the spread's error, in random order.
     """
-    df, count = shares.sum() ** 2 / np.sum(shares**2), len(samples)
+    df = shares.sum() ** 2 / np.sum(shares**2)
+    count = len(samples)
     levels = (np.random.default_rng(seed).permutation(count) + 0.5) / count
     samples -= estimate
     samples *= np.sqrt(df / special.chdtri(df, levels))[:, None]
@@ -55,9 +56,11 @@ def refit(noise: Noise, visits: Visits, resamples: int, seed: int, *, own_scale:
     That is the scale on which the drawn subjects' scores have the mean and SD that the cohort's fit gave them. The
     other subjects must not set it: a pattern that was not fitted to them draws their scores toward the mean.
     """
-    state, subjects = noise.state, len(visits.baseline)
+    state = noise.state
+    subjects = len(visits.baseline)
     values = Standardised.of(state.responses)
-    data, everywhere = values.data(state.used), Data(values.Z, values.weights)
+    data = values.data(state.used)
+    everywhere = Data(values.Z, values.weights)
     if state.correlation != "none":
         centre, scale = values.centre[state.used], values.scale[state.used]
         log_variance = 2.0 * np.log(state.noise_sd[state.used] / scale)
@@ -65,7 +68,8 @@ def refit(noise: Noise, visits: Visits, resamples: int, seed: int, *, own_scale:
 
     def work(part: slice) -> list[Array]:
         weights = subject_counts(seed, part, subjects)
-        model, size = ScoreModel(data, visits, weights), len(weights)
+        model = ScoreModel(data, visits, weights)
+        size = len(weights)
         # A variance that is exactly zero would stay so.
         L = np.linalg.cholesky(state.L @ state.L.T + 0.01 * np.eye(2))
         start = model.regress(state.scores[None], state.score_sd[None] ** 2)
@@ -79,7 +83,8 @@ def refit(noise: Noise, visits: Visits, resamples: int, seed: int, *, own_scale:
             fit_shift, fit_scale = anchor(visits, state.scores[None], weights, np.ones(size))
             scale = scale / fit_scale
             shift = shift - fit_shift / scale
-        scores, lines = (scores - shift) * scale, transposed(p.m[..., None] + p.L @ e.mean)
+        scores = (scores - shift) * scale
+        lines = transposed(p.m[..., None] + p.L @ e.mean)
         lines[..., 1] -= shift
         final = ScoreModel(everywhere, visits, weights)
         a, b, _ = final.regress(scores, variance * scale**2)
@@ -98,7 +103,8 @@ def refit(noise: Noise, visits: Visits, resamples: int, seed: int, *, own_scale:
 def resample(uncertainty: Uncertainty, resamples: int, seed: int) -> Samples:
     """Refits for the maps, and draws of the true lines for the scores and for the scale that those set."""
     noise, visits = uncertainty.noise, uncertainty.visits
-    state, draws = noise.state, uncertainty.draw(resamples, seed)
+    state = noise.state
+    draws = uncertainty.draw(resamples, seed)
     slope, intercept, *_ = refit(noise, visits, resamples, seed, own_scale=False)
     widen(slope, state.slope, visits.sums((state.scores - state.scores.mean()) ** 2), seed)
     widen(intercept, state.intercept, np.bincount(visits.subject), seed)

@@ -156,8 +156,11 @@ class ProgressionScore(ImageModelResult):
         sd
             Whether to return a DataFrame of ``score`` and ``sd``, in place of a Series of scores.
         """
-        study, state, table = self._study, self._state, as_table(new)
-        time, subjects = study.encode(table.frame)[1][:, 1], study.subjects_of(table.frame)
+        study = self._study
+        state = self._state
+        table = as_table(new)
+        time = study.encode(table.frame)[1][:, 1]
+        subjects = study.subjects_of(table.frame)
         rows, values = study.read_new(table, images, np.isfinite(time) & subjects.notna().to_numpy())
         own = np.asarray(values[:][state.used], float)
         projection = self._uncertainty.noise.project(own)
@@ -208,8 +211,11 @@ class ProgressionScore(ImageModelResult):
         The model has a random intercept and slope. Its covariance at each voxel is that of the whole cohort.
         """
         require_count("resamples", resamples)
-        study, responses, visits = self._study, self._state.responses, visits_of(self._study.design)
-        seed, times = self._state.seed if seed is None else fixed_seed(seed), study.design.fixed.X[:, 1]
+        study = self._study
+        responses = self._state.responses
+        visits = visits_of(self._study.design)
+        seed = self._state.seed if seed is None else fixed_seed(seed)
+        times = study.design.fixed.X[:, 1]
         origin = float(times[visits.baseline].mean())
         slope, level, samples = resample_mixed_model(study, responses, visits, origin, resamples, seed)
         time = study.design.fixed.names[1]
@@ -222,7 +228,8 @@ class ProgressionScore(ImageModelResult):
         if state.points is None:
             raise ModelError("A semivariogram needs the voxels' positions: images, mesh= or coords=.")
         residuals = (state.responses - state.intercept[:, None] - np.outer(state.slope, state.scores))[state.used]
-        points, residuals = state.points[state.used], residuals / np.nanstd(residuals, axis=1, keepdims=True)
+        points = state.points[state.used]
+        residuals = residuals / np.nanstd(residuals, axis=1, keepdims=True)
         distance, semivariance, pairs = semivariogram(points, residuals, Layout(points, None).spacing)
         curves = {
             name: 1.0 - CORRELATIONS[name](distance / rho) for name, rho in state.candidates["rho"].dropna().items()
@@ -268,7 +275,7 @@ class ProgressionScore(ImageModelResult):
                 self._heading(self._size()),
                 TextTable("Noise", [["Correlation", "rho", "Log-likelihood", "AIC"], *models]),
                 TextTable("Scans and subjects", [["", "Min", "1Q", "Median", "3Q", "Max"], *rows]),
-                rate + "\nEM did NOT converge." * (not state.converged),
+                rate + ("\nEM did NOT converge." if not state.converged else ""),
                 *self._uncertainty.doubts,
             ]
         )
@@ -309,10 +316,8 @@ class ProgressionScore(ImageModelResult):
         from mixedimg.report._slices import Scale
 
         state, unit = self._state, self._study.design.response[:20]
-        maps, title = (
-            [Shown("slope", state.slope, unit, Scale.around(0.0, state.slope))],
-            "Change for each unit of score",
-        )
+        maps = [Shown("slope", state.slope, unit, Scale.around(0.0, state.slope))]
+        title = "Change for each unit of score"
         if scores is not None:
             images = state.intercept + np.outer(at := finite_scores(scores), state.slope)
             maps = [
@@ -345,14 +350,17 @@ class ProgressionScore(ImageModelResult):
             {"subject": subjects.levels[subjects.codes], "time": design.fixed.X[:, 1]}, design.index.rename("row")
         )
         maps = [
-            Entry(name, {"parameter": name}, getattr(state, name).copy) for name in ("slope", "intercept", "noise_sd")
+            Entry(label=name, details={"parameter": name}, values=getattr(state, name).copy)
+            for name in ("slope", "intercept", "noise_sd")
         ]
         tables = {
             "scores": scores.assign(score=state.scores, sd=self._uncertainty.score_sd),
             "subjects": self.subjects,
             "candidates": self.candidates,
         }
-        return self._export(folder, [*maps, *(Entry(name, {}, table) for name, table in tables.items())], overwrite)
+        return self._export(
+            folder, [*maps, *(Entry(label=name, details={}, values=table) for name, table in tables.items())], overwrite
+        )
 
     def report(
         self,

@@ -31,7 +31,8 @@ def noise_alone(noise: Noise) -> tuple[float, float]:
 
 def _mixed_model(study: Study, values: Array, X: Array, *, reml: bool) -> Solution:
     """Both columns of ``X`` are fixed and random."""
-    design, fixed = study.design, replace(study.design.fixed, X=X)
+    design = study.design
+    fixed = replace(study.design.fixed, X=X)
     lines = replace(design.groupings[0], U=X, names=fixed.names, sources=fixed.sources, sizes=(2,))
     design = replace(design, fixed=fixed, groupings=(lines,))
     return solve(checked_estimator(design), Settings.choose(design, reml=reml), values, {}, study.workers)
@@ -61,7 +62,8 @@ def resample_mixed_model(
 ) -> tuple[Array, Array, Samples]:
     """Its slopes and its levels at the time ``origin``, and their samples. Each voxel keeps its covariance."""
     X = study.design.fixed.X - [0.0, origin]
-    solution, subjects = _mixed_model(study, values, X, reml=True), len(visits.baseline)
+    solution = _mixed_model(study, values, X, reml=True)
+    subjects = len(visits.baseline)
     if not solution.has_fit.any():
         raise ModelError("The mixed model has no fit at any voxel.")
     Psi = np.nan_to_num(solution.covariance.user_matrix(solution.estimates.theta, np.ones(len(values))))
@@ -78,7 +80,8 @@ def resample_mixed_model(
 
     size = max(_CHUNK // max(resamples, len(X)), 1)
     slope, level, shares = run_chunks(study.workers, work, len(values), size, "Bootstrap", "voxels")
-    beta, shares = solution.estimates.beta, shares.mean(axis=0)
+    beta = solution.estimates.beta
+    shares = shares.mean(axis=0)
     widen(slope.T, beta[:, 1], shares[:, 1], seed)
     widen(level.T, beta[:, 0], shares[:, 0], seed)
     return beta[:, 1], beta[:, 0], Samples(slope=slope.T, intercept=level.T)

@@ -63,7 +63,14 @@ def _best(data: Data, visits: Visits, guesses: Array) -> Solved:
     p = model.unpack(found.x)
     e = Posterior(*(part[k : k + 1] for part in model.expect(p)[0]))
     return Solved(
-        "none", np.nan, p.m[[k]], p.L[[k]], e, p.log_variance[k], found.history[:, k], bool(found.converged[k])
+        correlation="none",
+        rho=np.nan,
+        m=p.m[[k]],
+        L=p.L[[k]],
+        e=e,
+        log_variance=p.log_variance[k],
+        history=found.history[:, k],
+        converged=bool(found.converged[k]),
     )
 
 
@@ -80,9 +87,9 @@ def whitened(Z: Array, log_variance: Array, whitener: Whitener, present: Array |
     white = whitener(np.ascontiguousarray(Z.T * np.exp(-0.5 * log_variance)[:, None]))
     dimension = len(white) if present is None else float(present.sum()) / len(Z)
     if len(white) <= len(Z):
-        return Data(np.ascontiguousarray(white.T), None, dimension)
+        return Data(Z=np.ascontiguousarray(white.T), present=None, dimension=dimension)
     values, vectors = np.linalg.eigh(white.T @ white)
-    return Data(vectors * np.sqrt(np.maximum(values, 0.0)), None, dimension)
+    return Data(Z=vectors * np.sqrt(np.maximum(values, 0.0)), present=None, dimension=dimension)
 
 
 def _fit_white(white: Data, visits: Visits, start: Solved, *, near: bool) -> Solved:
@@ -106,17 +113,22 @@ def _fill(data: Data, visits: Visits, fit: Solved, gaps: Gaps, sd: Array, filled
 def _fit_with_gaps(data: Data, visits: Visits, log_variance: Array, whitener: Whitener, start: Solved) -> Solved:
     """EM takes filled values as seen, so the last scores and the likelihood come from the values that really were."""
     assert data.present is not None
-    gaps, sd = Gaps(whitener, data.present.T > 0), np.exp(0.5 * log_variance)
-    fit, (filled, a, b) = start, _fill(data, visits, start, gaps, sd, data.Z)
+    gaps = Gaps(whitener, data.present.T > 0)
+    sd = np.exp(0.5 * log_variance)
+    fit = start
+    filled, a, b = _fill(data, visits, start, gaps, sd, data.Z)
     for turn in range(_FILLINGS):
-        before, near = fit.scores(visits), turn > 0 or start.correlation != "none"
+        before = fit.scores(visits)
+        near = turn > 0 or start.correlation != "none"
         fit = _fit_white(whitened(filled, log_variance, whitener, data.present), visits, fit, near=near)
         filled, a, b = _fill(data, visits, fit, gaps, sd, filled)
         if settled := 1.0 - np.corrcoef(before, fit.scores(visits))[0, 1] ** 2 < (10.0 * _SETTLED) ** 2:
             break
-    white, pattern = gaps.whiten(((data.Z - b) / sd).T), gaps.whiten((a / sd)[:, None])
+    white = gaps.whiten(((data.Z - b) / sd).T)
+    pattern = gaps.whiten((a / sd)[:, None])
     variance = float(np.exp(fit.log_variance[0]))
-    t, c = np.sum(pattern * white, axis=0) / variance, np.sum(pattern**2, axis=0) / variance
+    t = np.sum(pattern * white, axis=0) / variance
+    c = np.sum(pattern**2, axis=0) / variance
     e = posterior(visits, fit.m, fit.L, t[None], c[None])
     loglik = e.gain.sum() + gaps.loglik(float(np.sum(white**2)), variance) - gaps.present.sum(axis=1) @ np.log(sd)
     history = fit.history - fit.history[-1] + loglik
@@ -154,8 +166,10 @@ def fit_correlated(
 def candidate_scores(state: ProgressionState, visits: Visits, workers: Workers) -> pd.DataFrame:
     """The standardised scores under each candidate of a finished fit, at the range that it found."""
     assert state.points is not None
-    data, layout = Standardised.of(state.responses).data(state.used), Layout(state.points[state.used], state.neighbours)
-    independent, ranges = fit_independent(data, visits), state.candidates["rho"].dropna()
+    data = Standardised.of(state.responses).data(state.used)
+    layout = Layout(state.points[state.used], state.neighbours)
+    independent = fit_independent(data, visits)
+    ranges = state.candidates["rho"].dropna()
 
     def work(part: slice) -> Solved:
         return fit_correlated(

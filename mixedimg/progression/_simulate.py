@@ -47,19 +47,22 @@ def simulate_progression(
         The same seed gives the same study.
     """
     require_cohort(n_subjects)
-    correlation, rng = choice("correlation", correlation, ["none", *CORRELATIONS]), random_generator(seed)
+    correlation = choice("correlation", correlation, ["none", *CORRELATIONS])
+    rng = random_generator(seed)
     space = box_space(shape, _SPACING)
     if not (0 < rho <= 100 and noise > 0):
         raise MixedimgError("rho must lie between 0 and 100 mm, and noise must be positive.")
     counts = 1 + rng.choice(7, n_subjects, p=_SHARE_BY_VISITS)
-    subject, visit = np.repeat(np.arange(n_subjects), counts), np.concatenate([np.arange(count) for count in counts])
+    subject = np.repeat(np.arange(n_subjects), counts)
+    visit = np.concatenate([np.arange(count) for count in counts])
     first = np.clip(rng.normal(77.0, 7.9, n_subjects), 55.0, 94.0)
     age = first[subject] + visit * 1.6 + (visit > 0) * rng.uniform(-0.3, 0.3, len(visit))
     level, change = rng.standard_normal((2, n_subjects))
     rate = 0.05 + 0.05 * (0.6 * level + 0.8 * change)
     intercept = 0.85 * level - 77.0 * rate
     baseline = rate * first + intercept
-    rate, intercept = rate / baseline.std(), (intercept - baseline.mean()) / baseline.std()
+    rate = rate / baseline.std()
+    intercept = (intercept - baseline.mean()) / baseline.std()
     table = pd.DataFrame({"subject": [f"sim-{k + 1:03}" for k in subject], "Age": age})
     table = table.assign(
         score=rate[subject] * age + intercept[subject], rate=rate[subject], intercept=intercept[subject]
@@ -71,7 +74,8 @@ def _scans(table: pd.DataFrame, space: Volume, correlation: str, rho: float, noi
     shape, count = space.mask.shape, space.mask.size
     forward = (np.indices(shape)[1].ravel() + 0.5) / shape[1]
     slope = 0.02 + 0.18 * forward * rng.uniform(0.8, 1.0, count)
-    level, sd = 1.0 + slope + rng.normal(0.0, 0.03, count), noise * rng.uniform(0.8, 1.2, count)
+    level = 1.0 + slope + rng.normal(0.0, 0.03, count)
+    sd = noise * rng.uniform(0.8, 1.2, count)
     if correlation == "none":
         errors = rng.standard_normal((len(table), count))
     else:
@@ -79,4 +83,10 @@ def _scans(table: pd.DataFrame, space: Volume, correlation: str, rho: float, noi
     scans = (np.outer(slope, table["score"]) + level[:, None] + sd[:, None] * errors.T).astype(np.float32)
     truth = {"slope": slope, "intercept": level, "noise_sd": sd, "atlas": (1 + 3 * forward).astype(np.int16)}
     maps = {name: space.wrap(values, 0) for name, values in truth.items()}
-    return SimulatedStudy(table, space.wrap(scans, 0), space.wrap(np.ones(count, bool), 0), maps["intercept"], maps)
+    return SimulatedStudy(
+        table=table,
+        images=space.wrap(scans, 0),
+        mask=space.wrap(np.ones(count, bool), 0),
+        template=maps["intercept"],
+        truth=maps,
+    )

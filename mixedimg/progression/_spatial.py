@@ -69,7 +69,8 @@ class Layout:
         distance, nearest = KDTree(points).query(points, [2])
         if not distance.min() > 0:
             raise DataError(f"Two voxels lie at {points[distance.argmin()]}; each needs a place of its own.")
-        self.spacing, self.nearest = float(np.median(distance)), nearest[:, 0]
+        self.spacing = float(np.median(distance))
+        self.nearest = nearest[:, 0]
         self.extent = float(np.linalg.norm(np.ptp(points, axis=0)))
         if neighbours is not None:
             self._order = np.random.default_rng(0).permutation(len(points))
@@ -81,7 +82,9 @@ class Layout:
             C = correlation_matrix(name, rho, cdist(self.points, self.points))
             factor = linalg.cholesky(C.T, lower=True, overwrite_a=True, check_finite=False)
             return Whitener(factor, 2.0 * float(np.log(np.diagonal(factor)).sum()))
-        points, m, count = self.points[self._order], self._neighbours, len(self.points)
+        points = self.points[self._order]
+        m = self._neighbours
+        count = len(self.points)
 
         def rows(part: slice) -> Array:
             own = self._earlier[part]
@@ -108,13 +111,16 @@ def _nearest_earlier(points: Array, m: int) -> Array:
     found[:, -1], start = np.arange(len(points)), 1
     while start < len(points):
         end = min(max(start + start // 4, start + 1), len(points))
-        tree, rows, k = KDTree(points[:end]), np.arange(start, end), 2 * m
+        tree = KDTree(points[:end])
+        rows = np.arange(start, end)
+        k = 2 * m
         while len(rows):
             near = tree.query(points[rows], list(range(1, min(k, end) + 1)))[1]
             earlier = near < rows[:, None]
             chosen = np.take_along_axis(np.where(earlier, near, -1), np.argsort(~earlier, 1, kind="stable")[:, :m], 1)
             found[rows, : chosen.shape[1]] = chosen
-            rows, k = rows[earlier.sum(axis=1) < np.minimum(m, rows)], 2 * k
+            rows = rows[earlier.sum(axis=1) < np.minimum(m, rows)]
+            k = 2 * k
         start = end
     return found
 
@@ -124,11 +130,13 @@ def semivariogram(points: Array, residuals: Array, spacing: float) -> tuple[Arra
 
     The estimator is the robust one of Cressie and Hawkins (1980), on a fixed sample of the pairs.
     """
-    rng, tree = np.random.default_rng(0), KDTree(points)
+    rng = np.random.default_rng(0)
+    tree = KDTree(points)
     centres = KDTree(points[chosen := rng.permutation(len(points))[:1000]])
     pairs = centres.sparse_distance_matrix(tree, 6.01 * spacing, output_type="ndarray")
     pairs = rng.permutation(pairs[pairs["v"] > 0])
-    bins, rows = np.rint(3.0 * pairs["v"] / spacing), []
+    bins = np.rint(3.0 * pairs["v"] / spacing)
+    rows = []
     for number in np.unique(bins):
         own = pairs[bins == number][:2000]
         roots = np.sqrt(np.abs(residuals[chosen[own["i"]]] - residuals[own["j"]]))

@@ -54,7 +54,8 @@ def visits_of(design: Design) -> Visits:
 
 def anchor(visits: Visits, scores: Array, weights: Array, direction: Array) -> tuple[Array, Array]:
     """The shift and the factor that give each problem's baseline scores mean 0 and SD 1, with that sign."""
-    baseline, share = scores[:, visits.baseline], weights / weights.sum(axis=1, keepdims=True)
+    baseline = scores[:, visits.baseline]
+    share = weights / weights.sum(axis=1, keepdims=True)
     shift = np.sum(share * baseline, axis=1, keepdims=True)
     with np.errstate(divide="ignore"):
         return shift, np.copysign(np.sum(share * (baseline - shift) ** 2, axis=1) ** -0.5, direction)[:, None]

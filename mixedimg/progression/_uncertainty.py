@@ -98,8 +98,10 @@ class Uncertainty:
         ``c + gamma + f gamma / c``, and a score errs by a variance of ``(c + gamma) / (c² - f gamma)``, as in the
         theory of a principal component that stands out of noise.
         """
-        visits, projection = self.visits, self.noise.project(self.noise.cohort)
-        lasting, centred = lasting_share(projection, visits), self.noise.state.scores - self.noise.state.scores.mean()
+        visits = self.visits
+        projection = self.noise.project(self.noise.cohort)
+        lasting = lasting_share(projection, visits)
+        centred = self.noise.state.scores - self.noise.state.scores.mean()
         fitted = projection.precision.mean() * centred.var()
         # Each voxel's line took from the residuals as much as each subject had leverage on it.
         leverage = visits.sums(centred**2) / (centred @ centred) + np.bincount(visits.subject) / len(centred)
@@ -119,11 +121,13 @@ class Uncertainty:
 
     def draw(self, count: int, seed: int) -> Draws:
         """The cohort's lines."""
-        rng, evidence = np.random.default_rng(seed), self._errors.evidence
+        rng = np.random.default_rng(seed)
+        evidence = self._errors.evidence
         priors = draw_priors(evidence, count, rng)
         lines = draw_lines(evidence, priors, rng)
         baseline = scores_of(lines, self.visits)[:, self.visits.baseline]
-        shift, scale = baseline.mean(axis=1, keepdims=True), baseline.std(axis=1, keepdims=True)
+        shift = baseline.mean(axis=1, keepdims=True)
+        scale = baseline.std(axis=1, keepdims=True)
         return Draws(priors=priors, shift=shift, scale=scale, lines=_standardised(lines, shift, scale))
 
     @cached_property

@@ -68,9 +68,11 @@ def plain_background(space: Grid, given: Any) -> Layer | None:
 def _cuts(space: Volume, peaks: Sequence[int], heights: Any) -> list[tuple[int, float]]:
     """Sagittal and coronal through the first peak, and axial through peaks that lie apart, then evenly."""
     count = int(np.count_nonzero(space.mask))
-    levels, points = space.points(np.arange(0, count, -(-count // 5000)))[:, 2], space.points(np.array(peaks, int))
+    levels = space.points(np.arange(0, count, -(-count // 5000)))[:, 2]
+    points = space.points(np.array(peaks, int))
     if heights is None:
-        heights, spread = [], np.quantile(levels, [0.5, 0.1, 0.9, 0.3, 0.7, 0.2, 0.8, 0.03, 0.97], method="nearest")
+        heights = []
+        spread = np.quantile(levels, [0.5, 0.1, 0.9, 0.3, 0.7, 0.2, 0.8, 0.03, 0.97], method="nearest")
         for height in (*points[:, 2], *spread):
             if len(heights) < _AXIAL_CUTS and all(abs(height - other) > np.ptp(levels) / 14 for other in heights):
                 heights.append(height)
@@ -85,13 +87,14 @@ def _cuts(space: Volume, peaks: Sequence[int], heights: Any) -> list[tuple[int, 
 
 
 def _profile(figure: Figure, space: Grid, z: Array, found: Array) -> None:
-    ax, colours = figure.subplots(), np.where(found, np.where(z > 0, _WARM, _COLD), "0.7")
+    ax = figure.subplots()
+    colours = np.where(found, np.where(z > 0, _WARM, _COLD), "0.7")
     if isinstance(space, Regions):
         shown = np.sort(np.argsort(-np.nan_to_num(np.abs(z)))[:_MOST_REGIONS])
         figure.set_size_inches(8, 1.3 + 0.2 * len(shown))
         ax.barh(np.arange(len(shown)), z[shown], color=colours[shown])
         ax.set_yticks(np.arange(len(shown)), [literal(name)[:50] for name in space.keys(shown)], fontsize=8)
-        which = f"; the {len(shown)} largest of {len(z):,} regions" * (len(shown) < len(z))
+        which = f"; the {len(shown)} largest of {len(z):,} regions" if len(shown) < len(z) else ""
         ax.set(xlabel=f"z, in colour where significant{which}", ylim=(len(shown) - 0.4, -0.6))
         ax.axvline(0, color="0.3", linewidth=0.8)
         return
@@ -112,20 +115,35 @@ class Shown(NamedTuple):
 
 
 def draw_maps(
-    space: Grid, maps: Sequence[Shown], peaks: Sequence[int], title: str, mean_scan: Callable[[], Array | None],
-    background: Any = None, cuts: Any = None,
-) -> Figure:  # fmt: skip
+    space: Grid,
+    maps: Sequence[Shown],
+    peaks: Sequence[int],
+    title: str,
+    mean_scan: Callable[[], Array | None],
+    background: Any = None,
+    cuts: Any = None,
+) -> Figure:
     """A row for each map: slices through the ``peaks``, views of a mesh, or else a profile."""
     figure = plt.figure(layout="constrained")
     if space.mesh is not None:
         draw_surfaces(figure, space.mesh, [one._replace(values=space.spread(one.values)) for one in maps])
     elif space.mask.ndim in (2, 3):
         placed = isinstance(space, Volume)
-        volume = space if isinstance(space, Volume) else Volume(np.atleast_3d(space.mask), np.eye(4), 0)
+        volume = (
+            space
+            if isinstance(space, Volume)
+            else Volume(mask=np.atleast_3d(space.mask), affine=np.eye(4), space_code=0)
+        )
         places = _cuts(volume, [*peaks, int(np.nan_to_num(np.abs(maps[0].values)).argmax())], cuts)
         places = places[2:] if volume.mask.shape[2] == 1 and not placed else places
         drawn = [
-            Row(label, Layer(volume.spread(values.astype(np.float32)), volume.affine), scale, unit, places)
+            Row(
+                label=label,
+                layer=Layer(volume.spread(values.astype(np.float32)), volume.affine),
+                scale=scale,
+                unit=unit,
+                cuts=places,
+            )
             for label, values, unit, scale in maps
         ]
         box = bounds(volume.mask, volume.affine)
@@ -139,7 +157,8 @@ def draw_maps(
 
 def _lines(figure: Figure, space: Grid, maps: Sequence[Shown]) -> None:
     figure.set_size_inches(9, 3.6)
-    ax, named = figure.subplots(), isinstance(space, Regions) and len(space.names) <= _MOST_REGIONS
+    ax = figure.subplots()
+    named = isinstance(space, Regions) and len(space.names) <= _MOST_REGIONS
     for label, values, _, _ in maps:
         ax.plot(space.spread(values).ravel(), "o" if named else "-", label=literal(label.replace("\n", " ")))
     if isinstance(space, Regions) and named:
@@ -155,9 +174,15 @@ def z_scale(z: Array) -> Scale:
 
 
 def map_figure(
-    space: Grid, z: Array, found: Array, peaks: Sequence[int], title: str, mean_scan: Callable[[], Array | None],
-    background: Any = None, cuts: Any = None,
-) -> Figure:  # fmt: skip
+    space: Grid,
+    z: Array,
+    found: Array,
+    peaks: Sequence[int],
+    title: str,
+    mean_scan: Callable[[], Array | None],
+    background: Any = None,
+    cuts: Any = None,
+) -> Figure:
     """Show z at every voxel, and again where it was ``found`` significant. ``peaks`` are positions in the mask."""
     if space.mesh is None and space.mask.ndim not in (2, 3):
         figure = plt.figure(layout="constrained")
@@ -166,6 +191,9 @@ def map_figure(
         return figure
     scale = z_scale(z)
     voxels = np.sum(found & space.is_voxel[space.mask]) if isinstance(space, Greyordinates) else 0
-    title += f"\n{voxels:,} significant voxels below the cortex are not drawn" * bool(voxels)
-    maps = [Shown("all", z, "z", scale), Shown("significant", np.where(found, z, np.nan), "z", Scale(*scale[:2]))]
+    title += f"\n{voxels:,} significant voxels below the cortex are not drawn" if voxels else ""
+    maps = [
+        Shown(label="all", values=z, unit="z", scale=scale),
+        Shown(label="significant", values=np.where(found, z, np.nan), unit="z", scale=Scale(*scale[:2])),
+    ]
     return draw_maps(space, maps, peaks, title, mean_scan, background, cuts)

@@ -70,7 +70,9 @@ class Page:
     """Collects the parts of a report in order."""
 
     def __init__(self, title: str) -> None:
-        self._title, self._parts, self._sections = html.escape(title), list[str](), list[str]()
+        self._title = html.escape(title)
+        self._parts = list[str]()
+        self._sections = list[str]()
 
     def section(self, title: str) -> None:
         """Begin a part that the contents link to."""
@@ -91,7 +93,7 @@ class Page:
 
     def table(self, title: str, frame: pd.DataFrame, most: int = 50) -> None:
         """The first rows of a table. Columns of text are set to the left."""
-        title += f" (the first {most} of {len(frame):,})" * (len(frame) > most)
+        title += f" (the first {most} of {len(frame):,})" if len(frame) > most else ""
         rows = [[_cell(value) for value in row] for row in frame.head(most).itertuples(index=False)]
         left = [k for k, dtype in enumerate(frame.dtypes) if dtype.kind not in "iuf"]
         table = TextTable(title, [list(map(str, frame.columns)), *rows])
@@ -107,7 +109,8 @@ class Page:
                 save_figure(figure, png)
             finally:
                 plt.close(figure)
-        source, caption = base64.b64encode(png.getvalue()).decode(), html.escape(caption)
+        source = base64.b64encode(png.getvalue()).decode()
+        caption = html.escape(caption)
         image = (
             f'<img src="data:image/png;base64,{source}" width="{round(92 * figure.get_figwidth())}" alt="{caption}">'
         )

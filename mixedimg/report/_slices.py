@@ -41,13 +41,13 @@ class Scale(NamedTuple):
         """Warm above the centre and cold below it, so that a few extreme values do not set the range."""
         known = np.abs(values[np.isfinite(values)] - centre)
         reach = (float(np.quantile(known, 0.99)) if len(known) else 0.0) or 1.0
-        return cls(centre - reach, centre + reach, "RdBu_r")
+        return cls(low=centre - reach, high=centre + reach, colours="RdBu_r")
 
     @classmethod
     def spanning(cls, values: Array) -> Scale:
         """For values with no natural centre."""
         low, high = np.nanquantile(values, [0.005, 0.995])
-        return cls(float(low), float(high), "viridis")
+        return cls(low=float(low), high=float(high), colours="viridis")
 
     def opacity(self, values: Array) -> Array:
         """Zero where a value is NaN."""
@@ -86,7 +86,8 @@ def _plane(layer: Layer, axis: int, position: float, box: Array, order: int) -> 
     counts = np.maximum(np.round(_PIXELS * np.ptp(box, axis=0) / np.ptp(box, axis=0).max()), 2).astype(int)
     along = [low + (np.arange(n) + 0.5) * (high - low) / n for low, high, n in zip(*box, counts, strict=True)]
     along[axis] = np.array([position])
-    world, back = np.array(np.meshgrid(*along, indexing="ij")).squeeze(axis + 1), np.linalg.inv(layer.affine)
+    world = np.array(np.meshgrid(*along, indexing="ij")).squeeze(axis + 1)
+    back = np.linalg.inv(layer.affine)
     index = np.tensordot(back[:3, :3], world, 1) + back[:3, 3, None, None]
     outside = 0.0 if order else np.nan
     return np.asarray(ndimage.map_coordinates(layer.values, index, order=order, mode="grid-constant", cval=outside)).T
@@ -94,13 +95,15 @@ def _plane(layer: Layer, axis: int, position: float, box: Array, order: int) -> 
 
 def draw_slices(figure: Figure, rows: Sequence[Row], background: Layer, box: Array, *, placed: bool = True) -> None:
     """Fill a figure. Values that are not ``placed`` in a head get no sides and no millimetres."""
-    size, count = np.ptp(box, axis=0), len(rows[0].cuts)
+    size = np.ptp(box, axis=0)
+    count = len(rows[0].cuts)
     shapes = [np.delete(size, axis) for axis, _ in rows[0].cuts]
     widths = [float(np.clip(width / size.max(), 0.4, 1.0)) for width, _ in shapes]
     figure.set_size_inches(max(1.85 * sum(widths) + 2.0, 7.0), 1.85 * len(rows) + 0.5)
     figure.set_facecolor("black")
     known = background.values[np.isfinite(background.values)]
-    low, high = min(np.quantile(known, 0.01), 0.0), np.quantile(known[known != 0], 0.99) if known.any() else 1.0
+    low = min(np.quantile(known, 0.01), 0.0)
+    high = np.quantile(known[known != 0], 0.99) if known.any() else 1.0
     anatomy = background._replace(values=np.nan_to_num(background.values - low))
     small: dict[str, Any] = {"color": "white", "fontsize": 8}
     for row, axes in zip(rows, figure.subplots(len(rows), count, squeeze=False, width_ratios=widths), strict=True):
@@ -109,9 +112,14 @@ def draw_slices(figure: Figure, rows: Sequence[Row], background: Layer, box: Arr
             ax.imshow(_plane(anatomy, axis, position, box, 1), "gray", vmin=0, vmax=1.3 * (high - low) or 1, **frame)
             values = _plane(row.layer, axis, position, box, 0)
             ax.imshow(
-                values, row.scale.colours, vmin=row.scale.low, vmax=row.scale.high, alpha=row.scale.opacity(values),
-                interpolation="nearest", **frame,
-            )  # fmt: skip
+                values,
+                row.scale.colours,
+                vmin=row.scale.low,
+                vmax=row.scale.high,
+                alpha=row.scale.opacity(values),
+                interpolation="nearest",
+                **frame,
+            )
             where = f"{'xyz'[axis]} = {round(position)} mm" if placed else f"{'ijk'[axis]} = {round(position)}"
             ax.text(0.5, -0.02, where, ha="center", va="top", transform=ax.transAxes, **small)
             ax.text(0.0, 0.95, "PLL"[axis] * placed, transform=ax.transAxes, **small)

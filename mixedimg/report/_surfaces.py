@@ -39,14 +39,16 @@ def draw_surfaces(figure: Figure, mesh: Mesh, rows: Sequence[tuple[str, Array, s
         corners = sheet.points[sheet.faces]
         size = np.ptp(corners, axis=(0, 1))
         depth = 0 if size[0] < 2 * size[1:].min() else int(size.argmin())  # a flat map is seen from above
-        order, normals = np.argsort(side * corners[..., depth].mean(axis=1)), sheet.normals()
+        order = np.argsort(side * corners[..., depth].mean(axis=1))
+        normals = sheet.normals()
         outline: Any = np.delete(corners[order], depth, axis=2) * [side, 1]
         light = 0.3 + 0.7 * np.abs(normals[order, depth]) / np.maximum(np.linalg.norm(normals[order], axis=1), 1e-30)
         for ax, (_, values, _, scale) in zip(column, rows, strict=True):
             own = values[sheet.faces[order]]  # a triangle takes its largest value, so that one vertex shows
             value = np.take_along_axis(own, np.nan_to_num(np.abs(own), nan=-1).argmax(axis=1)[:, None], 1)[:, 0]
             tint = ScalarMappable(Normalize(scale.low, scale.high), scale.colours).to_rgba(np.nan_to_num(value))
-            alpha, shade = scale.opacity(value)[:, None], light[:, None]
+            alpha = scale.opacity(value)[:, None]
+            shade = light[:, None]
             colours = alpha * tint[:, :3] * np.sqrt(shade) + (1 - alpha) * 0.7 * shade
             ax.add_collection(
                 PolyCollection(outline, facecolors=colours, linewidths=0, antialiased=False, rasterized=True)

@@ -41,7 +41,8 @@ _CHUNK = 2**22  # pairs of subjects
 
 def _subjects(design: Design) -> tuple[Array, Array]:
     """Each scan's subject, and whether each subject is in the second group."""
-    X, codes = design.fixed.X, design.groupings[0].codes if design.groupings else np.arange(len(design.rows))
+    X = design.fixed.X
+    codes = design.groupings[0].codes if design.groupings else np.arange(len(design.rows))
     if design.fixed.names[:1] != ("(Intercept)",) or X.shape[1] != 2 or len(np.unique(X[:, 1])) != 2:
         raise ModelError("Cramér's test compares two groups and takes no covariate, as in CDT ~ group.")
     second = np.bincount(codes, X[:, 1] == X[:, 1].max()) / np.bincount(codes)
@@ -79,7 +80,9 @@ def _matched_scans(codes: Array, second: Array) -> Array:
 def _statistics(D: Array, groups: Array, present: Array) -> Array:
     """For each column of (subjects, labellings) ones and zeros. ``D`` is zero for subjects that are not present."""
     sums, n2 = D.sum(axis=1), present @ groups
-    within, either, n1 = np.einsum("ib,ib->b", D @ groups, groups), sums @ groups, present.sum() - n2
+    within = np.einsum("ib,ib->b", D @ groups, groups)
+    either = sums @ groups
+    n1 = present.sum() - n2
     with np.errstate(divide="ignore", invalid="ignore"):
         T = (either - within - 0.5 * within * n1 / n2 - 0.5 * (sums.sum() - 2.0 * either + within) * n2 / n1) / (
             n1 + n2
@@ -104,11 +107,14 @@ def _test_part(
 ) -> list[Array]:
     from mixedimg.riemannian.kernel._arrays import distances
 
-    (order, starts), Y = by_subject_order(codes[kept]), np.swapaxes(tensors_at(matrix, part), 1, 2)[:, kept]
+    order, starts = by_subject_order(codes[kept])
+    Y = np.swapaxes(tensors_at(matrix, part), 1, 2)[:, kept]
     refused = np.sum(np.isnan(function_of(Y, logarithm=True)[..., 0]) & np.isfinite(Y).all(axis=2), axis=1)
-    found, heights = np.full((len(Y), 2), np.nan), np.zeros((len(Y), groups.shape[1]), np.float32)
+    found = np.full((len(Y), 2), np.nan)
+    heights = np.zeros((len(Y), groups.shape[1]), np.float32)
     for v, means in enumerate(group_means(Y[:, order], starts)):
-        present, D = 1.0 * np.isfinite(means[:, 0]), np.zeros((len(means),) * 2)
+        present = 1.0 * np.isfinite(means[:, 0])
+        D = np.zeros((len(means),) * 2)
         if determinants:
             volumes = function_of(means, logarithm=True)[:, [0, 2, 5]].sum(axis=1)
             D = np.nan_to_num(np.abs(volumes[:, None] - volumes))
@@ -197,26 +203,31 @@ def cramer_test(
         The number of permutations of the subjects, and their seed.
     """
     require_count("resamples", resamples)
-    on, seed, table = choice("on", on, ["tensors", "determinants"]), fixed_seed(seed), as_table(table)
+    on = choice("on", on, ["tensors", "determinants"])
+    seed = fixed_seed(seed)
+    table = as_table(table)
     parsed = (
         by_subject(formula)
         if any(node.is_operator("|") for node in parse(formula).args)
         else with_subject(formula, None, table.frame)
     )
-    (images, selection), workers = (
-        tensor_scans(parsed, table.frame, images, mask, order),
-        Workers.choose(n_jobs, progress, memory, work_dir, client),
-    )
+    images, selection = tensor_scans(parsed, table.frame, images, mask, order)
+    workers = Workers.choose(n_jobs, progress, memory, work_dir, client)
     study, matrix, digests = read_study(formula, parsed, table, images, selection, workers, check=_subjects)
     warn_of_repeats(study.design, "End the formula with '| {}'.")
     codes, second = _subjects(study.design)
     kept = _matched_scans(codes, second)
     groups = np.vstack([second, np.random.default_rng(seed).permuted(np.tile(second, (resamples, 1)), axis=1)]).T.copy()
     found, heights, refused = run_chunks(
-        workers, partial(_test_part, matrix, codes, kept, groups, on == "determinants"), len(matrix) // 6,
-        int(np.clip(_CHUNK // (len(codes) * max(len(second), resamples // 8)), 1, 512)), "Permuting", "voxels",
-        inputs=lambda: [codes, groups, on, *digests], portable=not isinstance(matrix, np.ndarray),
-    )  # fmt: skip
+        workers,
+        partial(_test_part, matrix, codes, kept, groups, on == "determinants"),
+        len(matrix) // 6,
+        int(np.clip(_CHUNK // (len(codes) * max(len(second), resamples // 8)), 1, 512)),
+        "Permuting",
+        "voxels",
+        inputs=lambda: [codes, groups, on, *digests],
+        portable=not isinstance(matrix, np.ndarray),
+    )
     if not (tested := np.isfinite(found[:, 0])).any():
         raise ModelError(
             f"No voxel has positive definite tensors of two subjects in each group, with {on} that differ."
@@ -232,7 +243,8 @@ def cramer_test(
             DataWarning,
         )
     values = {"stat": found[:, 0], "p": found[:, 1], "log_p": np.log(found[:, 1]), "num_df": found[:, 0] * 0 + 1}
-    label, method = f"{study.design.fixed.sources[1]} on {on}", f"permutation test of {resamples:,} relabellings"
+    label = f"{study.design.fixed.sources[1]} on {on}"
+    method = f"permutation test of {resamples:,} relabellings"
     return HypothesisTest(
         label, method, "Cramér", study.space, values, Support(Labellings(heights, tested, seed), workers)
     )

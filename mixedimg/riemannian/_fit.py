@@ -122,13 +122,12 @@ def riemannian_lmer(
     """
     if not (mixing is None or mixing == "cv" or (is_real(mixing) and 0 <= float(mixing) <= 1)):
         raise MixedimgError(f"mixing must be a rate from 0 to 1, or 'cv', not {mixing!r}.")
-    normal, parsed = choice("priors", priors, ["normal", "flat"]) == "normal", by_subject(formula)
+    normal = choice("priors", priors, ["normal", "flat"]) == "normal"
+    parsed = by_subject(formula)
     fixed_seed(seed)
     table = as_table(table)
-    (images, selection), workers = (
-        tensor_scans(parsed, table.frame, images, mask, order),
-        Workers.choose(n_jobs, progress, memory, work_dir, client),
-    )
+    images, selection = tensor_scans(parsed, table.frame, images, mask, order)
+    workers = Workers.choose(n_jobs, progress, memory, work_dir, client)
     study, matrix, digests = read_study(
         formula,
         parsed,
@@ -140,7 +139,9 @@ def riemannian_lmer(
         functions=functions,
         check=partial(_check, mixing),
     )
-    X, subject, count = study.design.fixed.X[:, 1:], study.design.groupings[0].codes, len(matrix) // 6
+    X = study.design.fixed.X[:, 1:]
+    subject = study.design.groupings[0].codes
+    count = len(matrix) // 6
     errors: Array | None = None
     if mixing == "cv" or (mixing is None and X.shape[1] > 1):
         errors = cross_validate(X, subject, tensors_at(matrix, np.arange(0, count, -(-count * len(X) // _VALIDATED))))
@@ -148,11 +149,19 @@ def riemannian_lmer(
         within = (X - pd.DataFrame(X).groupby(subject).transform("mean").to_numpy()) / X.std(axis=0)
         allowed = len(RATES) - (np.linalg.matrix_rank(within, 1e-8 * np.sqrt(len(X))) < X.shape[1])
         mixing = RATES[np.nan_to_num(errors[:allowed], nan=np.inf).argmin()].round(1)
-    model = GeodesicModel(X, subject, None if mixing is None else float(mixing), normal)
+    model = GeodesicModel(X=X, subject=subject, mixing=None if mixing is None else float(mixing), normal=normal)
     found = run_chunks(
-        workers, partial(model.fit_part, matrix), count, int(np.clip(_CHUNK // len(X), 1, 1024)), "Fitting tensors",
-        "voxels", inputs=lambda: [X, subject, model.mixing, normal, *digests],
+        workers,
+        partial(model.fit_part, matrix),
+        count,
+        int(np.clip(_CHUNK // len(X), 1, 1024)),
+        "Fitting tensors",
+        "voxels",
+        inputs=lambda: [X, subject, model.mixing, normal, *digests],
         portable=not isinstance(matrix, np.ndarray),
-    )  # fmt: skip
+    )
     _report(GeodesicEstimates(*found), len(X))
-    return RiemannianFit(study, RiemannianState(GeodesicEstimates(*found), model.mixing, normal, errors))
+    return RiemannianFit(
+        study,
+        RiemannianState(estimates=GeodesicEstimates(*found), mixing=model.mixing, normal=normal, validation=errors),
+    )

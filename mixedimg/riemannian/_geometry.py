@@ -59,7 +59,8 @@ def _checked(name: str, values: Any, *, positive: bool) -> Array:
 
 def _seen_from(base: Any, name: str, other: Any, *, positive: bool) -> tuple[Array, Array]:
     """The root of the base, and the other matrices whitened by it."""
-    half, A = 0.5 * logm(_checked("base", base, positive=True)), _checked(name, other, positive=positive)
+    half = 0.5 * logm(_checked("base", base, positive=True))
+    A = _checked(name, other, positive=positive)
     try:
         return expm(half), (W := expm(-half)) @ A @ W
     except ValueError as error:

@@ -45,7 +45,8 @@ class PooledShifts(_ShiftTest):
         """Orthonormal rows over the subjects: of the design, and of the shifts less the null model. Then the
         degrees of freedom that the null model leaves, and whether the voxel can be tested.
         """  # noqa: D205
-        U, k = self.estimates.shift[voxels][:, self.rows] * AS_VECTOR, self.X.shape[1] - self.rank
+        U = self.estimates.shift[voxels][:, self.rows] * AS_VECTOR
+        k = self.X.shape[1] - self.rank
         present = np.isfinite(U[..., :1])
         if self.dimension == 5:
             U = across(self.estimates.slopes[voxels, 0] * AS_VECTOR, U)
@@ -57,7 +58,9 @@ class PooledShifts(_ShiftTest):
 
     def _statistics(self, voxels: Array) -> WelchStatistics:
         """Rao's F of Wilks' lambda. For one tested column it is Hotelling's T² on the scale of F, and exact for two."""
-        (design, shifts, df, testable), d, r = self._bases(voxels), self.dimension, self.rank
+        design, shifts, df, testable = self._bases(voxels)
+        d = self.dimension
+        r = self.rank
         cosines = design[:, -r:] @ transposed(shifts)
         power = np.sqrt((d * d * r * r - 4.0) / (d * d + r * r - 5.0))
         den_df = np.where(testable, (df - 0.5 * (d + r + 1)) * power - 0.5 * (d * r - 2), np.nan)
@@ -65,8 +68,12 @@ class PooledShifts(_ShiftTest):
         return WelchStatistics(stat=(wilks ** (-1.0 / power) - 1.0) * den_df / (d * r), df=den_df)
 
     def _scores(self, voxels: Array) -> Array:
-        (design, shifts, df, _), d, r = self._bases(voxels), self.dimension, self.rank
-        tested, count, m = design[:, -r:], len(voxels), len(self.X)
+        design, shifts, df, _ = self._bases(voxels)
+        d = self.dimension
+        r = self.rank
+        tested = design[:, -r:]
+        count = len(voxels)
+        m = len(self.X)
         scores = (tested[:, :, None] * shifts[:, None] * np.sqrt(df)[:, None, None, None]).reshape(count, 1, r * d, m)
         overlaps = np.einsum("vki,vji,ab->vkajbi", design[:, :-r], tested, np.eye(d)).reshape(count, -1, r * d, m)
         return np.concatenate([scores, overlaps], axis=1)

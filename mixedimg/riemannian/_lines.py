@@ -80,7 +80,8 @@ class OwnLines:
 
     def weights(self, rows: Array, X: Array) -> Array:
         """Of the subjects ``rows``, whose design is ``X``: by their visits, and then by the scatter of their peers."""
-        variances, values = self._variances()[rows], self.effects(self.sample)[:, rows]
+        variances = self._variances()[rows]
+        values = self.effects(self.sample)[:, rows]
         known = np.isfinite(values)
         root = known * np.sqrt(variances.min() / variances)
         Qt = orthonormalise(root[..., None] * X)[0]

@@ -33,7 +33,10 @@ class GeodesicModel:
 
     def fit(self, Y: Array) -> GeodesicEstimates:
         """Fit (voxels, 6, scans) tensors. Each voxel's usable scans come back as bits."""
-        (n, p), count, subjects, scale = self.X.shape, len(Y), self.subject.max() + 1, self.X.std(axis=0)
+        n, p = self.X.shape
+        count = len(Y)
+        subjects = self.subject.max() + 1
+        scale = self.X.std(axis=0)
         own = subjects * (self.mixing is None)
 
         def unknown(*shape: int) -> Array:
@@ -52,10 +55,14 @@ class GeodesicModel:
             sums=unknown(subjects, 1 + p, 6),
         )
         fit_voxels(
-            np.require(Y, np.float64, ["C", "W", "A"]), np.ascontiguousarray((self.X - self.centre) / scale),
-            *by_subject_order(self.subject), np.nan if self.mixing is None else self.mixing, self.normal,
-            new_work(n, subjects, p), out,
-        )  # fmt: skip
+            np.require(Y, np.float64, ["C", "W", "A"]),
+            np.ascontiguousarray((self.X - self.centre) / scale),
+            *by_subject_order(self.subject),
+            np.nan if self.mixing is None else self.mixing,
+            self.normal,
+            new_work(n, subjects, p),
+            out,
+        )
         return out._replace(
             slopes=out.slopes / scale[:, None],
             shift=out.shift.astype(Y.dtype),
@@ -101,10 +108,11 @@ def cross_validate(X: Array, subject: Array, Y: Array) -> Array:
     order, starts = by_subject_order(subject)
     several, errors = np.diff(starts) > 1, []
     for held in (order[starts[:-1][several]], order[starts[1:][several] - 1]):
-        rest, W = Y.copy(), expm(-0.5 * logm(as_matrices(np.swapaxes(Y[:, :, held], 1, 2))))
+        rest = Y.copy()
+        W = expm(-0.5 * logm(as_matrices(np.swapaxes(Y[:, :, held], 1, 2))))
         rest[:, :, held] = np.nan
         for r in RATES:
-            model = GeodesicModel(X, subject, r, True)
+            model = GeodesicModel(X=X, subject=subject, mixing=r, normal=True)
             found = model.fit(rest)
             predicted = as_matrices(model.predict(found, X[held], subject[held]))[found.status < Status.TOO_FEW_SCANS]
             white = W[found.status < Status.TOO_FEW_SCANS]

@@ -44,7 +44,8 @@ def _joint_test(chunk: Chunk, L: Array, departure: Array) -> tuple[Array, Array,
     Qt, R, kept = orthonormalise(chunk.X * root[..., None])
     rank = L.shape[1]
     axes, triangle = np.linalg.qr(transposed(np.nan_to_num(L) @ np.linalg.inv(R)) * kept[..., None], mode="complete")
-    Qt, triangle = np.roll(transposed(axes), -rank, axis=1) @ Qt, triangle[:, :rank]
+    Qt = np.roll(transposed(axes), -rank, axis=1) @ Qt
+    triangle = triangle[:, :rank]
     residuals = np.where(chunk.present, chunk.responses() - (chunk.X @ chunk.estimates.beta[..., None])[..., 0], 0.0)
     tested = np.linalg.pinv(transposed(triangle)) @ np.nan_to_num(departure)[..., None]
     # The response less what the hypothesis asserts, so that the tested coefficients should be zero.
@@ -55,7 +56,8 @@ def _joint_test(chunk: Chunk, L: Array, departure: Array) -> tuple[Array, Array,
 
 
 def _welch_statistics(restriction: Restriction, estimates: Array, chunk: Chunk) -> WaldStatistics:
-    L, estimate = restriction.rows(chunk)[..., :-1], estimates[chunk.voxels]
+    L = restriction.rows(chunk)[..., :-1]
+    estimate = estimates[chunk.voxels]
     departure = estimate - restriction.d
     each = [_joint_test(chunk, L[:, [k]], departure[:, [k]]) for k in range(L.shape[1])]
     _, df, variance = np.stack(each, axis=-1)
@@ -162,7 +164,8 @@ def regress_own_effects(
     study: Study, model: GeodesicModel, estimates: GeodesicEstimates, design: Design, effect: str
 ) -> Maps:
     """``design`` has a row for each subject."""
-    voxels, fitted = np.arange(len(estimates.status)), np.flatnonzero(np.isfinite(estimates.r2))
+    voxels = np.arange(len(estimates.status))
+    fitted = np.flatnonzero(np.isfinite(estimates.r2))
     sample = SubjectSums(model=model, estimates=estimates, voxels=fitted[:: -(-len(fitted) // _SAMPLE)])
     if single := int(np.sum(~sample.time_squares[:, design.rows].any(axis=0))):
         warn(

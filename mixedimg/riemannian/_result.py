@@ -69,7 +69,12 @@ class RiemannianFit(ImageModelResult):
     @property
     def _model(self) -> GeodesicModel:
         design = self._study.design
-        return GeodesicModel(design.fixed.X[:, 1:], design.groupings[0].codes, self._state.mixing, self._state.normal)
+        return GeodesicModel(
+            X=design.fixed.X[:, 1:],
+            subject=design.groupings[0].codes,
+            mixing=self._state.mixing,
+            normal=self._state.normal,
+        )
 
     @property
     def levels(self) -> pd.Index:
@@ -174,7 +179,9 @@ class RiemannianFit(ImageModelResult):
 
         A subject that the fit has not seen gets the population's trajectory, as all do with ``random=False``.
         """
-        (table, X), model, e = self._study.encode(new), self._model, self._state.estimates
+        table, X = self._study.encode(new)
+        model = self._model
+        e = self._state.estimates
         subject = np.full(len(X), -1)
         if flag("random", random):
             subject = find_levels(str(self.levels.name), self.levels, self._study.subjects_of(table))
@@ -256,8 +263,10 @@ class RiemannianFit(ImageModelResult):
     @property
     def subjects(self) -> pd.DataFrame:
         """Each subject's median ``acceleration``, ``time_shift`` and length of ``spatial_shift`` over 5,000 voxels."""
-        e, fitted = self._state.estimates, np.flatnonzero(np.isfinite(self._state.estimates.r2))
-        voxels, names = fitted[:: -(-len(fitted) // _SAMPLE)], ["acceleration", "time_shift"] * (self.mixing is None)
+        e = self._state.estimates
+        fitted = np.flatnonzero(np.isfinite(self._state.estimates.r2))
+        voxels = fitted[:: -(-len(fitted) // _SAMPLE)]
+        names = ["acceleration", "time_shift"] if self.mixing is None else []
         columns = {name: getattr(e, name)[voxels] for name in names} | {
             "spatial_shift": np.linalg.norm(e.shift[voxels] * AS_VECTOR, axis=2)
         }
@@ -266,11 +275,9 @@ class RiemannianFit(ImageModelResult):
         )
 
     def _details(self) -> list[str]:
-        e, state, chosen = (
-            self._state.estimates,
-            self._state,
-            " by cross-validation" * (self._state.validation is not None),
-        )
+        e = self._state.estimates
+        state = self._state
+        chosen = " by cross-validation" if self._state.validation is not None else ""
         nonlinear = (
             f"Accelerations and time shifts about {self.t0:.4g}, with {'normal' if state.normal else 'flat'} priors"
         )
@@ -309,7 +316,8 @@ class RiemannianFit(ImageModelResult):
 
         if self.mixing is not None and subjects is None:
             return self.plot_fit(background=background, cuts=cuts)
-        alpha, names = self._own("acceleration"), list(map(label, self.levels))
+        alpha = self._own("acceleration")
+        names = list(map(label, self.levels))
         if subjects is None:
             ranked = self.subjects["acceleration"].dropna().sort_values().index
             subjects = ranked[np.unique(np.linspace(0, len(ranked) - 1, _DRAWN).round().astype(int))]
@@ -350,17 +358,21 @@ class RiemannianFit(ImageModelResult):
             "not_positive": e.not_positive.copy,
             "status": e.status.copy,
         }
-        entries = [Entry(name, {"parameter": name}, values) for name, values in whole.items()]
-        for effect in ["acceleration", "time_shift"] * (self.mixing is None):
+        entries = [Entry(label=name, details={"parameter": name}, values=values) for name, values in whole.items()]
+        for effect in ["acceleration", "time_shift"] if self.mixing is None else []:
             entries += [
                 Entry(
-                    f"{name} {effect}",
-                    {"parameter": effect, "subject": str(name)},
-                    partial(_columns, self._own(effect), k),
+                    label=f"{name} {effect}",
+                    details={"parameter": effect, "subject": str(name)},
+                    values=partial(_columns, self._own(effect), k),
                 )
                 for k, name in enumerate(self.levels)
             ]
-        return self._export(folder, [*entries, *test_entries(tests), Entry("subjects", {}, self.subjects)], overwrite)
+        return self._export(
+            folder,
+            [*entries, *test_entries(tests), Entry(label="subjects", details={}, values=self.subjects)],
+            overwrite,
+        )
 
     def report(
         self,

@@ -43,7 +43,8 @@ def _split(series: Image) -> list[Any]:
 
     if len(series.data.shape) != 5 or not isinstance(series.space, Volume):
         raise DataError(f"{series.name} has shape {series.data.shape}, but a series of tensors is (x, y, z, scans, 6).")
-    values, header = np.asarray(series.data), series.source.header
+    values = np.asarray(series.data)
+    header = series.source.header
     return [
         nib.Nifti1Image(values[:, :, :, k : k + 1], series.space.file_affine, header) for k in range(values.shape[3])
     ]

@@ -41,16 +41,22 @@ def simulate_tensors(
         The same seed gives the same study.
     """
     require_cohort(n_subjects)
-    space, rng = box_space(shape, _SPACING), random_generator(seed)
+    space = box_space(shape, _SPACING)
+    rng = random_generator(seed)
     if not (0 <= noise <= 1 and abs(effect) <= 50):
         raise MixedimgError("noise must lie between 0 and 1, and effect between -50 and 50.")
-    counts, count = rng.integers(2, 5, n_subjects), space.mask.size
-    subject, visit = np.repeat(np.arange(n_subjects), counts), np.concatenate([np.arange(k) for k in counts])
+    counts = rng.integers(2, 5, n_subjects)
+    count = space.mask.size
+    subject = np.repeat(np.arange(n_subjects), counts)
+    visit = np.concatenate([np.arange(k) for k in counts])
     age = rng.normal(63.0, 4.0, n_subjects)[subject] + 2.0 * visit + rng.uniform(-0.2, 0.2, len(visit))
-    alpha, tau, carrier = rng.normal(1.0, 0.3, n_subjects), rng.normal(0.0, 2.0, n_subjects), np.arange(n_subjects) % 2
+    alpha = rng.normal(1.0, 0.3, n_subjects)
+    tau = rng.normal(0.0, 2.0, n_subjects)
+    carrier = np.arange(n_subjects) % 2
     direction = -np.abs(rng.normal(1.0, 0.4, (count, 1, 6))) * [1, 0, 1, 0, 0, 1]
     direction /= np.linalg.norm(direction, axis=2, keepdims=True)
-    region, shifts = np.indices(shape)[1].ravel() >= shape[1] / 2, _SHIFT * rng.standard_normal((count, n_subjects, 6))
+    region = np.indices(shape)[1].ravel() >= shape[1] / 2
+    shifts = _SHIFT * rng.standard_normal((count, n_subjects, 6))
     shifts[..., 1] += 2.0 * _SHIFT * effect * np.outer(region, carrier)
     shifts -= np.sum(shifts * direction, axis=2, keepdims=True) * direction
     along = _SPEED * alpha[subject] * (age - age.mean() - tau[subject])
@@ -68,9 +74,9 @@ def simulate_tensors(
     mask = space.wrap(np.ones(count, bool), 0)
     images = tensor_map(space, packed(root @ np.swapaxes(root, -1, -2)).astype(np.float32))
     return SimulatedStudy(
-        table.assign(acceleration=alpha[subject], time_shift=tau[subject]),
-        images,
-        mask,
-        mask,
-        {"region": space.wrap(region, 0)},
+        table=table.assign(acceleration=alpha[subject], time_shift=tau[subject]),
+        images=images,
+        mask=mask,
+        template=mask,
+        truth={"region": space.wrap(region, 0)},
     )

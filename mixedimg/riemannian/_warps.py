@@ -43,13 +43,9 @@ def _convention(image: Image, given: str | None) -> str:
             "of a volume."
         )
     # Only ITK writes a nameless vector in five dimensions; NiftyReg names its own.
-    told = (
-        "fsl"
-        if code == _FNIRT_FIELD
-        else "ants"
-        if code == _VECTOR and len(image.data.shape) == 5 and not name
-        else None
-    )
+    told = "ants" if code == _VECTOR and len(image.data.shape) == 5 and not name else None
+    if code == _FNIRT_FIELD:
+        told = "fsl"
     if given is None and told is None:
         raise DataError(f"{image.name} does not say which convention its displacements follow. {_ASK}")
     given = choice("convention", given or told, _CONVENTIONS)
@@ -107,16 +103,21 @@ def deformation_tensors(warp: ImageLike, *, convention: str | None = None) -> Ni
         of ITK. As in ITK, the first two read a file with the intent 1006 as RAS.
     """
     image = Image.open(warp, "the warp")
-    chosen, space, field = _convention(image, convention), image.space, image.read()
+    chosen = _convention(image, convention)
+    space = image.space
+    field = image.read()
     assert isinstance(space, Volume)
-    (stored, turn), count = _frames(space, chosen), len(field)
+    stored, turn = _frames(space, chosen)
+    count = len(field)
     _require_kind(image, field, stored, chosen)
     image.warn_of_header()
     if space.unit != "mm":
         warn(f"The vectors of {image.name} are taken to be in the unit of its grid, the {space.unit}.", DataWarning)
-    tensors, folded = np.empty((*field.shape[:3], 6)), 0
+    tensors = np.empty((*field.shape[:3], 6))
+    folded = 0
     for start in range(0, count, _SLAB):
-        low, end = max(start - 2, 0), min(start + _SLAB, count)
+        low = max(start - 2, 0)
+        end = min(start + _SLAB, count)
         slopes = np.stack(np.gradient(field[low : end + 1].astype(float), axis=(0, 1, 2), edge_order=2), axis=-1)
         J = slopes[start - low : end - low] @ np.linalg.inv(stored) + np.eye(3) * (not chosen.endswith("absolute"))
         determinant = np.sum(J[..., 0] * np.cross(J[..., 1], J[..., 2]), axis=-1)

@@ -158,7 +158,8 @@ class WelchRegression:
     def flips(self) -> Array:
         """The null model's whitened scores and their overlaps, as `SignFlips` takes them."""
         count, subjects, p, d = self.moments.shape
-        k, (scores, root) = p - self.rank, self._null_fit()
+        k = p - self.rank
+        scores, root = self._null_fit()
         informs = self._influence > 1e-12
         weights = informs / np.where(informs, self._influence * self.variances, 1.0)
         by_column = scores.reshape(count, subjects, self.rank, d)

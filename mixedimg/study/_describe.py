@@ -50,7 +50,8 @@ def is_categorical(column: pd.Series) -> bool:
 
 
 def _design_table(design: Design) -> pd.DataFrame:
-    main, rows = design.groupings[0] if design.groupings else None, []
+    main = design.groupings[0] if design.groupings else None
+    rows = []
     for name, column in variables_of(design).items():
         if is_categorical(column):
             factor = as_factor(from_column(column))

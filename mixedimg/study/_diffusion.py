@@ -59,7 +59,8 @@ def diffusion_measures(
                 DataWarning,
             )
     values = np.maximum(values, 0.0) if clip else values
-    mean, size = values.mean(axis=-1), np.sum(values**2, axis=-1)
+    mean = values.mean(axis=-1)
+    size = np.sum(values**2, axis=-1)
     anisotropy = np.sqrt(1.5 * np.sum((values - mean[..., None]) ** 2, axis=-1) / np.where(size == 0, 1.0, size))
     measures = {"FA": anisotropy, "MD": mean, "RD": values[..., :2].mean(axis=-1), "AD": values[..., 2]}
     return {key: found if space is None else space.wrap(found.ravel()) for key, found in measures.items()}

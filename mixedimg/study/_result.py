@@ -99,7 +99,8 @@ class ImageModelResult(ABC):
         Other files in the folder are left alone, and an earlier result is replaced only with ``overwrite``.
         """
         study = self._study
-        (where, of_space), (content, of_design) = encode_space(study.space), encode_design(study.design)
+        where, of_space = encode_space(study.space)
+        content, of_design = encode_design(study.design)
         arrays: dict[str, Any] = {**of_space, **of_design}
         content |= {"kind": self._KIND, "space": where, "written": study.formula}
         content |= {
@@ -110,11 +111,19 @@ class ImageModelResult(ABC):
 
     @classmethod
     def _restore(
-        cls, content: dict[str, Any], arrays: dict[str, Array], space: Space,
-        functions: Mapping[str, Callable[..., Any]], workers: Workers,
-    ) -> Self:  # fmt: skip
+        cls,
+        content: dict[str, Any],
+        arrays: dict[str, Array],
+        space: Space,
+        functions: Mapping[str, Callable[..., Any]],
+        workers: Workers,
+    ) -> Self:
         study = Study(
-            content["written"], decode_design(content, arrays, functions), space, workers, **content["settings"]
+            formula=content["written"],
+            design=decode_design(content, arrays, functions),
+            space=space,
+            workers=workers,
+            **content["settings"],
         )
         return cls(study, cls._record(_unpack(content["fit"], arrays)))
 
@@ -129,7 +138,9 @@ class ImageModelResult(ABC):
 
     def _report(self, path: PathLike, overwrite: bool, body: Callable[[Page, Citations], str]) -> Path:
         """``body`` fills the page, and returns the paragraph on methods."""
-        file, page, cite = report_path(path, overwrite), Page(f"{self._TITLE}: {self.formula}"), Citations()
+        file = report_path(path, overwrite)
+        page = Page(f"{self._TITLE}: {self.formula}")
+        cite = Citations()
         describe_design(page, self._study.design, [])
         methods = body(page, cite)
         smoothed = f" The scans had been smoothed within the mask by a Gaussian of {self._study.fwhm} mm FWHM."

@@ -36,17 +36,18 @@ def given_scans(name: str, scans: Any, table: Table) -> tuple[ScanSource, Array]
     """Scans that are no column of the table, and NaN for each row that has none."""
     if is_pattern(scans):
         paths = expand_pattern(scans, table.frame)
-        return ScanSource(name, paths, table.folder), presence(paths)
-    scans, frame = paired(name, from_polars(scans), table.frame), table.frame
+        return ScanSource(name=name, scans=paths, folder=table.folder), presence(paths)
+    scans = paired(name, from_polars(scans), table.frame)
+    frame = table.frame
     if isinstance(scans, pd.DataFrame):
         lacking = scans.isna().all(axis=1) if len(scans) == len(frame) else np.zeros(len(frame), bool)
-        return ScanSource(name, scans, Path()), np.where(lacking, np.nan, 0.0)
+        return ScanSource(name=name, scans=scans, folder=Path()), np.where(lacking, np.nan, 0.0)
     if hasattr(scans, "to_list") or isinstance(scans, list | tuple | np.ndarray):
         scans = scans.to_list() if hasattr(scans, "to_list") else scans
         if len(scans) == len(frame) and are_images(scans):
             _check_order(name, scans, frame, refuse=True)
-            return ScanSource(name, scans, Path()), _listed(scans)
-    return ScanSource(name, scans, Path()), np.zeros(len(frame))
+            return ScanSource(name=name, scans=scans, folder=Path()), _listed(scans)
+    return ScanSource(name=name, scans=scans, folder=Path()), np.zeros(len(frame))
 
 
 def _listed(scans: Sequence[Any]) -> Array:
@@ -64,7 +65,7 @@ def column_scans(name: str, table: Table) -> ScanSource:
     """Scans that a column of the table lists."""
     scans = list(table.frame[name])
     _check_order(name, scans, table.frame.drop(columns=image_columns(table.frame, table.frame.columns)), refuse=False)
-    return ScanSource(name, scans, table.folder)
+    return ScanSource(name=name, scans=scans, folder=table.folder)
 
 
 def response_scans(formula: Formula, table: Table, images: Any) -> tuple[ScanSource, Array]:
@@ -143,7 +144,8 @@ def _survey(scans: Prepared, fingerprint: bool, part: slice) -> tuple[list[int],
     values = scans.marked(raw)
     if scans.missing is None and (zeros := values == 0).any():
         suspects = values[zeros.any(axis=1)]
-        holes, continuous = int(np.sum((np.abs(suspects) > 0).any(axis=1))), int((suspects % 1 > 0).any())
+        holes = int(np.sum((np.abs(suspects) > 0).any(axis=1)))
+        continuous = int((suspects % 1 > 0).any())
     final = values if scans.transform is None else scans.transform(values)
     lost = 0 if final is values else int(np.sum(np.isfinite(values) & ~np.isfinite(final)))
     infinite = 0 if values is raw else int(np.isinf(raw).sum())
@@ -163,12 +165,16 @@ def read_values(
 ) -> Values:
     """Read the scans, apply the formula's ``left`` side to the first source, and warn of what looks mistaken."""
     matrices, space = read_matrices(sources, selection, design.rows, design.table, workers)
-    missing, digests = selection.missing if selection.regions is None else None, []
+    missing = selection.missing if selection.regions is None else None
+    digests = []
     for position, ((name, _, _), raw) in enumerate(zip(sources, matrices, strict=True)):
         applied = position == 0 and left is not None and left.kind != "name"
-        scans = Prepared(raw, missing, Transform(design, left, name) if applied and left else None)
+        scans = Prepared(
+            raw=raw, missing=missing, transform=Transform(design, left, name) if applied and left else None
+        )
         parts = slices(len(raw), max(_SURVEYED // raw.shape[1], 1))
-        work, sizes = partial(_survey, scans, workers.folder is not None), [part.stop - part.start for part in parts]
+        work = partial(_survey, scans, workers.folder is not None)
+        sizes = [part.stop - part.start for part in parts]
         counts, own = zip(*workers.map(work, parts, sizes, "Checking values", "voxels", batch=16), strict=True)
         infinite, holes, continuous, lost = np.sum(counts, axis=0).tolist()
         if infinite:

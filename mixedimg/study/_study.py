@@ -75,9 +75,14 @@ def plain_design(formula: Formula, scope: Scope, present: Array, contrasts: Cont
 def _source(formula: Formula, scope: Scope, folder: Path, images: Any) -> tuple[ScanSource, Array, Node | None]:
     """The scans, NaN for each row without one, and the left side if it is to be applied to them."""
     if images is None and formula.response.kind == "call" and formula.response.value == "cbind":
-        index, columns = scope.table.index, measures(formula.response).items()
+        index = scope.table.index
+        columns = measures(formula.response).items()
         values = pd.DataFrame({name: numeric(name, scope.variable(node), scope.table) for name, node in columns}, index)
-        return ScanSource("cbind", values, folder), np.where(values.isna().all(axis=1), np.nan, 0.0), None
+        return (
+            ScanSource(name="cbind", scans=values, folder=folder),
+            np.where(values.isna().all(axis=1), np.nan, 0.0),
+            None,
+        )
     return *response_scans(formula, Table(scope.table, folder), images), formula.response if images is None else None
 
 
@@ -132,10 +137,17 @@ class Study:
 
 
 def read_study(
-    text: str, formula: Formula, table: Table, images: Any, selection: Selection, workers: Workers, *,
-    contrasts: Contrasts = None, functions: Mapping[str, Callable[..., Any]] | None = None,
+    text: str,
+    formula: Formula,
+    table: Table,
+    images: Any,
+    selection: Selection,
+    workers: Workers,
+    *,
+    contrasts: Contrasts = None,
+    functions: Mapping[str, Callable[..., Any]] | None = None,
     check: Callable[[Design], object] | None = None,
-) -> tuple[Study, Matrix, list[str]]:  # fmt: skip
+) -> tuple[Study, Matrix, list[str]]:
     """Compile a formula, let ``check`` refuse its design, and read the (voxels, rows) values and their digests."""
     scope = Scope(table.frame, dict(functions or {}))
     source, present, left = _source(formula, scope, table.folder, images)
@@ -143,4 +155,10 @@ def read_study(
     if check is not None:
         check(design)
     (values,), space, digests = read_values(design, [source], left, selection, workers)
-    return Study(text, design, space, workers, selection.missing, selection.fwhm), values, digests
+    return (
+        Study(
+            formula=text, design=design, space=space, workers=workers, missing=selection.missing, fwhm=selection.fwhm
+        ),
+        values,
+        digests,
+    )

@@ -32,7 +32,10 @@ class Contrast(ABC):
     """
 
     def __init__(self, regression: FunctionalRegression, C: Array, b0: Array | None, df: Array) -> None:
-        self.regression, self.r, self.df, self._C = regression, len(C), df, C
+        self.regression = regression
+        self.r = len(C)
+        self.df = df
+        self._C = C
         self.units, self._for_band = regression.n_units, b0 is None
         # Each measure is scaled to unit residuals and the constraints to unit variance, for single precision's sake.
         scale = np.linalg.norm(regression.residuals, axis=1)
@@ -150,7 +153,8 @@ class PooledContrast(Contrast):
     """With one covariance for all scans (Eq. 17), each of which is its own unit."""
 
     def _covariance_terms(self, null: Array, _scores: Array, /) -> Terms:
-        (q, t), (a, b) = np.tril_indices(self.r), np.tril_indices(self._rows.shape[2])
+        q, t = np.tril_indices(self.r)
+        a, b = np.tril_indices(self._rows.shape[2])
         mixing = np.einsum("sqap,sqbp->sqab", self._rows[:, q], self._rows[:, t]) / self.df[:, None, None, None]
         return {
             "squares": (null @ transposed(null))[:, a, b, None],

@@ -29,12 +29,15 @@ def _without_prefix(name: str, column: pd.Series) -> pd.Series:
 
 def with_covariates(scans: pd.DataFrame, subjects: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     """``scans`` has a row for each, which the columns ``keys`` tell apart."""
-    on, own_codes, their_codes = _key_columns(scans, subjects, keys), [], []
+    on = _key_columns(scans, subjects, keys)
+    own_codes = []
+    their_codes = []
     for name, other in on.items():
         codes, levels = pd.factorize(_without_prefix(name, as_names(subjects[other])), use_na_sentinel=False)
         own_codes.append(find_levels(name, levels, _without_prefix(name, scans[name])))
         their_codes.append(codes)
-    mine, theirs = pd.MultiIndex.from_arrays(own_codes), pd.MultiIndex.from_arrays(their_codes)
+    mine = pd.MultiIndex.from_arrays(own_codes)
+    theirs = pd.MultiIndex.from_arrays(their_codes)
     if theirs.has_duplicates:
         twice = subjects.loc[theirs.duplicated(), list(on.values())].iloc[0]
         raise DataError(f"The table of subjects lists {listing(map(label, twice))} more than once.")

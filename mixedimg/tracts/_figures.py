@@ -52,7 +52,8 @@ def coefficients_figure(bands: pd.DataFrame, tract: str, level: float) -> Figure
     rows = -(-len(keys) // columns)
     figure = plt.figure(figsize=(max(3.0 * columns, 5.5), 2.3 * rows + 0.8), layout="constrained")
     for k, key in enumerate(keys):
-        ax, own = figure.add_subplot(rows, columns, k + 1), bands[key]
+        ax = figure.add_subplot(rows, columns, k + 1)
+        own = bands[key]
         for suffix, alpha in (("_simultaneous", 0.18), ("", 0.3)):
             ax.fill_between(
                 own.index, own[f"lower{suffix}"], own[f"upper{suffix}"], color="C0", alpha=alpha, linewidth=0
@@ -97,9 +98,10 @@ def local_figure(local: pd.DataFrame, p: pd.Series, hypothesis: str) -> Figure:
     figure = plt.figure(figsize=(max(2.9 * columns, 7.0), 2.0 * rows + 1.3), layout="constrained")
     heights = -np.log10(local[["p", "p_corrected"]].clip(lower=1e-300))
     for k, name in enumerate(names):
-        ax, own = figure.add_subplot(rows, columns, k + 1), heights if len(p) == 1 else heights.loc[name]
-        ax.plot(own["p"], color="0.6", label="pointwise" * (k == 0))
-        ax.plot(own["p_corrected"], color="C3", label="corrected" * (k == 0))
+        ax = figure.add_subplot(rows, columns, k + 1)
+        own = heights if len(p) == 1 else heights.loc[name]
+        ax.plot(own["p"], color="0.6", label=("pointwise" if k == 0 else ""))
+        ax.plot(own["p_corrected"], color="C3", label=("corrected" if k == 0 else ""))
         ax.axhline(-np.log10(0.05), color="0.3", linestyle="--", linewidth=0.8)
         ax.set_ylim(0, 1.08 * np.clip(heights.max().max(), 2.0, _HIGHEST))
         ax.set_title(literal(f"{name[:28]}{': ' * bool(name)}global p = {p[name]:.2g}"), fontsize=9)

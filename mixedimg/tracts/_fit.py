@@ -53,7 +53,8 @@ def _evaluated(
         raise DataError(
             f"mask must be true or false for each of the {len(raw.positions)} nodes, in the order of their positions."
         )
-    Y, given = np.array(values).T[:, inside != 0], np.array(list(columns.values())).T[:, inside != 0]
+    Y = np.array(values).T[:, inside != 0]
+    given = np.array(list(columns.values())).T[:, inside != 0]
     known = np.isfinite(Y).all(axis=2)
     if lost := int(np.sum(~known & ~np.isnan(given).any(axis=2))):
         warn(
@@ -64,7 +65,8 @@ def _evaluated(
 
 
 def _require_smoothable(name: str, positions: Array, Y: Array, names: list[str]) -> None:
-    where, values = f" of {name}" * bool(name), Y[np.isfinite(Y[..., 0])]
+    where = f" of {name}" if name else ""
+    values = Y[np.isfinite(Y[..., 0])]
     if not _FEWEST_NODES <= len(positions) <= _MOST_NODES or not len(values):
         raise DataError(
             f"The profiles{where} have {counted(len(positions) * bool(len(values)), 'node')} with values, but need "
@@ -131,13 +133,12 @@ def frats(
     """
     if bandwidth is not None and not (is_real(bandwidth) and 0 < bandwidth < np.inf):
         raise MixedimgError(f"bandwidth must be a positive distance along the tract, not {bandwidth!r}.")
-    workers, seed, missing = (
-        Workers.choose(n_jobs, progress),
-        fixed_seed(seed),
-        Selection.choose(missing=missing).missing,
-    )
+    workers = Workers.choose(n_jobs, progress)
+    seed = fixed_seed(seed)
+    missing = Selection.choose(missing=missing).missing
     plain = parse_formula(formula)
-    nodes, needed = measures(plain.response), [*plain.columns(), *filter(None, [subject])]
+    nodes = measures(plain.response)
+    needed = [*plain.columns(), *filter(None, [subject])]
     if not (responses := plain.response.names()):
         raise plain.response.error("The left side must name a measure.")
     profiles = gather_profiles(
@@ -162,11 +163,13 @@ def frats(
     def work(part: slice) -> Tract:
         name, (positions, Y) = list(values.items())[part.start]
         _require_smoothable(name, positions, Y[design.rows], list(nodes))
-        return Tract(name, positions, Y[design.rows], *smooth(positions, Y[design.rows], bandwidth))
+        smoothed = smooth(positions, Y[design.rows], bandwidth)
+        return Tract(name=name, positions=positions, values=Y[design.rows], **smoothed._asdict())
 
     tracts = list(workers.run(work, len(values), 1, "Smoothing", "tracts"))
     result = Frats(
-        Study(formula, design, Single(), workers, missing), FratsState(list(nodes), profiles.along, tracts, seed)
+        Study(formula=formula, design=design, space=Single(), workers=workers, missing=missing),
+        FratsState(measures=list(nodes), along=profiles.along, tracts=tracts, seed=seed),
     )
     result._check()
     return result

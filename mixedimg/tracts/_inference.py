@@ -51,7 +51,8 @@ def wild_bootstrap(
 
     All contrasts get the same signs, which keeps the dependence between tracts.
     """
-    units, size = contrasts[0].units, int(np.clip(_HELD // max(one.load for one in contrasts), 16, 256))
+    units = contrasts[0].units
+    size = int(np.clip(_HELD // max(one.load for one in contrasts), 16, 256))
 
     def work(part: slice) -> Array:
         signs = np.ascontiguousarray(random_signs(seed, part, units).T)
@@ -85,10 +86,19 @@ class TractTest:
     """
 
     def __init__(
-        self, hypothesis: str, contrasts: Sequence[Contrast], weights: Sequence[Array], tracts: pd.Index,
-        nodes: pd.Index, resamples: int, seed: int, workers: Workers,
-    ) -> None:  # fmt: skip
-        self.hypothesis, self.num_df, self.resamples = hypothesis, contrasts[0].r, resamples
+        self,
+        hypothesis: str,
+        contrasts: Sequence[Contrast],
+        weights: Sequence[Array],
+        tracts: pd.Index,
+        nodes: pd.Index,
+        resamples: int,
+        seed: int,
+        workers: Workers,
+    ) -> None:
+        self.hypothesis = hypothesis
+        self.num_df = contrasts[0].r
+        self.resamples = resamples
         self._pooled = any(isinstance(one, PooledContrast) for one in contrasts)
         integrals, maxima = wild_bootstrap(contrasts, weights, resamples, seed, workers)
         observed = [one.observed for one in contrasts]

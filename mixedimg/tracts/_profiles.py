@@ -52,9 +52,17 @@ def read_tables(table: Any, subjects: Any) -> tuple[pd.DataFrame, pd.DataFrame |
 
 
 def gather_profiles(
-    table: pd.DataFrame, subjects: pd.DataFrame | None, responses: Sequence[str], needed: Sequence[str], *,
-    images: Any, along: Any, scan: Any, tract: Any, subject: Any,
-) -> Profiles:  # fmt: skip
+    table: pd.DataFrame,
+    subjects: pd.DataFrame | None,
+    responses: Sequence[str],
+    needed: Sequence[str],
+    *,
+    images: Any,
+    along: Any,
+    scan: Any,
+    tract: Any,
+    subject: Any,
+) -> Profiles:
     """``responses`` are the names that the left side reads, and ``needed`` those of the right."""
     if images is None and (isinstance(along, str) or (along is None and _AFQ["along"] in table)):
         defaults = {role: name if name in table else None for role, name in _AFQ.items()}
@@ -80,7 +88,11 @@ def gather_profiles(
         raise DataError(f"Two nodes both lie at {positions[twice][0]:g}; each needs a position of its own.")
     order = np.argsort(positions)
     return Profiles(
-        table, [Raw("", positions[order], {name: values[order] for name, values in columns.items()})], "node"
+        table=table,
+        tracts=[
+            Raw(name="", positions=positions[order], columns={name: values[order] for name, values in columns.items()})
+        ],
+        along="node",
     )
 
 
@@ -133,9 +145,15 @@ def _arrays(images: Any, responses: Sequence[str], table: pd.DataFrame) -> tuple
 
 
 def _long(
-    table: pd.DataFrame, subjects: pd.DataFrame | None, responses: Sequence[str], needed: Sequence[str], along: str,
-    scan: Any, tract: str | None, subject: Any,
-) -> Profiles:  # fmt: skip
+    table: pd.DataFrame,
+    subjects: pd.DataFrame | None,
+    responses: Sequence[str],
+    needed: Sequence[str],
+    along: str,
+    scan: Any,
+    tract: str | None,
+    subject: Any,
+) -> Profiles:
     if scan is None:
         raise MixedimgError("A long table needs scan=: the column, or the columns, that tell its scans apart.")
     keys = [scan] if isinstance(scan, str) else list(scan)
@@ -143,7 +161,8 @@ def _long(
         if (lacking := get_column(table, name).isna()).any():
             raise DataError(f"{name} is missing in {name_rows(table, lacking)}.")
     ids = pd.MultiIndex.from_frame(pd.DataFrame({name: as_names(table[name]).to_numpy(object) for name in keys}))
-    codes, position = ids.factorize()[0], numeric(along, from_column(table[along]), table)
+    codes = ids.factorize()[0]
+    position = numeric(along, from_column(table[along]), table)
     first = np.unique(codes, return_index=True)[1]
     index = ids[first] if len(keys) > 1 else ids[first].get_level_values(0)
     scans = pd.DataFrame(index=range(len(first)))
@@ -177,5 +196,5 @@ def _long(
         columns = {column: np.full((len(positions), len(first)), np.nan) for column in values}
         for column, grid in columns.items():
             grid[node, codes[rows]] = values[column][rows]
-        tracts.append(Raw(label(name), positions, columns))
-    return Profiles(scans.set_axis(index.set_names([None] * len(keys))), tracts, along)
+        tracts.append(Raw(name=label(name), positions=positions, columns=columns))
+    return Profiles(table=scans.set_axis(index.set_names([None] * len(keys))), tracts=tracts, along=along)

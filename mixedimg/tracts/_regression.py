@@ -18,8 +18,11 @@ class FunctionalRegression:
     """Arrays run over the ``fitted`` nodes: those whose scans determine the coefficients and the covariance."""
 
     def __init__(self, X: Array, curves: Array, subject: Array | None) -> None:
-        present, (n, p), m = np.isfinite(curves[..., 0]).T, X.shape, curves.shape[2]
-        self._X, self._units = X, np.arange(n) if subject is None else subject
+        present = np.isfinite(curves[..., 0]).T
+        n, p = X.shape
+        m = curves.shape[2]
+        self._X = X
+        self._units = np.arange(n) if subject is None else subject
         self.n_units = len(np.unique(self._units))
         self.repeated = self.n_units < n
         patterns, which = np.unique(present, axis=0, return_inverse=True)
@@ -37,7 +40,8 @@ class FunctionalRegression:
         self.collinear = np.zeros(len(F), bool)
         self.collinear[varies] = np.linalg.eigvalsh(transposed(standard) @ standard)[:, 0] < 1e-7
         self.fitted = ok = varies & ~self.collinear
-        self.Qt, self.inverse = Qt[ok], np.linalg.inv(R[ok])
+        self.Qt = Qt[ok]
+        self.inverse = np.linalg.inv(R[ok])
         self.projected, self.residuals = projected[ok], residuals[ok]
         self.residual_df, self._present = (self.scans - p)[ok], present[ok]
         # Nodes that have the same scans share all that depends on the design alone.

@@ -25,7 +25,7 @@ from mixedimg._errors import (
     require_level,
     suggestion,
     warn,
-)  # fmt: skip
+)
 from mixedimg._linalg import transposed
 from mixedimg._types import Array, PathLike
 from mixedimg.formula._evaluate import get_column
@@ -144,7 +144,8 @@ class Frats(ImageModelResult):
         return pd.DataFrame({name: self.smoothed(name).mean() for name in self.measures})
 
     def _curves(self, position: int, residual: bool) -> Array:
-        tract, regression = self._state.tracts[position], self._regressions[position]
+        tract = self._state.tracts[position]
+        regression = self._regressions[position]
         if not flag("residual", residual):
             return tract.curves
         return np.asarray(np.swapaxes(regression.everywhere(regression.residuals), 0, 1) + 0.0 * tract.curves)
@@ -156,23 +157,21 @@ class Frats(ImageModelResult):
 
         It is that of the curves (Eq. 12), or with ``residual`` that which the covariates leave (Eq. 17).
         """
-        position, first = self._position(tract, self.tracts, "tract"), self._position(measure, self.measures, "measure")
-        second, curves = (
-            first if other is None else self._position(other, self.measures, "measure"),
-            self._curves(position, residual),
-        )
+        position = self._position(tract, self.tracts, "tract")
+        first = self._position(measure, self.measures, "measure")
+        second = first if other is None else self._position(other, self.measures, "measure")
+        curves = self._curves(position, residual)
         known = np.isfinite(curves[..., 0]).astype(float)
         centred = np.nan_to_num(curves - np.nansum(curves, axis=0) / np.maximum(known.sum(axis=0), 1)[:, None])
-        count, nodes = (
-            known.T @ known - residual * len(self._study.design.fixed.names),
-            pd.Index(self._state.tracts[position].positions, name=self._state.along),
-        )
+        count = known.T @ known - residual * len(self._study.design.fixed.names)
+        nodes = pd.Index(self._state.tracts[position].positions, name=self._state.along)
         products = (np.nan_to_num(curves) if residual else centred).T
         return pd.DataFrame(products[first] @ products[second].T / np.where(count > 0, count, np.nan), nodes, nodes)
 
     def correlation(self, *, residual: bool = False) -> pd.DataFrame:
         """The correlation of each pair of measures at each node, of the curves or of their ``residual`` part."""
-        (a, b), parts = np.triu_indices(len(self.measures), 1), []
+        a, b = np.triu_indices(len(self.measures), 1)
+        parts = []
         for position in range(len(self.tracts)):
             curves = np.ma.masked_invalid(np.swapaxes(self._curves(position, residual), 0, 1))
             centred = (curves - curves.mean(axis=1, keepdims=True)).filled(0.0)
@@ -216,7 +215,9 @@ class Frats(ImageModelResult):
         ``se`` is as for :meth:`test`.
         """
         require_level(level)
-        seed, parts, shortfalls = self._seed(resamples, seed), [], []
+        seed = self._seed(resamples, seed)
+        parts = []
+        shortfalls = []
         for tract, regression in zip(self._state.tracts, self._regressions, strict=True):
             count, m, p = regression.coefficients.shape
             estimate = regression.coefficients.reshape(count, m * p)
@@ -264,7 +265,9 @@ class Frats(ImageModelResult):
             its chi-square pointwise p, which hold only for many subjects of equal variance.
         """
         label, C, stated = read_stacked(hypothesis, self._study.design.fixed, self.measures, measures)
-        seed, contrasts, weights = self._seed(resamples, seed), [], []
+        seed = self._seed(resamples, seed)
+        contrasts = []
+        weights = []
         for tract, regression in zip(self._state.tracts, self._regressions, strict=True):
             rows, b0 = independent_rows(C, right_side(d, stated, tract.positions))
             contrasts.append(choose_contrast(regression, rows, b0[regression.fitted], se))
@@ -304,13 +307,14 @@ class Frats(ImageModelResult):
         return self._summary(self._tests(None, resamples))
 
     def _summary(self, tests: list[TractTest]) -> Summary:
-        table, resamples = self._tract_table(), max((test.resamples for test in tests), default=0)
+        table = self._tract_table()
+        resamples = max((test.resamples for test in tests), default=0)
         rows = [
             [name, *map(str, sizes[:3]), f"{sizes[3]:.3g}", *(f"{test.table.loc[name, 'p']:.4f}" for test in tests)]
             for name, *sizes in table.itertuples()
         ]
         header = ["Tract", *map(str.capitalize, table.columns), *(f"p: {test.hypothesis}" for test in tests)]
-        title = f"Global tests, by {resamples:,} resamples" + ", corrected across tracts" * (len(rows) > 1)
+        title = f"Global tests, by {resamples:,} resamples" + (", corrected across tracts" if len(rows) > 1 else "")
         return Summary(
             [
                 self._heading(f"Measures: {listing(self.measures)}"),
@@ -333,10 +337,8 @@ class Frats(ImageModelResult):
         """The profiles as measured and as smoothed, coloured by a column: Figures 2 and 4a of the paper."""
         from mixedimg.tracts._figures import profiles_figure
 
-        own, design = (
-            self._state.tracts[0 if tract is None else self._position(tract, self.tracts, "tract")],
-            self._study.design,
-        )
+        own = self._state.tracts[0 if tract is None else self._position(tract, self.tracts, "tract")]
+        design = self._study.design
         groups = None if color is None else get_column(design.table, color).iloc[design.rows]
         return profiles_figure(
             own.name, pd.Index(own.positions, name=self._state.along), own.values, own.curves, self.measures, groups
@@ -356,12 +358,11 @@ class Frats(ImageModelResult):
         """The smoothed measures at the node nearest a position, against a column: Figures 6e and 6f of the paper."""
         from mixedimg.tracts._figures import node_figure
 
-        own, design = self._state.tracts[self._position(tract, self.tracts, "tract")], self._study.design
+        own = self._state.tracts[self._position(tract, self.tracts, "tract")]
+        design = self._study.design
         nearest = np.abs(own.positions - node).argmin()
-        values, title = (
-            pd.DataFrame(own.curves[:, nearest], columns=self.measures),
-            f"{own.name} {self._state.along} {own.positions[nearest]:g}",
-        )
+        values = pd.DataFrame(own.curves[:, nearest], columns=self.measures)
+        title = f"{own.name} {self._state.along} {own.positions[nearest]:g}"
         return node_figure(get_column(design.table, covariate).iloc[design.rows], values, title.strip())
 
     def export(
@@ -381,7 +382,9 @@ class Frats(ImageModelResult):
         for test in self._tests(tests, resamples):
             tables |= {f"{test.hypothesis} global": test.table, f"{test.hypothesis} local": test.local}
         return self._export(
-            folder, [Entry(name, {"content": name}, table) for name, table in tables.items()], overwrite
+            folder,
+            [Entry(label=name, details={"content": name}, values=table) for name, table in tables.items()],
+            overwrite,
         )
 
     def report(
@@ -395,7 +398,8 @@ class Frats(ImageModelResult):
         """Write one self-contained HTML file. ``tests`` are hypotheses or finished tests; by default each term's."""
 
         def body(page: Page, cite: Citations) -> str:
-            found, several = self._tests(tests, resamples), len(self.tracts) > 1
+            found = self._tests(tests, resamples)
+            several = len(self.tracts) > 1
             page.table("Tracts", self._tract_table().reset_index(drop=not several), 200)
             for test in found:
                 page.section(test.hypothesis)

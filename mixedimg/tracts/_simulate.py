@@ -32,10 +32,13 @@ def simulate_tracts(
     require_cohort(n_subjects)
     require_count("n_nodes", n_nodes)
     require_count("visits", visits)
-    rng, s = random_generator(seed), np.linspace(0.0, 1.0, n_nodes)
+    rng = random_generator(seed)
+    s = np.linspace(0.0, 1.0, n_nodes)
     counts = rng.integers(1, visits + 1, n_subjects)
-    subject, visit = np.repeat(np.arange(n_subjects), counts), np.concatenate([np.arange(count) for count in counts])
-    male, age = (np.arange(n_subjects) % 2)[subject], rng.uniform(20.0, 70.0, n_subjects)[subject] + visit
+    subject = np.repeat(np.arange(n_subjects), counts)
+    visit = np.concatenate([np.arange(count) for count in counts])
+    male = (np.arange(n_subjects) % 2)[subject]
+    age = rng.uniform(20.0, 70.0, n_subjects)[subject] + visit
     waves = np.exp(-0.1 * np.arange(8) ** 2)[:, None] * np.cos(np.pi * np.arange(8)[:, None] * s)
     mixing = np.array([[1.0, -0.5], [0.0, np.sqrt(0.75)]]) * [0.03, 0.04]
 

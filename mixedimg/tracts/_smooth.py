@@ -37,10 +37,12 @@ class LocalLinearSmoother:
     """For one tract's positions and pattern of gaps."""
 
     def __init__(self, positions: Array, Y: Array) -> None:
-        self.positions, self.present = positions, np.isfinite(Y[..., 0])
+        self.positions = positions
+        self.present = np.isfinite(Y[..., 0])
         self.Y = np.where(self.present[..., None], Y, 0.0)
         patterns, which = np.unique(self.present, axis=0, return_inverse=True)
-        self.patterns, self.which = patterns.astype(float), which.ravel()
+        self.patterns = patterns.astype(float)
+        self.which = which.ravel()
 
     def _kernels(self, h: float) -> Array:
         """(3, nodes, nodes): Epanechnikov's weight times the powers of the scaled distance."""
@@ -75,19 +77,21 @@ class LocalLinearSmoother:
 
     def noise(self, curves: Array) -> Array:
         """Eq. 7. A node with too few scans for it takes the tract's mean."""
-        residuals, m = np.swapaxes(self._residuals(curves), 0, 1), self.Y.shape[2]
-        products, count = transposed(residuals) @ residuals, self.present.sum(axis=0)[:, None, None]
+        residuals = np.swapaxes(self._residuals(curves), 0, 1)
+        m = self.Y.shape[2]
+        products = transposed(residuals) @ residuals
+        count = self.present.sum(axis=0)[:, None, None]
         mean = products.sum(axis=0) / count.sum()
         least = _FLOOR * np.diag(mean) + 1e-20 * np.var(self.Y[self.present], axis=0)
         return np.asarray(np.where(count > 2 * m, products / np.maximum(count - m, 1), mean) + np.diag(least))
 
     def second(self, h: float, noise: Array) -> tuple[Array, float]:
         """Eq. 9, and its GCV score (Eq. 10, with its denominator squared)."""
-        kernels, weight, (_, count, m) = self._kernels(h), np.linalg.inv(noise), self.Y.shape
-        reached, weighted = (
-            self._reached(kernels),
-            (self.patterns.T[..., None, None] * weight[:, None]).reshape(count, -1),
-        )
+        kernels = self._kernels(h)
+        weight = np.linalg.inv(noise)
+        _, count, m = self.Y.shape
+        reached = self._reached(kernels)
+        weighted = (self.patterns.T[..., None, None] * weight[:, None]).reshape(count, -1)
         a0, a1, a2 = (kernels @ weighted).reshape(3, count, -1, m, m)
         normal = np.block([[a0, a1], [a1, a2 + 1e-12 * a0]])
         normal[~reached.T] = np.eye(2 * m)
@@ -95,7 +99,8 @@ class LocalLinearSmoother:
         scaled = np.swapaxes(self.Y, 0, 1) @ weight
         sums = np.concatenate(list((kernels[:2] @ scaled.reshape(count, -1)).reshape(2, *scaled.shape)), axis=2)
         usual = np.bincount(self.which).argmax()  # most scans have no gap, and take one product
-        curves, rare = np.swapaxes(sums @ transposed(inverse[:, usual]), 0, 1), self.which != usual
+        curves = np.swapaxes(sums @ transposed(inverse[:, usual]), 0, 1)
+        rare = self.which != usual
         curves[rare] = np.einsum("sjab,sjb->jsa", inverse[:, self.which[rare]], sums[:, rare])
         trace = 0.75 * np.einsum("spab,sba,ps->p", inverse[..., :m], weight, self.patterns) / m
         residuals = np.swapaxes(self._residuals(curves), 0, 1)
@@ -106,13 +111,16 @@ class LocalLinearSmoother:
 def smooth(positions: Array, Y: Array, bandwidth: float | None) -> Smoothed:
     """Both passes, each with the bandwidths that GCV prefers, or with the one given."""
     spread = np.nanstd(Y, axis=(0, 1))  # measures in very different units would trouble the inverses
-    smoother, grid = (
-        LocalLinearSmoother(positions, Y / spread),
-        candidates(positions) if bandwidth is None else np.array([bandwidth]),
-    )
+    smoother = LocalLinearSmoother(positions, Y / spread)
+    grid = candidates(positions) if bandwidth is None else np.array([bandwidth])
     best = np.argmin([smoother.first(h)[1] for h in grid], axis=0)
     noise = smoother.noise(
         np.stack([smoother.first(grid[k])[0][..., measure] for measure, k in enumerate(best)], axis=-1)
     )
     h = float(grid[np.argmin([smoother.second(h, noise)[1] for h in grid])])
-    return Smoothed(smoother.second(h, noise)[0] * spread, grid[best], h, noise * np.outer(spread, spread))
+    return Smoothed(
+        curves=smoother.second(h, noise)[0] * spread,
+        first_bandwidths=grid[best],
+        bandwidth=h,
+        noise=noise * np.outer(spread, spread),
+    )

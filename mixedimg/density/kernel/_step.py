@@ -8,9 +8,18 @@ from mixedimg._types import Array
 
 @entry
 def expect(
-    centres: Array, starts: Array, bins: Array, counts: Array, means: Array, sd: float, mixing: Array,
-    heights: Array, offsets: Array, shares: Array, by_scan: Array,
-) -> float:  # fmt: skip
+    centres: Array,
+    starts: Array,
+    bins: Array,
+    counts: Array,
+    means: Array,
+    sd: float,
+    mixing: Array,
+    heights: Array,
+    offsets: Array,
+    shares: Array,
+    by_scan: Array,
+) -> float:
     """The log-likelihood, less the constant ``log(sd sqrt(2 pi))`` of each value.
 
     Scan ``i`` has ``counts`` in the ``bins`` at ``starts[i]:starts[i + 1]``. Each component's expected count is

@@ -39,9 +39,18 @@ def _raised(x: float, power: float) -> float:
 
 @entry
 def enhance(
-    order: Array, levels: Array, signs: Array, indptr: Array, indices: Array, extents: Array, extent_power: float,
-    links: Array, sums: Array, entered: Array, out: Array,
-) -> None:  # fmt: skip
+    order: Array,
+    levels: Array,
+    signs: Array,
+    indptr: Array,
+    indices: Array,
+    extents: Array,
+    extent_power: float,
+    links: Array,
+    sums: Array,
+    entered: Array,
+    out: Array,
+) -> None:
     """The integral of ``extent^E h^H`` from zero to each voxel's height, exactly.
 
     Voxels enter from the highest down, in ``order``, with their ``signs`` and the integrals ``levels`` of ``h^H``

@@ -73,7 +73,8 @@ def _by_place(atlas: Volume, space: Volume) -> bool:
 
 def _nearest(image: Image, atlas: Volume, space: Volume) -> Array:
     """The atlas's value at the world coordinates of each voxel."""
-    back, values = np.linalg.inv(atlas.affine), image.require_one_scan().read()[..., 0]
+    back = np.linalg.inv(atlas.affine)
+    values = image.require_one_scan().read()[..., 0]
     index = np.rint(space.points(np.arange(np.count_nonzero(space.mask))) @ back[:3, :3].T + back[:3, 3]).astype(int)
     inside = ((index >= 0) & (index < values.shape)).all(axis=1)
     return np.where(inside, values[tuple(np.where(inside, index.T, 0))], 0)

@@ -30,11 +30,13 @@ class Greyordinates(Grid):
         starts = np.flatnonzero(np.r_[True, axis.name[1:] != axis.name[:-1]])
         number = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(axis)))
         return cls(
-            np.broadcast_to(True, len(axis)), tuple(map(str, axis.name[starts])),
-            np.column_stack([number, axis.vertex, axis.voxel]).astype(np.int32),
-            {str(name): int(count) for name, count in axis.nvertices.items()},
-            axis.affine, axis.volume_shape and tuple(map(int, axis.volume_shape)),
-        )  # fmt: skip
+            mask=np.broadcast_to(True, len(axis)),
+            structures=tuple(map(str, axis.name[starts])),
+            places=np.column_stack([number, axis.vertex, axis.voxel]).astype(np.int32),
+            n_vertices={str(name): int(count) for name, count in axis.nvertices.items()},
+            affine=axis.affine,
+            volume_shape=axis.volume_shape and tuple(map(int, axis.volume_shape)),
+        )
 
     def matches(self, other: Greyordinates) -> bool:
         """Whether each value lies where the other's does."""
@@ -73,11 +75,13 @@ class Greyordinates(Grid):
         if [len(mesh.points) for mesh in meshes] != [self.n_vertices[name] for _, name in surfaces]:
             wanted = ", then ".join(f"{name} ({self.n_vertices[name]:,} vertices)" for _, name in surfaces) or "none"
             raise DataError(f"mesh must list the surfaces of the CIFTI files: {wanted}.")
-        points, faces = np.zeros((len(self.places), 3)), []
+        points = np.zeros((len(self.places), 3))
+        faces = []
         if self.affine is not None:
             points[:] = self.places[:, 2:] @ self.affine[:3, :3].T + self.affine[:3, 3]
         for (k, _), mesh in zip(surfaces, meshes, strict=True):
-            own, value = np.flatnonzero(self.places[:, 0] == k), np.full(len(mesh.points), -1)
+            own = np.flatnonzero(self.places[:, 0] == k)
+            value = np.full(len(mesh.points), -1)
             value[self.places[own, 1]], points[own] = own, mesh.points[self.places[own, 1]]
             faces.append(value[mesh.faces[(value[mesh.faces] >= 0).all(axis=1)]])
         return Mesh(points, np.concatenate(faces))
@@ -94,9 +98,13 @@ class Greyordinates(Grid):
 
         data = self.spread(storable(values), fill).reshape(len(self.mask), -1).T
         models = cifti2.BrainModelAxis(
-            np.array(self.structures)[self.places[:, 0]], self.places[:, 2:], self.places[:, 1], self.affine,
-            self.volume_shape, dict(self.n_vertices),
-        )  # fmt: skip
+            np.array(self.structures)[self.places[:, 0]],
+            self.places[:, 2:],
+            self.places[:, 1],
+            self.affine,
+            self.volume_shape,
+            dict(self.n_vertices),
+        )
         image = cifti2.Cifti2Image(data, (cifti2.ScalarAxis(map_names(meaning, len(data))), models), dtype=data.dtype)
         image.nifti_header.set_intent("ConnDenseScalar", name="ConnDenseScalar")
         return image
@@ -120,7 +128,9 @@ class _Transposed:
 
     def __init__(self, data: Any) -> None:
         self._data, self.shape = data, data.shape[::-1]
-        self.dtype, self.slope, self.inter = data.dtype, getattr(data, "slope", 1), getattr(data, "inter", 0)
+        self.dtype = data.dtype
+        self.slope = getattr(data, "slope", 1)
+        self.inter = getattr(data, "inter", 0)
         self._values: Any = None
 
     def __getitem__(self, index: Any) -> Any:

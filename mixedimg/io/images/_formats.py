@@ -65,19 +65,25 @@ def describe(image: Any, name: str) -> tuple[Any, Grid]:
         return describe_gifti(image, name)
     if isinstance(image, nib.Cifti2Image):
         return describe_cifti(image, name)
-    shape, affine, header = tuple(map(int, image.shape)), image.affine, image.header
+    shape = tuple(map(int, image.shape))
+    affine = image.affine
+    header = image.header
     if affine is None or not np.isfinite(affine).all() or np.linalg.matrix_rank(affine) < 4:
         raise DataError(f"{name} has no usable affine. Pass values without a place as a scans-by-voxels array.")
     if isinstance(image, nib.Minc1Image) and len(shape) != 3:
         raise DataError(f"{name} has shape {shape}, but a MINC file must hold one volume; split or convert it.")
     form = "mgh" if isinstance(image, nib.MGHImage) else "nifti2" if isinstance(header, nib.Nifti2Header) else "nifti"
     if (shape := (*shape, 1, 1)[:3])[1:] == (1, 1):
-        return image.dataobj, Surface(everywhere(shape[:1]), form, np.array(affine))
+        return image.dataobj, Surface(mask=everywhere(shape[:1]), format=form, affine=np.array(affine))
     if _is_folded(shape):
-        return image.dataobj, Surface(everywhere([shape[0] * shape[2]]), form, np.array(affine), folds=shape[2])
+        return image.dataobj, Surface(
+            mask=everywhere([shape[0] * shape[2]]), format=form, affine=np.array(affine), folds=shape[2]
+        )
     unit = length_unit(image)
     in_mm = scaled_affine(affine, MILLIMETRES[unit])
-    return image.dataobj, Volume(everywhere(shape), in_mm, space_code(image), form, unit)
+    return image.dataobj, Volume(
+        mask=everywhere(shape), affine=in_mm, space_code=space_code(image), format=form, unit=unit
+    )
 
 
 def _is_folded(shape: tuple[int, ...]) -> bool:

@@ -44,7 +44,8 @@ def _colour_table(stream: _Stream) -> dict[int, tuple[str, int]]:
     stream.text()  # the file that the table came from
     entries = {}
     for position in range(stream.number() if numbered else count):
-        number, name = stream.number() if numbered else position, stream.text()
+        number = stream.number() if numbered else position
+        name = stream.text()
         entries[number] = name, int(stream.numbers(4)[:3] @ [1, 2**8, 2**16])
     return entries
 

@@ -87,10 +87,10 @@ class Image:
         if not 0 < space.mask.size <= LARGEST_SCAN or min(data.shape) < 1:
             raise DataError(f"{name} claims the shape {data.shape}; a scan may have 1 to {LARGEST_SCAN:,} values.")
         if flat and isinstance(space, Volume) and space.mask.shape[1] == 1:
-            space = Surface(np.broadcast_to(True, space.mask.size), space.format, space.affine)
+            space = Surface(mask=np.broadcast_to(True, space.mask.size), format=space.format, affine=space.affine)
         elif flat and isinstance(space, Surface):
             space = replace(space, folds=1)
-        opened = cls(image, name, data, space)
+        opened = cls(source=image, name=name, data=data, space=space)
         if opened.dtype.kind not in "biuf":
             raise DataError(f"{name} holds values of type {opened.dtype}, not real numbers.")
         return opened
@@ -125,7 +125,9 @@ class Image:
 
     def turn_to(self, reference: Reference) -> Turn:
         """Refuse another grid: another shape, or an affine that moves a voxel by over a hundredth of its size."""
-        mine, theirs, names = self.space, reference.space, f"{self.name} and {reference.name}"
+        mine = self.space
+        theirs = reference.space
+        names = f"{self.name} and {reference.name}"
         shape = mine.mask.shape
         turn = Turn(tuple(range(len(shape))), (1,) * len(shape))
         if type(mine) is not type(theirs):

@@ -56,7 +56,8 @@ def _is_arrays(source: Any) -> bool:
 def _read_mesh(source: Any) -> tuple[Mesh, Hemisphere]:
     import nibabel as nib
 
-    name, structure = str(source) if is_path(source) else "mesh", None
+    name = str(source) if is_path(source) else "mesh"
+    structure = None
     with reading(name, "a mesh"):
         if is_path(source):
             if not (path := Path(source).expanduser()).is_file():
@@ -77,7 +78,8 @@ def _read_mesh(source: Any) -> tuple[Mesh, Hemisphere]:
 
 def with_mesh(reference: Reference, source: Any) -> Grid:
     """Lay a scan's values on a mesh, or on several in turn, such as the two hemispheres."""
-    space, several = reference.space, isinstance(source, tuple | list) and not _is_arrays(source)
+    space = reference.space
+    several = isinstance(source, tuple | list) and not _is_arrays(source)
     meshes, sides = zip(*map(_read_mesh, source if several and source else [source]), strict=True)
     if isinstance(space, Greyordinates):
         mesh = space.fitted_mesh(list(meshes))

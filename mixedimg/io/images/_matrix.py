@@ -115,18 +115,26 @@ def _recipe(reference: Reference, selection: Selection) -> tuple[Recipe, Grid]:
     if selection.like is not None:
         if type(space) in (Grid, Regions) and space.mask.shape != selection.like.mask.shape:
             raise DataError(f"{reference.name} must have scans of shape {selection.like.mask.shape}, as the fit has.")
-        space, reference = selection.like, reference._replace(name="the fitted scans")
-    reference, smoother = reference._replace(space=space), None
+        space = selection.like
+        reference = reference._replace(name="the fitted scans")
+    reference = reference._replace(space=space)
+    smoother = None
     if selection.fwhm:
         if not selection.masked and selection.missing is None:
             raise MixedimgError("Smoothing needs a mask, or missing=0, to keep the background out of the brain.")
         smoother = Smoother(space, selection.fwhm)
     recipe = Recipe(
-        reference, selection.missing if smoother else None, smoother, None, selection.components, selection.arrange
+        reference=reference,
+        missing=selection.missing if smoother else None,
+        smoother=smoother,
+        regions=None,
+        components=selection.components,
+        arrange=selection.arrange,
     )
     if selection.regions is not None:
         codes, names = read_atlas(selection.regions, selection.labels, reference).regions()
-        recipe, space = Recipe(reference, selection.missing, smoother, codes), Regions(np.ones(len(names), bool), names)
+        recipe = Recipe(reference=reference, missing=selection.missing, smoother=smoother, regions=codes)
+        space = Regions(np.ones(len(names), bool), names)
     elif selection.labels is not None:
         raise DataError("labels names the numbers of an atlas; give regions too.")
     if selection.check is not None:
@@ -147,7 +155,8 @@ def read_matrices(
     A (voxels, rows) matrix for each source, in single precision only where that is exact, and their space. With
     a cluster, its workers can read each matrix.
     """
-    first, flat = sources[0], selection.mesh is not None or isinstance(selection.like, Surface)
+    first = sources[0]
+    flat = selection.mesh is not None or isinstance(selection.like, Surface)
     if unlike := [source.name for source in sources if are_images(source.scans) != are_images(first.scans)]:
         raise DataError(f"{unlike[0]} must have the form of {first.name}: both images, or both arrays.")
     if not are_images(first.scans):
@@ -181,9 +190,11 @@ def _array_matrix(values: Array, rows: Array, recipe: Recipe, workers: Workers) 
     mask = recipe.reference.space.mask
     mask = np.broadcast_to(mask[..., None], values.shape[1:]) if recipe.components > 1 else mask
     if recipe.smoother is not None or recipe.regions is not None:
-        values, rows = np.array([recipe.apply(values[row][mask]) for row in rows]), np.arange(len(rows))
+        values = np.array([recipe.apply(values[row][mask]) for row in rows])
+        rows = np.arange(len(rows))
         mask = np.ones(recipe.size, bool)
-    wanted, chosen = np.flatnonzero(mask), slice(None) if len(rows) == len(values) else rows
+    wanted = np.flatnonzero(mask)
+    chosen = slice(None) if len(rows) == len(values) else rows
     out = workers.budget.allocate((len(wanted), len(rows)), precision(values.dtype))
 
     def fill(piece: slice) -> None:
@@ -201,7 +212,8 @@ def _array_matrix(values: Array, rows: Array, recipe: Recipe, workers: Workers) 
 
 def _image_matrix(scans: list[Scan], dtype: Any, recipe: Recipe, selection: Selection, workers: Workers) -> Matrix:
     recipe = replace(recipe, marker=selection.missing if dtype == np.float64 else None)
-    space, size = recipe.reference.space, recipe.size * len(scans) * np.dtype(dtype).itemsize
+    space = recipe.reference.space
+    size = recipe.size * len(scans) * np.dtype(dtype).itemsize
     names, fits = identities(scans), workers.budget.fits(size + size // 2)  # results need room too
     if fits and (names is None or (workers.folder is None and not workers.remote)):
         return _in_memory(scans, dtype, recipe, workers)
@@ -216,7 +228,8 @@ def _image_matrix(scans: list[Scan], dtype: Any, recipe: Recipe, selection: Sele
 
 
 def _in_memory(scans: list[Scan], dtype: Any, recipe: Recipe, workers: Workers) -> Array:
-    out, need = workers.budget.allocate((recipe.size, len(scans)), dtype), recipe.need + 40 * _BLOCK * recipe.size
+    out = workers.budget.allocate((recipe.size, len(scans)), dtype)
+    need = recipe.need + 40 * _BLOCK * recipe.size
     series = read_scans(scans, recipe) if scans[0].volume is not None else None
 
     def read(part: slice) -> Array:
@@ -236,7 +249,8 @@ def _varies(matrix: Matrix, part: slice) -> Array:
 
 
 def _varying(matrix: Matrix, workers: Workers) -> Array:
-    parts, batch = slices(len(matrix), max(2**22 // matrix.shape[1], 1)), 8 * isinstance(matrix, StoredMatrix)
+    parts = slices(len(matrix), max(2**22 // matrix.shape[1], 1))
+    batch = 8 * isinstance(matrix, StoredMatrix)
     sizes = [part.stop - part.start for part in parts]
     found = workers.map(partial(_varies, matrix), parts, sizes, "Finding the voxels that vary", "voxels", batch=batch)
     if not (varying := np.concatenate(list(found))).any():

@@ -92,7 +92,7 @@ def find_scans(sources: Iterable[ScanSource], rows: Array, table: pd.DataFrame, 
             if sum(size > 1 for size in series.data.shape[3:]) > 1:
                 raise DataError(f"{series.name} has shape {series.data.shape}, but each scan must be one 3-D volume.")
             whole = Path(scans).expanduser().absolute() if is_path(scans) else scans
-            found.append([Scan(whole, series.name, row) for row in rows.tolist()])
+            found.append([Scan(source=whole, name=series.name, volume=row) for row in rows.tolist()])
             continue
         require_count(name, len(scans), "scan", table)
         chosen = [located(scans[row], folder) if is_path(scans[row]) else scans[row] for row in rows]

@@ -120,7 +120,8 @@ def read_scans(scans: Sequence[Scan], recipe: Recipe) -> Iterator[Array]:
         for position, scan in enumerate(scans):
             if position == 0 or scan.volume is None:
                 image = recipe.open(scan)
-                turn, volumes = image.turn_to(recipe.reference), stack.enter_context(image.volumes(recipe.marker))
+                turn = image.turn_to(recipe.reference)
+                volumes = stack.enter_context(image.volumes(recipe.marker))
             numbers = [scan.volume or 0] if recipe.arrange is None else recipe.arrange(image)
             parts = {k: turn(volumes.stored(k)).ravel(order="F")[recipe.wanted] for k in sorted(numbers)}
             values = volumes.scaled(
@@ -141,7 +142,8 @@ def identities(scans: Sequence[Scan]) -> list[str] | None:
 
 def _state(path: Path) -> list[Any]:
     """The time of the last change of status is there because copying can preserve that of modification."""
-    stem, paired = path.name.removesuffix(".gz")[:-4], path.name.removesuffix(".gz").endswith((".hdr", ".img"))
+    stem = path.name.removesuffix(".gz")[:-4]
+    paired = path.name.removesuffix(".gz").endswith((".hdr", ".img"))
     ends = (".hdr", ".img", ".mat", ".hdr.gz", ".img.gz") if paired else ()
     files = [path, *(file for end in ends if (file := path.with_name(stem + end)).exists())]
     return [(str(file.resolve()), s.st_size, s.st_mtime_ns, s.st_ctime_ns) for file in files for s in [file.stat()]]

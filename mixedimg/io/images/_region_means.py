@@ -49,7 +49,7 @@ def region_means(
     rows = np.flatnonzero(images.notna()) if isinstance(images, pd.Series) else np.arange(count)
     if not len(rows):
         raise DataError("images lists no scan.")
-    source = ScanSource("images", list(images) if isinstance(images, pd.Series) else images, Path())
+    source = ScanSource(name="images", scans=list(images) if isinstance(images, pd.Series) else images, folder=Path())
     selection = Selection.choose(mask=mask, missing=missing, regions=atlas, labels=labels)
     (means,), space = read_matrices([source], selection, rows, table, Workers.choose(n_jobs, progress))
     assert isinstance(space, Regions)

@@ -63,7 +63,8 @@ class StoredMatrix:
     def __getitem__(self, voxels: slice | Array) -> Array:
         """Some rows, in rising order."""
         rows = np.arange(*voxels.indices(len(self))) if isinstance(voxels, slice) else voxels
-        out, gap = np.empty((len(rows), self.shape[1]), self.dtype), max(_GAP // (4 * self.groups[0].width), 1)
+        out = np.empty((len(rows), self.shape[1]), self.dtype)
+        gap = max(_GAP // (4 * self.groups[0].width), 1)
         breaks = np.flatnonzero((np.diff(rows) > gap) | (np.diff(rows // 2**14) > 0)) + 1
         runs = list(itertools.pairwise([0, *breaks.tolist(), len(rows)])) if len(rows) else []
         for path, offset, dtype, width, columns, places in self.groups:
@@ -93,7 +94,14 @@ def _compact(indices: list[int]) -> Any:
 
 def _group(path: Path, columns: list[int], places: list[int]) -> Group:
     values = np.load(path, mmap_mode="r", allow_pickle=False)  # fails unless the file has its full length
-    return Group(path, values.offset, values.dtype, values.shape[1], _compact(columns), _compact(places))
+    return Group(
+        path=path,
+        offset=values.offset,
+        dtype=values.dtype,
+        width=values.shape[1],
+        columns=_compact(columns),
+        places=_compact(places),
+    )
 
 
 class ScanCache:
@@ -124,16 +132,21 @@ class ScanCache:
         return held
 
     def _written(self, lacking: dict[str, Scan], recipe: Recipe, dtype: Any, done: int) -> Iterator[Held]:
-        workers, each, scans = self._workers, recipe.size * np.dtype(dtype).itemsize, list(lacking.values())
+        workers = self._workers
+        each = recipe.size * np.dtype(dtype).itemsize
+        scans = list(lacking.values())
         threads = 1 if workers.remote else workers.threads(recipe.need + 16 * each)
         room = max(workers.budget.share // threads - recipe.need, 2**25) // each
         width = int(np.clip(min(room, -(-len(scans) // (4 * threads))), 1, _WIDEST))
-        parts, names = slices(len(scans), width), list(lacking)
-        sizes, series = [part.stop - part.start for part in parts], scans[0].volume is not None
+        parts = slices(len(scans), width)
+        names = list(lacking)
+        sizes = [part.stop - part.start for part in parts]
+        series = scans[0].volume is not None
         if series and not workers.remote:  # one stream, which one thread reads straight through
             write = partial(_write_group, self._folder, read_scans(scans, recipe))
             return workers.map(write, [names[p] for p in parts], sizes, "Reading", "scans", need=2**62, done=done)
-        work, need = partial(_read_groups, self._folder, recipe, width), recipe.need + width * each
+        work = partial(_read_groups, self._folder, recipe, width)
+        need = recipe.need + width * each
         tasks = [lacking] if series else [dict(zip(names[part], scans[part], strict=True)) for part in parts]
         return workers.map(work, tasks, list(map(len, tasks)), "Reading", "scans", need=need, batch=1, done=done)
 
@@ -147,7 +160,12 @@ class ScanCache:
         for place, name in enumerate(names):
             files.setdefault(held[name][0], []).append((held[name][1], place))
         found = [_group(path, *map(list, zip(*pairs, strict=True))) for path, pairs in files.items()]
-        return StoredMatrix(found, (recipe.size, len(names)), np.result_type(*(g.dtype for g in found)), self._keeper)
+        return StoredMatrix(
+            groups=found,
+            shape=(recipe.size, len(names)),
+            dtype=np.result_type(*(g.dtype for g in found)),
+            keeper=self._keeper,
+        )
 
     def of_matrix(self, matrix: Array) -> StoredMatrix:
         """Put values from memory where a cluster's workers can read them."""
@@ -155,16 +173,20 @@ class ScanCache:
         for piece in pieces(matrix):
             parts.append(digest(matrix[piece]))
             release_pages()
-        path, every = self._folder / f"{digest(*parts)}.npy", list(range(matrix.shape[1]))
+        path = self._folder / f"{digest(*parts)}.npy"
+        every = list(range(matrix.shape[1]))
         with replacing(path) as temporary:
             write_array(temporary, matrix)
-        return StoredMatrix([_group(path, every, every)], matrix.shape, matrix.dtype, self._keeper)
+        return StoredMatrix(
+            groups=[_group(path, every, every)], shape=matrix.shape, dtype=matrix.dtype, keeper=self._keeper
+        )
 
 
 def _read_groups(folder: Path, recipe: Recipe, width: int, scans: dict[str, Scan]) -> Held:
     if not folder.is_dir():
         raise FileError(f"A worker cannot see {folder}. The work folder must be on a file system that all nodes share.")
-    values, names = read_scans(list(scans.values()), recipe), list(scans)
+    values = read_scans(list(scans.values()), recipe)
+    names = list(scans)
     groups = (_write_group(folder, values, names[part]) for part in slices(len(names), width))
     return {name: place for group in groups for name, place in group.items()}
 
@@ -184,10 +206,8 @@ class Columns:
 
     def __init__(self, scans: Iterable[Array]) -> None:
         self._scans = list(scans)
-        self.shape, self.dtype = (
-            (len(self._scans[0]), len(self._scans)),
-            np.result_type(*{s.dtype for s in self._scans}),
-        )
+        self.shape = (len(self._scans[0]), len(self._scans))
+        self.dtype = np.result_type(*{s.dtype for s in self._scans})
 
     def __len__(self) -> int:
         return self.shape[0]

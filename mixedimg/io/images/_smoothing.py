@@ -68,7 +68,8 @@ def _heat(mesh: Mesh, sd: float) -> Callable[[Array], Array]:
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    count, doubled = len(mesh.points), 2.0 * np.linalg.norm(mesh.normals(), axis=1)
+    count = len(mesh.points)
+    doubled = 2.0 * np.linalg.norm(mesh.normals(), axis=1)
     weights = sparse.csr_array((count, count))
     for turn in range(3):
         apex, a, b = np.roll(mesh.faces, turn, axis=1).T

@@ -91,7 +91,8 @@ class Grid:
 
     def locate(self, voxel: Any) -> int:
         """The position, among the voxels in the mask, of an index into one scan."""
-        index, shape = np.atleast_1d(voxel), self.mask.shape
+        index = np.atleast_1d(voxel)
+        shape = self.mask.shape
         if index.shape != (len(shape),) or index.dtype.kind not in "iu" or (index < 0).any() or (index >= shape).any():
             raise DataError(f"{voxel!r} is no index into scans of shape {shape}; give whole numbers counted from 0.")
         if not self.mask[tuple(index)]:

@@ -28,7 +28,8 @@ def as_matrices(six: Array) -> Array:
 
 def packed(matrices: Array, check: str | None = None) -> Array:
     """The inverse of `as_matrices`. Given a name to ``check``, it refuses matrices that are not symmetric."""
-    lower, upper = matrices[..., _ROWS, _COLUMNS], matrices[..., _COLUMNS, _ROWS]
+    lower = matrices[..., _ROWS, _COLUMNS]
+    upper = matrices[..., _COLUMNS, _ROWS]
     with np.errstate(invalid="ignore"):  # infinity becomes NaN
         if check is not None and (np.abs(lower - upper) > 1e-5 * np.abs(lower).max(axis=-1, keepdims=True)).any():
             raise DataError(f"The matrices of {check} are not symmetric.")
@@ -51,7 +52,7 @@ def _places(name: str, order: str | None, *, declared: bool) -> list[int]:
 def component_order(image: Image, order: str | None) -> list[int]:
     """The volumes of an image that hold our components."""
     if image.count != 6:
-        hint = " For a displacement field, save its deformation_tensors() first." * (image.count == 3)
+        hint = " For a displacement field, save its deformation_tensors() first." if image.count == 3 else ""
         raise DataError(f"{image.name} has shape {image.data.shape}, but a tensor image has six components.{hint}")
     return _places(image.name, order, declared=image.is_symmetric)
 
@@ -84,7 +85,8 @@ def tensor_map(space: Grid, six: Array) -> Any:
     """(voxels, 6) or (voxels, k, 6) components as a NIfTI image, or as an array with any k first that ends in 3 x 3."""
     import nibabel as nib
 
-    stack, volume = six if six.ndim == 3 else six[:, None], isinstance(space, Volume)
+    stack = six if six.ndim == 3 else six[:, None]
+    volume = isinstance(space, Volume)
     shape = (*space.mask.shape, stack.shape[1], 6) if volume else (stack.shape[1], *space.mask.shape, 3, 3)
     full = space.budget.allocate(shape, six.dtype, np.nan, "F" if volume else "C")
     inside = np.nonzero(space.mask)

@@ -33,7 +33,8 @@ def require_whole(data: Any, name: str) -> None:
         return
     if not path.is_file():
         raise FileError(f"{name} is only a header; its values should be in {path}, which does not exist.")
-    size, claimed = path.stat().st_size, data.offset + math.prod(map(int, data.shape)) * data.dtype.itemsize
+    size = path.stat().st_size
+    claimed = data.offset + math.prod(map(int, data.shape)) * data.dtype.itemsize
     if claimed > size * (_DEFLATE_RATIO if is_gzip(path) else 1):
         raise FileError(
             f"Cannot read {name}: its header claims {claimed:,} bytes, which a file of {size:,} cannot hold. It is cut "
@@ -46,7 +47,8 @@ class Volumes:
 
     def __init__(self, data: Any, shape: tuple[int, ...], count: int, name: str, missing: float | None = None) -> None:
         self._data, self._shape, self._count, self._name = data, shape, count, name
-        self._path, self._missing = plain_file(data), missing
+        self._path = plain_file(data)
+        self._missing = missing
         self._stream: IO[bytes] | None = None
 
     def __enter__(self) -> Volumes:

@@ -62,22 +62,32 @@ def decode_design(
     serial = content["serial"]
     groupings = tuple(
         Grouping(
-            g["name"], decode_index(g["levels"]), arrays[f"codes_{k}"], arrays[f"U_{k}"],
-            tuple(g["names"]), tuple(g["terms"]), tuple(g["sizes"]),
+            name=g["name"],
+            levels=decode_index(g["levels"]),
+            codes=arrays[f"codes_{k}"],
+            U=arrays[f"U_{k}"],
+            names=tuple(g["names"]),
+            sources=tuple(g["terms"]),
+            sizes=tuple(g["sizes"]),
         )
         for k, g in enumerate(content["groupings"])
-    )  # fmt: skip
+    )
     design = Design(
-        content["formula"], content["response"], decode_frame(content["table"]), arrays["rows"], content["dropped"],
-        fixed=Fixed(arrays["X"], names, sources, aliased, arrays["aliases"]),
+        formula=content["formula"],
+        response=content["response"],
+        table=decode_frame(content["table"]),
+        rows=arrays["rows"],
+        dropped=content["dropped"],
+        fixed=Fixed(X=arrays["X"], names=names, sources=sources, aliased=aliased, aliases=arrays["aliases"]),
         groupings=groupings,
         offset=arrays["offset"],
         weights=arrays["weights"],
-        serial=serial and Serial(serial["time"], serial["group"], arrays["time"], arrays["chain"]),
+        serial=serial
+        and Serial(time_name=serial["time"], group_name=serial["group"], time=arrays["time"], chain=arrays["chain"]),
         image_columns=tuple(content["image_columns"]),
         contrasts=_decode_contrasts(content["contrasts"]),
         functions=functions,
-    )  # fmt: skip
+    )
     n = len(design.fixed.X)
     expected: dict[str, tuple[int, ...]] = {"rows": (n,), "offset": (n,)}
     for k, g in enumerate(groupings):

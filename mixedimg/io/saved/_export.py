@@ -105,7 +105,8 @@ def _write_maps(space: Grid, maps: dict[str, Entry], files: list[Path], as_image
 
 
 def _write_map(space: Grid, file: Path, entry: Entry) -> None:
-    values, meaning = entry.values(), entry.meaning._replace(name=entry.meaning.name or entry.label.strip())
+    values = entry.values()
+    meaning = entry.meaning._replace(name=entry.meaning.name or entry.label.strip())
     if values.dtype == np.uint8 or meaning.intent == "label":
         image = space.wrap(values, 0, meaning)
     else:  # in single precision a p-value would underflow at z = 14, but only NIfTI readers all take more

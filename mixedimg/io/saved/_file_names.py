@@ -15,7 +15,8 @@ def file_stems(labels: Iterable[str]) -> list[str]:
         text = "".join(_SPELT.get(c, c) for c in unicodedata.normalize("NFKD", label) if not unicodedata.combining(c))
         base = re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_") or "map"
         base = base if len(base) <= 100 else f"{base[:60]}_{base[-39:]}"
-        stem, number = base + "_" * bool(_DEVICES.fullmatch(base)), 1
+        stem = base + ("_" if _DEVICES.fullmatch(base) else "")
+        number = 1
         while stem.lower() in stems:
             number += 1
             stem = f"{base}_{number}"

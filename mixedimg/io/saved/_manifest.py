@@ -48,7 +48,8 @@ def _manifest(folder: Path) -> dict[str, Any]:
 
 def prepare_folder(folder: PathLike, overwrite: bool) -> Path:
     """Create a folder for a result, or say why it cannot take one. Call this before long work."""
-    path, overwrite = Path(folder).expanduser(), flag("overwrite", overwrite)
+    path = Path(folder).expanduser()
+    overwrite = flag("overwrite", overwrite)
     if (path / _MANIFEST).exists():
         _manifest(path)
         if not overwrite:

@@ -41,22 +41,35 @@ def decode_space(content: dict[str, Any], arrays: Mapping[str, Array], budget: B
     """The inverse of `encode_space`."""
     if (kind := content["type"]) == "single":
         return Single()
-    mask, affine = arrays["mask"], np.array(content["affine"]) if "affine" in content else None
+    mask = arrays["mask"]
+    affine = np.array(content["affine"]) if "affine" in content else None
     mesh = Mesh(arrays["points"], arrays["faces"]) if "faces" in arrays else None
     if mesh and not (len(mesh.points) == mask.size and 0 <= mesh.faces.min() <= mesh.faces.max() < mask.size):
         raise ValueError("the mesh does not fit the mask")
     space: Grid
     if kind == "volume":
-        form, unit = content.get("format", "nifti"), content.get("unit", "mm")
-        space = Volume(mask, np.array(content["affine"]), content["space_code"], form, unit)
+        form = content.get("format", "nifti")
+        unit = content.get("unit", "mm")
+        space = Volume(
+            mask=mask, affine=np.array(content["affine"]), space_code=content["space_code"], format=form, unit=unit
+        )
     elif kind == "surface":
         space = Surface(
-            mask, content["format"], np.array(content["affine"]), content["structure"], content.get("folds", 1)
+            mask=mask,
+            format=content["format"],
+            affine=np.array(content["affine"]),
+            structure=content["structure"],
+            folds=content.get("folds", 1),
         )
     elif kind == "greyordinates":
         shape = content["volume_shape"] and tuple(content["volume_shape"])
         space = Greyordinates(
-            mask, tuple(content["structures"]), arrays["places"], content["n_vertices"], affine, shape
+            mask=mask,
+            structures=tuple(content["structures"]),
+            places=arrays["places"],
+            n_vertices=content["n_vertices"],
+            affine=affine,
+            volume_shape=shape,
         )
     else:
         space = Regions(mask, decode_index(content["names"])) if kind == "regions" else Grid(mask)

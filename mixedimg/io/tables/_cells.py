@@ -37,7 +37,8 @@ def _header_position(rows: TextRows) -> int:
     width = Counter(len(cells) for _, cells in rows).most_common(1)[0][0]
     used = max(sum(map(bool, cells)) for _, cells in rows if len(cells) == width)
     for position, (_, cells) in enumerate(rows[:_LONGEST_TITLE]):
-        filled, below = sum(map(bool, cells)), rows[position + 1][1] if position + 1 < len(rows) else []
+        filled = sum(map(bool, cells))
+        below = rows[position + 1][1] if position + 1 < len(rows) else []
         names_below = below and not any(map(_is_number, below))
         comment = cells[0].startswith("#") and (names_below or (below[:1] and below[0].startswith("#")))
         outdone = names_below and (sum(map(bool, below)) > filled or len(below) == width != len(cells))
@@ -120,7 +121,8 @@ def frame_of(rows: TextRows, path: Path, separator: str | None) -> pd.DataFrame:
 
 def _plain(cell: str, mark: str) -> str:
     """As Python spells a number whose decimal mark is ``mark``."""
-    text, other = _SPACED.sub("", cell.replace("\u2212", "-")), "," if mark == "." else "."
+    text = _SPACED.sub("", cell.replace("\u2212", "-"))
+    other = "," if mark == "." else "."
     if grouped := _GROUPED[other].match(text):
         text = grouped[0].replace(other, "") + text[grouped.end() :]
     return "" if other in text else text.replace(mark, ".")

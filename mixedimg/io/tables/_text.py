@@ -40,7 +40,8 @@ def read_text(path: Path) -> str:
 
 
 def _windows_text(raw: bytes, first: int, path: Path, *, possible: bool) -> str:
-    text, line = raw.decode("cp1252", "replace"), raw[:first].count(b"\n") + 1
+    text = raw.decode("cp1252", "replace")
+    line = raw[:first].count(b"\n") + 1
     if possible and "\0" in text:
         return text
     # A file that is partly UTF-8 would spell one name in two ways.
@@ -82,7 +83,8 @@ def _fit(sample: str, separator: str) -> float:
 def split_text(text: str, path: Path) -> tuple[TextRows, str]:
     """The rows of a delimited file, and its separator; a space stands for any run of white space."""
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text):  # Excel's
-        separator, text = declared[1], text[declared.end() - 1 :]
+        separator = declared[1]
+        text = text[declared.end() - 1 :]
     else:
         lines = (line for line in text.splitlines() if line.strip() and not line.startswith("#"))
         sample = "\n".join(line for line, _ in zip(lines, range(_SAMPLE), strict=False))

@@ -24,8 +24,10 @@ def _robust_line(x: pd.Series, y: pd.Series, leverage: float) -> pd.DataFrame:
     """
     X = np.column_stack([np.ones(len(x)), x])
     Q, rows = np.linalg.qr(X)[0], np.linalg.pinv(X)
-    estimate, left = rows @ y.to_numpy(), np.maximum(1.0 - np.sum(Q**2, axis=1), 1e-12)
-    squares, weights = (y.to_numpy() - X @ estimate) ** 2, rows**2 / left
+    estimate = rows @ y.to_numpy()
+    left = np.maximum(1.0 - np.sum(Q**2, axis=1), 1e-12)
+    squares = (y.to_numpy() - X @ estimate) ** 2
+    weights = rows**2 / left
     se = np.sqrt(weights @ squares + np.array([leverage, 0.0]) * squares.sum() / (len(x) - 2))
     overlap = np.array([np.sum(((Q.T * row) @ Q) ** 2) for row in weights])
     df = (weights @ left) ** 2 / (weights**2 @ (2.0 * left - 1.0) + overlap)
@@ -49,7 +51,8 @@ class DeltaAgeAgreement:
     """
 
     def __init__(self, subjects: pd.DataFrame, leverage: float = 0.0) -> None:
-        self.subjects, self.correlation = subjects, subjects.corr()
+        self.subjects = subjects
+        self.correlation = subjects.corr()
         first, *others = subjects.columns
         self.regressions = pd.concat({name: _robust_line(subjects[first], subjects[name], leverage) for name in others})
 

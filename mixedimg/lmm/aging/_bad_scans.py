@@ -38,7 +38,8 @@ def bad_scans(subjects: Subjects, departure: Array, limits: Limits) -> Array:
 
     If all of a subject's scans disagree, as two do, those farther from the population's line are blamed.
     """
-    codes, seen = subjects.codes, np.isfinite(departure)
+    codes = subjects.codes
+    seen = np.isfinite(departure)
     distance = np.abs(departure - pd.Series(departure).groupby(codes).median().to_numpy()[codes])
     if not (distance > limits.noise).any():
         return np.zeros(len(codes), bool)

@@ -84,11 +84,13 @@ def _best_rate(x: Array, y: Array) -> float:
 def _is_curved(x: Array, y: Array, subjects: Array) -> bool:
     """Whether a square adds to a line at the 5% level, by a jackknife that leaves out whole subjects."""
     X, count = np.vander(x, 3), subjects.max() + 1
-    XX, Xy = np.zeros((count, 3, 3)), np.zeros((count, 3))
+    XX = np.zeros((count, 3, 3))
+    Xy = np.zeros((count, 3))
     np.add.at(XX, subjects, X[:, :, None] * X[:, None, :])
     np.add.at(Xy, subjects, X * y[:, None])
     left_out = (np.linalg.pinv(X.T @ X - XX) @ (X.T @ y - Xy)[..., None])[:, 0, 0]
-    square, se = np.linalg.lstsq(X, y, rcond=None)[0][0], np.sqrt((count - 1) * np.var(left_out))
+    square = np.linalg.lstsq(X, y, rcond=None)[0][0]
+    se = np.sqrt((count - 1) * np.var(left_out))
     return bool(count > 3 and abs(square) > max(special.stdtrit(count - 1, 0.975) * se, 1e-9 * np.ptp(y)))
 
 
@@ -105,7 +107,16 @@ def fit_curve(scans: pd.DataFrame) -> AgeingCurve:
         warn(f"The aligned data {reason}, so a, b and c are not identified; a line is fitted instead.", RankWarning)
         c = 0.0
     (level, slope), after = _linear(x, y, c)
-    before, df, span = _linear(plain, y, _best_rate(plain, y) if c else 0.0)[1], len(y) - 2 - bool(c), np.ptp(aligned)
+    before = _linear(plain, y, _best_rate(plain, y) if c else 0.0)[1]
+    df = len(y) - 2 - bool(c)
+    span = np.ptp(aligned)
     spread, left = (float(residuals @ residuals / df) for residuals in (before, after))
-    shape = float(aligned.mean()), float(level), float(slope / span)
-    return AgeingCurve("exponential" if c else "line", float(c / span), spread, left, *shape)
+    return AgeingCurve(
+        kind="exponential" if c else "line",
+        c=float(c / span),
+        variance_before=spread,
+        variance_after=left,
+        _centre=float(aligned.mean()),
+        _level=float(level),
+        _slope=float(slope / span),
+    )

@@ -44,7 +44,8 @@ def subjects_figure(subjects: pd.DataFrame, time: str, level: float) -> Figure:
     """Delta ages in order. One without a finite interval is drawn hollow."""
     figure, ax = _figure(9.0)
     table = subjects.dropna(subset="delta_age").sort_values("delta_age")
-    x, bounded = np.arange(len(table)), table["lower"].notna().to_numpy()
+    x = np.arange(len(table))
+    bounded = table["lower"].notna().to_numpy()
     ax.vlines(x, table["lower"], table["upper"], color="0.6", linewidth=1)
     ax.scatter(x[bounded], table["delta_age"][bounded], s=14, zorder=3, label=f"with {level:.0%} interval")
     if not bounded.all():
@@ -74,7 +75,8 @@ def offsets_figure(subjects: pd.DataFrame, scans: pd.DataFrame, time: str, respo
     for position, shade in ((0.1, "C0"), (0.9, "C3")):
         name = known.index[round(position * (len(known) - 1))]
         age, offset, slope, delta = known.loc[name, ["age", "offset", "slope", "delta_age"]]
-        own, base = scans[scans["subject"] == name], trend(age)
+        own = scans[scans["subject"] == name]
+        base = trend(age)
         ends = np.array([min(own["age"].min(), age - abs(delta)), max(own["age"].max(), age + abs(delta))])
         ax.scatter(own["age"], own["value"], color=shade, s=22, zorder=3)
         ax.plot(

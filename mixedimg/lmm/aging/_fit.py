@@ -61,7 +61,7 @@ def delta_age(solution: Solution, space: Space, request: Request, new: Any, imag
     require_slope(reference, request.time)
     if new is None:
         solution.require_responses()
-    own = Subjects(reference, reference, position, request.time)
+    own = Subjects(reference=reference, design=reference, position=position, time=request.time)
     data = None if new is None else NewData(table=new, images=images, weights=weights)
     if isinstance(space, Grid):
         return _over_voxels(solution, space, own, request, data)
@@ -101,8 +101,10 @@ def _warn_of_flat_slopes(table: pd.DataFrame, time: str) -> None:
 
 def _ruler_without_bad_scans(own: Scorer) -> tuple[Ruler, Limits, Array]:
     """The ruler, the limits that tell a bad scan, and the reference's bad scans."""
-    solution, chunk = own.solution, own.solution.chunk(np.arange(1))
-    limits, bad = Limits(), np.zeros(len(own.subjects.codes), bool)
+    solution = own.solution
+    chunk = own.solution.chunk(np.arange(1))
+    limits = Limits()
+    bad = np.zeros(len(own.subjects.codes), bool)
     if solution.responses is not None:
         y = chunk.responses()
         departure = own.from_line(chunk, y)[0][0]
@@ -113,10 +115,13 @@ def _ruler_without_bad_scans(own: Scorer) -> tuple[Ruler, Limits, Array]:
 
 
 def _of_one_response(solution: Solution, own: Subjects, request: Request, new: NewData | None) -> DeltaAge:
-    scorer, chunk = Scorer(solution, own, own.lines(request.at)), solution.chunk(np.arange(1))
+    scorer = Scorer(solution, own, own.lines(request.at))
+    chunk = solution.chunk(np.arange(1))
     ruler, limits, bad = _ruler_without_bad_scans(scorer)
     if new is None:
-        subjects, y, reading = own, chunk.responses()[0], ruler.reference
+        subjects = own
+        y = chunk.responses()[0]
+        reading = ruler.reference
         scores = scorer.score(chunk, y[None])
     else:
         subjects, y = new_response(own, new)

@@ -33,7 +33,8 @@ def _locate(solution: Solution, effect: str, group: str | None) -> Effect:
     names = distinct(grouping.names)
     if effect not in names:
         raise ModelError(f"{grouping.name} has no random effect {effect!r}. {suggestion(effect, names)}")
-    position, column = [g.name for g in solution.design.groupings].index(grouping.name), names.index(effect)
+    position = [g.name for g in solution.design.groupings].index(grouping.name)
+    column = names.index(effect)
     before = sum(len(g.names) for g in solution.design.groupings[:position])
     return Effect(position=position, column=column, overall=before + column)
 
@@ -51,11 +52,13 @@ def _group_variances(found: Solution) -> Array:
 
     A small level's variance is uncertain. As in Cochran and Cox's test, it is raised by the square of its t quantile.
     """
-    design, voxels = found.design, np.flatnonzero(found.has_fit)
+    design = found.design
+    voxels = np.flatnonzero(found.has_fit)
     sums = [part for _, part in found.sweep(_standardised_squares, voxels, "Weighing the groups", 0)]
     squares, count = np.sum(sums, axis=0)
     Q = np.linalg.qr(design.fixed.X * (np.sqrt(design.weights) * (count > 0))[:, None])[0]
-    df, variance = (1.0 - np.sum(Q**2, axis=1)) * (count > 0), np.ones(len(count))
+    df = (1.0 - np.sum(Q**2, axis=1)) * (count > 0)
+    variance = np.ones(len(count))
     encoder = design.encoder
     for name in dict.fromkeys(name for term in encoder.formula.fixed.terms for name in term):
         values = encoder.scope.variable(encoder.formula.variables[name])
@@ -77,7 +80,8 @@ def _weighted_fit(design: Design, weights: Array, values: Array, workers: Worker
 
 def regress_ranef(solution: Solution, terms: str, effect: str, group: str | None) -> Solution:
     """Weighted least squares on each subject's own effect."""
-    located, grouping = _locate(solution, effect, group), solution.design.grouping(group)
+    located = _locate(solution, effect, group)
+    grouping = solution.design.grouping(group)
     design = subject_design(solution.design, group, terms, "ranef")
     values, weights = own_effects(solution, located)
     values = values if len(design.rows) == values.shape[1] else values[:, design.rows]
@@ -103,7 +107,8 @@ def ranef_by_figure(solution: Solution, color: str, effect: str, group: str | No
     from mixedimg.lmm.aging._figures import ranef_groups_figure
 
     position, column, _ = _locate(solution, effect, group)
-    grouping, values = solution.design.groupings[position], blups(solution)[position][..., column]
+    grouping = solution.design.groupings[position]
+    values = blups(solution)[position][..., column]
     shades = as_factor(from_column(subject_table(solution.design, group, [color], average=False)[color]))
     means = pd.Series(solution.require_responses()[:][0]).groupby(grouping.codes).mean()
     points = pd.DataFrame(

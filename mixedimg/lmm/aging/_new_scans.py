@@ -45,7 +45,8 @@ class Scans(NamedTuple):
 
 def new_response(own: Subjects, new: NewData) -> tuple[Subjects, Array]:
     """New subjects, and their values of one response."""
-    encoder, frame = own.reference.encoder, as_table(new.table).frame
+    encoder = own.reference.encoder
+    frame = as_table(new.table).frame
     if learns(encoder.formula.response):
         numeric_response(encoder.formula, encoder.scope)  # so that new rows get the same scale
     y = numeric_response(encoder.formula, encoder.on(frame).scope)
@@ -55,7 +56,9 @@ def new_response(own: Subjects, new: NewData) -> tuple[Subjects, Array]:
 
 def new_scans(solution: Solution, space: Grid, own: Subjects, new: NewData, chosen: Array, wanted: Array) -> Scans:
     """New subjects at the ``wanted`` voxels. Of regions they must have the ``chosen``; others count as gaps."""
-    settings, table, formula = solution.settings, as_table(new.table), own.reference.encoder.formula
+    settings = solution.settings
+    table = as_table(new.table)
+    formula = own.reference.encoder.formula
     if new.images is None and learns(formula.response):
         raise ModelError(f"{formula.response} would scale the new scans by themselves; fit the reference without it.")
     source, present = response_scans(formula, table, new.images)

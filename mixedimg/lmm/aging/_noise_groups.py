@@ -54,7 +54,8 @@ def _groups(subjects: Subjects, column: str) -> Array | None:
 def _p_of_equal_noise(scores: pd.Series, groups: Array) -> float:
     """By an analysis of variance, which unlike Bartlett's test holds under heavy tails."""
     means = scores.groupby(groups).transform("mean")
-    between, within = np.sum((means - scores.mean()) ** 2), np.sum((scores - means) ** 2)
+    between = np.sum((means - scores.mean()) ** 2)
+    within = np.sum((scores - means) ** 2)
     df = len(np.unique(groups)) - 1
     return float(special.betainc(0.5 * (len(scores) - df - 1), 0.5 * df, within / (between + within)))
 

@@ -35,7 +35,9 @@ class _EffectSums(NamedTuple):
 
 def _less_coarser_factors(chunk: Chunk, position: int) -> Array:
     """The departures from the fixed effects, and from the BLUPs of factors with fewer levels, such as sites."""
-    design, estimates, Y = chunk.solution.design, chunk.estimates, chunk.responses()
+    design = chunk.solution.design
+    estimates = chunk.estimates
+    Y = chunk.responses()
     departure = Y - (chunk.X @ estimates.beta[..., None])[..., 0] - design.offset
     if coarser := design.groupings[position + 1 :]:
         fitted = chunk.solution.estimator.effects(chunk.basis, Y, chunk.present, estimates.theta)[position + 1 :]
@@ -46,7 +48,8 @@ def _less_coarser_factors(chunk: Chunk, position: int) -> Array:
 
 def _flat_theta(chunk: Chunk, position: int) -> Array:
     """A flat prior for one factor. Factors with more levels stay as noise, and those with fewer are gone."""
-    groupings, theta = chunk.solution.design.groupings, chunk.estimates.theta.copy()
+    groupings = chunk.solution.design.groupings
+    theta = chunk.estimates.theta.copy()
     a, b = chunk.solution.covariance.pairs.T
     factor = np.repeat(np.arange(len(groupings)), [len(grouping.names) for grouping in groupings])[a]
     theta[:, np.flatnonzero(factor >= position)] = 0.0
@@ -56,7 +59,8 @@ def _flat_theta(chunk: Chunk, position: int) -> Array:
 
 def _least_squares(effect: Effect, chunk: Chunk) -> tuple[Array, _EffectSums]:
     design, scaling = chunk.solution.design, chunk.solution.covariance.scaling
-    departure, theta = _less_coarser_factors(chunk, effect.position), _flat_theta(chunk, effect.position)
+    departure = _less_coarser_factors(chunk, effect.position)
+    theta = _flat_theta(chunk, effect.position)
     estimator = Estimator(design.with_columns(0), scaling)
     found = estimator.effects(estimator.common_basis, departure, chunk.present, theta, errors=True)
     means, spread = found[effect.position]
@@ -77,7 +81,8 @@ def _weights(sums: _EffectSums, n_voxels: int, between: float) -> Array:
 
     A bad scan inflates ``sigma``, so the noise is the median level's, or a level's own if that is greater.
     """
-    squares, known = Squares(total=sums.squares / n_voxels, df=sums.df / n_voxels), sums.voxels > 0
+    squares = Squares(total=sums.squares / n_voxels, df=sums.df / n_voxels)
+    known = sums.voxels > 0
     noise = moderated(squares, squares).value
     error = np.maximum(noise, np.median(noise)) * sums.voxels / np.where(known, sums.precision, 1.0)
     return np.asarray(known / np.where(known, between + error, 1.0))
@@ -85,7 +90,8 @@ def _weights(sums: _EffectSums, n_voxels: int, between: float) -> Array:
 
 def own_effects(solution: Solution, effect: Effect) -> tuple[Array, Array]:
     """The (voxels, levels) effects, NaN where a level's rows are too few, and a weight for each level."""
-    grouping, voxels = solution.design.groupings[effect.position], np.flatnonzero(solution.has_fit)
+    grouping = solution.design.groupings[effect.position]
+    voxels = np.flatnonzero(solution.has_fit)
     values = solution.workers.budget.allocate((len(solution.has_fit), len(grouping.levels)), float, np.nan)
     sums = np.zeros((len(_EffectSums._fields), len(grouping.levels)))
     load = len(grouping.codes) * (4 + len(grouping.names) ** 2)

@@ -34,7 +34,8 @@ def split(space: Grid, weights: Weights) -> Array:
 
     Parts with neighbouring numbers lie together. Values without a place, such as regions, go by their order.
     """
-    points, share = space.points(weights.voxels), weights.share
+    points = space.points(weights.voxels)
+    share = weights.share
     if points is None:
         points = np.argwhere(space.mask)[weights.voxels]
     part = np.zeros(len(share), int)

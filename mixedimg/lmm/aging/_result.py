@@ -46,7 +46,10 @@ class DeltaAge:
     def __init__(
         self, subjects: pd.DataFrame, scans: pd.DataFrame, source: DeltaAgeMethod, voxels: Voxels | None
     ) -> None:
-        self._subjects, self._scans, self._source, self._voxels = subjects, scans, source, voxels
+        self._subjects = subjects
+        self._scans = scans
+        self._source = source
+        self._voxels = voxels
 
     def __repr__(self) -> str:
         return f"<DeltaAge of {counted(len(self._subjects), 'subject')} from {self._source.response}>"
@@ -96,7 +99,9 @@ class DeltaAge:
 
     def summary(self) -> Summary:
         """How delta age was computed, and its spread over the subjects."""
-        response, time, at = self._source.response, self._source.time, self._source.at
+        response = self._source.response
+        time = self._source.time
+        at = self._source.at
         age = {"cohort": "the reference's mean", "subject": "each subject's mean"}.get(str(at), at)
         lines = [f"Delta age of {counted(len(self._subjects), 'subject')} from {response}, at {time} = {age}"]
         if self._voxels is not None:
@@ -190,7 +195,11 @@ class DeltaAge:
 
     def _export_maps(self, voxels: Voxels, folder: Path, overwrite: bool) -> list[Path]:
         entries = [
-            Entry(f"{name} delta_age", {"subject": str(name), "field": "delta_age"}, voxels.delta[:, k].copy)
+            Entry(
+                label=f"{name} delta_age",
+                details={"subject": str(name), "field": "delta_age"},
+                values=voxels.delta[:, k].copy,
+            )
             for k, name in enumerate(self._subjects.index)
         ]
         about = {

@@ -24,7 +24,8 @@ class PartScatter:
         member = np.arange(PARTS)[:, None] * count // PARTS == np.arange(count)
         self._member = member[:, shares @ member > 0].astype(float)
         self._shares = shares @ self._member
-        seen, columns = np.isfinite(reference.departure), self._columns(own, reference)
+        seen = np.isfinite(reference.departure)
+        columns = self._columns(own, reference)
         # A part's own line, and its true share, are not those that the weights imply. Neither is an error.
         self._coefficients = np.linalg.lstsq(columns[seen], reference.disagreement[seen], rcond=None)[0]
         n_subjects = np.unique(own.codes[seen]).size

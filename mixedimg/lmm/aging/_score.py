@@ -49,7 +49,8 @@ class Scorer:
     def blups(self, departure: Array, theta: Array, *, errors: bool = False) -> list[tuple[Array, Array]]:
         """For each factor, the BLUPs of (voxels, rows) departures and with ``errors`` their relative covariances."""
         theta = np.broadcast_to(theta, (len(departure), theta.shape[1]))
-        basis, present = self.estimator.common_basis, np.isfinite(departure)
+        basis = self.estimator.common_basis
+        present = np.isfinite(departure)
         return self.estimator.effects(basis, departure, present, theta, errors=errors)
 
     def separate(self, departure: Array, theta: Array, fitted: list[tuple[Array, Array]]) -> tuple[Array, list[Array]]:
@@ -69,7 +70,9 @@ class Scorer:
 
     def from_line(self, chunk: Chunk, Y: Array) -> tuple[Array, Array]:
         """The departure of (voxels, rows) responses from the fixed effects, and those effects' slope by subject."""
-        design, lines, estimates = self.subjects.design, self.lines, chunk.estimates
+        design = self.subjects.design
+        lines = self.lines
+        estimates = chunk.estimates
         X = design.fixed.X[None] if self.subjects.are_new else chunk.X
         departure = Y - (X @ estimates.beta[..., None])[..., 0] - design.offset
         slope = estimates.beta @ lines.dX.T + lines.d_offset

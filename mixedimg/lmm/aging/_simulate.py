@@ -71,4 +71,6 @@ def simulate_ageing(
     wrap = brain.space.wrap
     images = {name: wrap(scans.T, 0) for name, scans in zip(_MEASURES, values, strict=True)}
     truth = {name: wrap(rate * ageing, 0) for name, (_, _, rate, _) in _MEASURES.items()}
-    return SimulatedStudy(table, images, wrap(np.ones(len(ageing), bool), 0), brain.template, truth)
+    return SimulatedStudy(
+        table=table, images=images, mask=wrap(np.ones(len(ageing), bool), 0), template=brain.template, truth=truth
+    )

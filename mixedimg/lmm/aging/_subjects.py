@@ -36,7 +36,8 @@ def ages_of(design: Design, time: str) -> Array:
 def require_slope(design: Design, time: str) -> None:
     """Refuse a column in which the model has no slope."""
     encoder = design.encoder
-    formula, fixed = encoder.formula, {name for term in encoder.formula.fixed.terms for name in term}
+    formula = encoder.formula
+    fixed = {name for term in encoder.formula.fixed.terms for name in term}
     columns = sorted({c for name in fixed for c in encoder.scope.columns_of(formula.variables[name])})
     if time not in columns or time in design.image_columns:
         raise ModelError(
@@ -61,7 +62,9 @@ def new_design(reference: Design, table: pd.DataFrame, response: Array, weights:
         raise ModelError("New subjects cannot be scored against a model with image covariates.")
     if weights is None and (reference.weights != 1).any():
         raise ModelError("The reference fit is weighted, so the new rows need weights= too.")
-    encoder, serial, row_weights = reference.encoder.on(table), reference.serial, weight_values(weights, table)
+    encoder = reference.encoder.on(table)
+    serial = reference.serial
+    row_weights = weight_values(weights, table)
     values = {
         reference.response: response,
         **right_side(encoder.formula, encoder.scope, ()),
@@ -83,9 +86,16 @@ def new_design(reference: Design, table: pd.DataFrame, response: Array, weights:
         )
         column += len(grouping.names)
     design = replace(
-        reference, table=table, rows=rows, dropped=dropped, fixed=replace(reference.fixed, X=encoded.X),
-        groupings=tuple(groupings), offset=encoded.offset, weights=row_weights[rows], serial=None,
-    )  # fmt: skip
+        reference,
+        table=table,
+        rows=rows,
+        dropped=dropped,
+        fixed=replace(reference.fixed, X=encoded.X),
+        groupings=tuple(groupings),
+        offset=encoded.offset,
+        weights=row_weights[rows],
+        serial=None,
+    )
     if serial is None:
         return design
     by_factor = [grouping for grouping in groupings if grouping.name == serial.group_name]
@@ -175,25 +185,30 @@ class Subjects:
 
     def lines(self, at: str | float) -> Lines:
         """Move every scan to the chosen age, keep its other covariates, and average over each subject's scans."""
-        known, codes = ages_of(self.reference, self.time), self.codes
+        known = ages_of(self.reference, self.time)
+        codes = self.codes
         age = subject_means(codes, self.ages)
         if at != "subject":
             age = np.full(len(age), known.mean() if at == "cohort" else at, dtype=float)
         step = 1e-5 * np.ptp(known)
         before, here, after = (self._rows_at(age[codes] + shift) for shift in (-step, 0.0, step))
         slope = (after - before) / ((age + step) - (age - step))[:, None]
-        bend, usual = np.abs(after - 2.0 * here + before) / step, np.ptp(self._observed(), axis=0) / np.ptp(known)
+        bend = np.abs(after - 2.0 * here + before) / step
+        usual = np.ptp(self._observed(), axis=0) / np.ptp(known)
         if (undefined := ~(bend <= 1e-2 * (np.abs(slope) + usual) + 1e-12 * np.abs(here) / step).all(axis=1)).any():
             where = listing(f"{value:g}" for value in np.unique(age[undefined]))
             raise DataError(
                 f"The model has a corner, a jump or no value at {self.time} = {where}, so the slope is not defined "
                 "there. Choose another age with at=."
             )
-        p, groupings = len(self.design.fixed.names), self.design.groupings
+        p = len(self.design.fixed.names)
+        groupings = self.design.groupings
         cuts = p + 1 + np.cumsum([0, *(len(grouping.names) for grouping in groupings[:-1])])
         commonest = [_commonest(codes, grouping.codes) for grouping in groupings]
         U = np.split(here, cuts, axis=1)[1 + self.position]
-        return Lines(age, U, slope[:, :p], slope[:, p], np.split(slope, cuts, axis=1)[1:], commonest)
+        return Lines(
+            age=age, U=U, dX=slope[:, :p], d_offset=slope[:, p], dU=np.split(slope, cuts, axis=1)[1:], level=commonest
+        )
 
     def _observed(self) -> Array:
         reference = self.reference

@@ -38,7 +38,9 @@ def residual_squares(design: Design, position: int, departure: Array, effects: A
 
     ``spread`` is the covariance of the effects' errors, over the residual variance.
     """
-    codes, U, seen = design.groupings[position].codes, design.groupings[position].U, np.isfinite(departure)
+    codes = design.groupings[position].codes
+    U = design.groupings[position].U
+    seen = np.isfinite(departure)
     residual = np.where(seen, departure - np.sum(U * effects[:, codes], axis=2), 0.0)
     leverage = design.weights * np.einsum("ja,vjab,jb->vj", U, spread[:, codes], U)
     order = np.argsort(codes, kind="stable")

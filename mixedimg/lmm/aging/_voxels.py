@@ -112,7 +112,8 @@ def describe(delta: Array) -> pd.DataFrame:
             # The second bound keeps the sampling noise of a small selection from passing as a peak.
             least = max(_PROMINENCE, 2.5 * len(values) ** -0.4) * height.max()
             peaks = find_peaks(np.concatenate([[0.0], height, [0.0]]), prominence=least)[0]
-            mode, one_peak = grid[height.argmax()], len(peaks) <= 1
+            mode = grid[height.argmax()]
+            one_peak = len(peaks) <= 1
         median, mean = (np.median(values), values.mean()) if len(values) else (np.nan, np.nan)
         rows.append((median, mean, values.std(ddof=1) if len(values) > 1 else np.nan, mode, len(values), one_peak))
     table = pd.DataFrame(rows, columns=["median", "mean", "sd", "mode", "voxels", "one_peak"])

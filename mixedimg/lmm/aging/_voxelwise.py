@@ -28,7 +28,9 @@ class Sweep(NamedTuple):
 
 def sweep(scorer: Scorer, scans: Scans, voxels: Array) -> Sweep:
     """Score some voxels."""
-    solution, subjects, design = scorer.solution, scans.subjects, scans.subjects.design
+    solution = scorer.solution
+    subjects = scans.subjects
+    design = scans.subjects.design
 
     def work(part: slice) -> tuple[Array, Array]:
         chunk = solution.chunk(voxels[part])
@@ -37,7 +39,8 @@ def sweep(scorer: Scorer, scans: Scans, voxels: Array) -> Sweep:
         line = (X @ chunk.estimates.beta[..., None])[..., 0] + design.offset
         return scores.delta(), np.sum([line, np.nan_to_num(scores.departure), np.isfinite(scores.departure)], axis=1)
 
-    size, sums = solution.chunk_size(len(design.rows) * 4), np.zeros((3, len(design.rows)))
+    size = solution.chunk_size(len(design.rows) * 4)
+    sums = np.zeros((3, len(design.rows)))
     delta = solution.workers.budget.allocate((len(voxels), len(subjects.levels)), float, order="F")
     found = solution.workers.run(work, len(voxels), size, "Scoring", "voxels")
     for part, (years, own) in zip(slices(len(voxels), size), found, strict=True):

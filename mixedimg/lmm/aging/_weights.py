@@ -37,7 +37,8 @@ class Weights(NamedTuple):
 def _without_each_fold(row_fold: Array, theta: Array, typical: Array, chunk: Chunk) -> list[Array]:
     """The (voxels, folds) slopes, and their standard errors up to a common factor."""
     evaluate = chunk.solution.estimator.evaluator(chunk.basis, True)
-    Y, thetas = chunk.responses(), np.tile(theta, (len(chunk.voxels), 1))
+    Y = chunk.responses()
+    thetas = np.tile(theta, (len(chunk.voxels), 1))
     slopes, errors = [], []
     for fold in range(row_fold.max() + 1):
         present = chunk.present & (row_fold != fold)
@@ -77,18 +78,21 @@ def cross_fitted_weights(solution: Solution, own: Subjects, slopes: PopulationSl
 
     All voxels take one covariance here, because a voxel's own was fitted with the subjects who are left out.
     """
-    voxels, fold = np.flatnonzero(np.isfinite(slopes.z)), deal(own, _FOLDS)
+    voxels = np.flatnonzero(np.isfinite(slopes.z))
+    fold = deal(own, _FOLDS)
     theta = _typical_theta(solution.estimates.theta[slopes.chosen])
     compute = partial(_without_each_fold, fold[own.codes], theta, slopes.row)
     slope, se = solution.gather(compute, voxels, "Weighing the voxels", len(own.codes) * 2)
     whole, whole_se = slopes.estimate[voxels], slopes.se[voxels, None]
     se = se / np.nanmedian((se / whole_se)[slopes.chosen[voxels]])
     se = np.fmax(se, 0.5 * whole_se)  # a voxel with few scans may fit those of a fold exactly
-    slope, critical = np.nan_to_num(slope), critical_t(slopes.threshold, slopes.df[voxels])
+    slope = np.nan_to_num(slope)
+    critical = critical_t(slopes.threshold, slopes.df[voxels])
     weights = np.column_stack(
         [_fold_weights(slope[:, k], se[:, k], critical, slopes.asked_direction) for k in range(slope.shape[1])]
     )
     # Scaled by the whole fit's slopes, all folds measure in one unit. Where nothing ages, that scale may be near zero.
     weights /= np.maximum(whole @ weights, 0.5 * np.sum(weights * slope, axis=0))
-    used, share = weights.any(axis=1), np.sum(weights * slope, axis=1)
+    used = weights.any(axis=1)
+    share = np.sum(weights * slope, axis=1)
     return Weights(voxels=voxels[used], by_fold=weights[used], share=share[used] / share.sum(), fold=fold)

@@ -47,7 +47,8 @@ def _as_in_reference(own: Scorer, held_out: Pooled, scans: Scans, new: Pooled, w
         return new
     plain = pool(own, Scans(own.subjects), weights, part, by_fold=False)
     new_rows, rows = shared_scans(own.subjects, plain, scans.subjects, new)
-    departure, disagreement = new.departure.copy(), new.disagreement.copy()
+    departure = new.departure.copy()
+    disagreement = new.disagreement.copy()
     departure[new_rows], disagreement[new_rows] = held_out.departure[rows], held_out.disagreement[rows]
     return Pooled(departure=departure, disagreement=disagreement)
 
@@ -94,7 +95,8 @@ def _with_anatomy(
 
 def pooled_years(own: Scorer, scorer: Scorer, scans: Scans, space: Grid, weights: Weights, level: float) -> Estimate:
     """Score ``scans``, whose scorer is ``scorer``; ``own`` is that of the reference."""
-    part, subjects = split(space, weights), scans.subjects
+    part = split(space, weights)
+    subjects = scans.subjects
     held_out = pool(own, Scans(own.subjects), weights, part, by_fold=True)
     limits = Limits.learn(own.subjects, held_out.departure, own.subjects.ages)  # pooled values are in years
     left_out = bad_scans(own.subjects, held_out.departure, limits)
@@ -127,7 +129,8 @@ def pooled_years(own: Scorer, scorer: Scorer, scans: Scans, space: Grid, weights
 def weights_from_estimates(slopes: PopulationSlopes) -> tuple[Weights, float]:
     """Without the scans: the whole fit's weights, and by Stein's lemma the share of their slope that is true."""
     voxels = np.flatnonzero(slopes.chosen)
-    t, critical = (slopes.estimate / slopes.se)[voxels], critical_t(slopes.threshold, slopes.df[voxels])
+    t = (slopes.estimate / slopes.se)[voxels]
+    critical = critical_t(slopes.threshold, slopes.df[voxels])
     standard = garrote(t, critical, "both")
     total = standard @ t
     weights = Weights(
@@ -143,8 +146,10 @@ def rough_years(
     solution: Solution, scorer: Scorer, scans: Scans, slopes: PopulationSlopes, mean_age: float
 ) -> Estimate:
     """For a reference without its responses: each subject's mean departure from the line, over its slope."""
-    (weights, confirmed), subjects = weights_from_estimates(slopes), scans.subjects
-    table, left_out = _no_years(subjects), np.zeros(len(subjects.codes), bool)
+    weights, confirmed = weights_from_estimates(slopes)
+    subjects = scans.subjects
+    table = _no_years(subjects)
+    left_out = np.zeros(len(subjects.codes), bool)
     if confirmed < 0.5:
         return Estimate(table=table, left_out=left_out, confirmed=confirmed, ages=False)
     departure = pool(scorer, scans, weights, np.zeros(len(weights.voxels), int), by_fold=False).departure

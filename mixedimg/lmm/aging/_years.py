@@ -43,9 +43,11 @@ class Ruler:
     """A fit of one response, against which subjects' values are read as years."""
 
     def __init__(self, solution: Solution, own: Subjects, lines: Lines) -> None:
-        self.solution, self.chunk = solution, solution.chunk(np.arange(1))
+        self.solution = solution
+        self.chunk = solution.chunk(np.arange(1))
         self.own = Scorer(solution, own, lines)
-        self.theta, self.variance = self.chunk.estimates.theta, float(self.chunk.estimates.sigma[0] ** 2)
+        self.theta = self.chunk.estimates.theta
+        self.variance = float(self.chunk.estimates.sigma[0] ** 2)
         self.df = min(np.unique(own.codes[self.chunk.present[0]]).size, _MOST_REPLICATES) - 1
 
     @cached_property
@@ -82,7 +84,8 @@ class Ruler:
         subjects = self.own.subjects
         fold = deal(subjects, _MOST_REPLICATES)[subjects.codes]
         present = chunk.present & (fold != np.unique(fold[chunk.present[0]])[:, None])
-        count, evaluate = len(present), self.solution.estimator.evaluator(chunk.basis, True)
+        count = len(present)
+        evaluate = self.solution.estimator.evaluator(chunk.basis, True)
         beta = evaluate(np.repeat(chunk.responses(), count, axis=0), present, np.repeat(self.theta, count, axis=0)).beta
         return np.asarray((beta - beta.mean(axis=0)) * np.sqrt((count - 1) / count))
 
@@ -117,7 +120,8 @@ class Ruler:
         """
         if np.trace(slopes) < 0.5 or self.solution.responses is None:
             return 0.0
-        chunk, Psi = self.chunk, self.solution.covariance.matrix(self.theta[0])
+        chunk = self.chunk
+        Psi = self.solution.covariance.matrix(self.theta[0])
         extra = (1.0 + np.trace(Psi)) * _EXTRA_VARIANCES
         Y, present = (np.repeat(part, len(extra), axis=0) for part in (chunk.responses(), chunk.present))
         evaluate = self.solution.estimator.evaluator(chunk.basis, True)
@@ -127,7 +131,9 @@ class Ruler:
 
     def read(self, scorer: Scorer, y: Array) -> Reading:
         """Read the values of a scorer's rows."""
-        subjects, lines, position = scorer.subjects, scorer.lines, scorer.subjects.position
+        subjects = scorer.subjects
+        lines = scorer.lines
+        position = scorer.subjects.position
         scores = scorer.score(self.chunk, y[None])
         departure = scorer.subjects_part(scores.departure, scores.effects)
         effects, spread = scorer.blups(departure, self._flat_theta, errors=True)[position]
@@ -178,7 +184,8 @@ class Ruler:
 
         ``slope_inflation`` multiplies the variance of the population's slope.
         """
-        noise, vcov = self.noise(reading), self._beta_root.T @ self._beta_root
+        noise = self.noise(reading)
+        vcov = self._beta_root.T @ self._beta_root
         if slope_inflation > 1.0:
             row = self.own.lines.typical()[:-1]
             vcov += (slope_inflation - 1.0) * np.outer(vcov @ row, vcov @ row) / (row @ vcov @ row)
@@ -197,7 +204,8 @@ def years(reading: Reading, errors: list[Variance], level: float) -> pd.DataFram
     covariance = np.sum([part.value for part in errors], axis=0)
     oo, os, ss = covariance[:, [0, 0, 1], [0, 1, 1]].T
     # Far below its own error, a slope is rounding noise, and so is the ratio.
-    offset, slope = reading.offset, np.where(np.abs(reading.slope) > 1e-6 * np.sqrt(ss), reading.slope, np.nan)
+    offset = reading.offset
+    slope = np.where(np.abs(reading.slope) > 1e-6 * np.sqrt(ss), reading.slope, np.nan)
     ratio = offset / slope
     along = np.column_stack([np.ones(len(ratio)), -ratio])
     parts = [Variance(np.einsum("ia,iab,ib->i", along, part.value, along), part.df) for part in errors]

@@ -66,7 +66,13 @@ class Covariance:
                 size = span.stop - span.start
                 ends = column + size, entry + size * (size + 1) // 2
                 self.terms.append(
-                    Term(grouping, label, grouping.names[span], slice(column, ends[0]), slice(entry, ends[1]))
+                    Term(
+                        grouping=grouping,
+                        label=label,
+                        names=grouping.names[span],
+                        columns=slice(column, ends[0]),
+                        entries=slice(entry, ends[1]),
+                    )
                 )
                 column, entry = ends
         spans = [range(term.columns.start, term.columns.stop) for term in self.terms]
@@ -102,7 +108,8 @@ class Covariance:
 
     def dense(self, theta: Array, rows: Array) -> Array:
         """The covariance over ``sigma^2`` within each of some (blocks, size) rows: (voxels, blocks, size, size)."""
-        serial, Psi = self.design.serial, self.matrix(theta)
+        serial = self.design.serial
+        Psi = self.matrix(theta)
 
         def shared(codes: Array) -> Array:
             return np.asarray(codes[rows][:, :, None] == codes[rows][:, None, :])
@@ -124,8 +131,10 @@ class Covariance:
         for term in self.terms:
             span = range(term.columns.start, term.columns.stop)
             name = dict(zip(span, term.names, strict=True))
-            yield from (Component(term, a, a, f"sd_{labels[a]}") for a in span)
-            yield from (Component(term, a, b, f"cor_{name[b]}.{labels[a]}") for a in span for b in span if a < b)
+            yield from (Component(term=term, a=a, b=a, name=f"sd_{labels[a]}") for a in span)
+            yield from (
+                Component(term=term, a=a, b=b, name=f"cor_{name[b]}.{labels[a]}") for a in span for b in span if a < b
+            )
 
     def parameters(self, theta: Array, sigma: Array) -> dict[str, Array]:
         """Standard deviations, correlations, ``sigma`` and any ``phi``, each of shape (voxels,)."""
@@ -158,7 +167,7 @@ class Covariance:
         if q:
             matrices += [np.diag(np.where(np.arange(q) == k, 10.0, 0.1)) for k in range(1, q)]
             matrices += [np.zeros((q, q)), np.diag(np.where(leading, 1.0, 30.0) if q > 1 else [100.0])]
-            matrices += [np.diag(np.where(leading, 10.0, 0.1))] * (len(self.terms) > 1 or q == 1)
+            matrices += [np.diag(np.where(leading, 10.0, 0.1))] if len(self.terms) > 1 or q == 1 else []
         for a, b in self.pairs[self.pairs[:, 0] != self.pairs[:, 1]]:
             for sign in (1.0, -1.0):
                 direction = np.eye(q)[a] + sign * np.eye(q)[b]

@@ -61,7 +61,7 @@ class Settings:
         if not (is_real(tol) and 0 < tol < np.inf):
             raise MixedimgError(f"tol must be a positive number, not {tol!r}.")
         require_count("max_iter", max_iter)
-        return cls(flag("reml", reml), method, float(tol), int(max_iter))
+        return cls(reml=flag("reml", reml), method=method, tol=float(tol), max_iter=int(max_iter))
 
 
 class OrthonormalBasis(NamedTuple):
@@ -83,7 +83,8 @@ class Estimator:
         codes = np.array([grouping.codes for grouping in groupings], np.int64).reshape(-1, n)
         self._widths = np.array([len(grouping.names) for grouping in groupings], np.int64)
         self._levels = np.array([len(grouping.levels) for grouping in groupings], np.int64)
-        self._plan, self._blocks = None, (np.zeros(1, np.int64), np.zeros(0, np.int64))
+        self._plan = None
+        self._blocks = (np.zeros(1, np.int64), np.zeros(0, np.int64))
         if len(groupings) > 1 or serial is not None:
             chain, time = (serial.chain, serial.time) if serial else (None, None)
             order, self._plan = plan_tree(codes, self._widths, self.covariance.pairs, self.p + 1, chain, time)
@@ -92,7 +93,8 @@ class Estimator:
             self._blocks = starts, lanes
         else:
             order = np.arange(n)
-        self._order, self._real = np.maximum(order, 0), order >= 0
+        self._order = np.maximum(order, 0)
+        self._real = order >= 0
         self._codes = np.ascontiguousarray(codes[:, self._order] + (np.cumsum(self._levels) - self._levels)[:, None])
         self._root_weight = np.sqrt(design.weights)[self._order] * self._real
         self._U = np.ascontiguousarray(self.covariance.U[self._order].T * self._root_weight)
@@ -107,7 +109,7 @@ class Estimator:
     def basis(self, X: Array) -> OrthonormalBasis:
         """Orthonormalise a stack of (rows, p) matrices."""
         Qt, R, _ = orthonormalise(X[:, self._order] * self._root_weight[:, None])
-        return OrthonormalBasis(Qt, R, np.linalg.inv(R))
+        return OrthonormalBasis(Qt=Qt, R=R, inverse=np.linalg.inv(R))
 
     def _workspace(self) -> tuple[Engine, Voxel, Sums]:
         design, w = self.design, self.p + 1
@@ -129,13 +131,19 @@ class Estimator:
         self, basis: OrthonormalBasis, Y: Array, present: Array, settings: Settings, starts: Array | None = None
     ) -> Estimates:
         """Fit (voxels, rows) responses."""
-        covariance, count, s = self.covariance, len(Y), self.covariance.size
+        covariance = self.covariance
+        count = len(Y)
+        s = self.covariance.size
         terms = np.array([0, *(term.columns.stop for term in covariance.terms)], np.int64)
         chart = new_chart(covariance.pairs, terms, covariance.range_bounds(), s)
         search = new_search(
-            settings.reml, settings.method != "em", settings.tol, settings.max_iter,
-            np.repeat(self._levels, self._widths).astype(float), covariance.starts() if starts is None else starts,
-        )  # fmt: skip
+            settings.reml,
+            settings.method != "em",
+            settings.tol,
+            settings.max_iter,
+            np.repeat(self._levels, self._widths).astype(float),
+            covariance.starts() if starts is None else starts,
+        )
         out = Estimates(
             beta=np.full((count, self.p), np.nan),
             theta=np.full((count, s), np.nan),
@@ -156,7 +164,9 @@ class Estimator:
 
     def moments(self, basis: OrthonormalBasis, present: Array, theta: Array, *, second_order: bool = False) -> Moments:
         """The sums behind tests of fixed effects, in the orthonormal basis."""
-        count, p, s = len(present), self.p, self.covariance.size
+        count = len(present)
+        p = self.p
+        s = self.covariance.size
         shapes = [(count, *shape) for shape in ((p, p), (s, p, p), (p, p), (s,), (s, s))]
         out = Moments(*map(np.zeros, [*shapes, (count * second_order, s, s, p, p)]))
         _entry.voxel_moments(*self._workspace(), basis.Qt, _plain(present), _plain(theta), out)
@@ -183,7 +193,8 @@ class Estimator:
     ) -> list[tuple[Array, Array]]:
         """For each factor, its BLUPs (voxels, levels, q) and with ``errors`` their covariances over ``sigma^2``."""
         count, sizes = len(Y), self._levels * self._widths
-        means, covariances = np.zeros((count, sizes.sum())), np.zeros((count, (sizes * self._widths).sum() * errors))
+        means = np.zeros((count, sizes.sum()))
+        covariances = np.zeros((count, (sizes * self._widths).sum() * errors))
         _entry.voxel_effects(
             *self._workspace(), basis.Qt, _plain(Y), _plain(present), _plain(theta), given_beta, means, covariances
         )
@@ -198,7 +209,8 @@ class Estimator:
 
     def less_effects(self, basis: OrthonormalBasis, Y: Array, departure: Array, present: Array, theta: Array) -> Array:
         """What the BLUPs of ``Y`` leave of its ``departure`` from the fixed part; zero where a row is missing."""
-        left, groupings = departure.copy(), self.design.groupings
+        left = departure.copy()
+        groupings = self.design.groupings
         for grouping, (means, _) in zip(
             groupings, self.effects(basis, Y, present, theta) if groupings else [], strict=True
         ):
@@ -211,7 +223,8 @@ class Estimator:
 
         Its criterion lacks a constant that depends on ``present`` alone.
         """
-        workspace, s = self._workspace(), self.covariance.size
+        workspace = self._workspace()
+        s = self.covariance.size
 
         def evaluate(Y: Array, present: Array, theta: Array) -> Profile:
             out = Profile(*(np.zeros((len(Y), *shape)) for shape in ((), (s,), (), (s,), (self.p,))))

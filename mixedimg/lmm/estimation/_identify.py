@@ -19,7 +19,9 @@ def checked_estimator(design: Design) -> Estimator:
         raise ModelError(f"{counted(n, 'row')} cannot estimate {counted(p, 'fixed effect')} and a variance.")
     rng = np.random.default_rng(0)
     for term in covariance.terms:
-        name, levels, size = term.grouping.name, len(term.grouping.levels), len(term.names)
+        name = term.grouping.name
+        levels = len(term.grouping.levels)
+        size = len(term.names)
         if levels < 2:
             raise ModelError(f"{name} has one level, which says nothing of a variance; remove its random term.")
         if levels * size >= n:

@@ -22,7 +22,8 @@ KIND = "linear-mixed-model"
 
 def save_solution(solution: Solution, space: Space, folder: PathLike, *, overwrite: bool, responses: bool) -> None:
     """Write everything that the result's methods need."""
-    (where, of_space), (content, of_design) = encode_space(space), encode_design(solution.design)
+    where, of_space = encode_space(space)
+    content, of_design = encode_design(solution.design)
     arrays: dict[str, Any] = {**of_space, **of_design, **solution.estimates._asdict()}
     arrays |= {"present": solution.packed_present, "scaling": solution.covariance.scaling}
     arrays |= {f"covariate_{k}": solution.covariates[name] for k, name in enumerate(solution.design.image_columns)}
@@ -38,16 +39,16 @@ def restore_solution(
     content: dict[str, Any], arrays: dict[str, Array], functions: Mapping[str, Callable[..., Any]], workers: Workers
 ) -> Solution:
     """The inverse of `save_solution`."""
-    design, estimates = (
-        decode_design(content, arrays, functions),
-        Estimates(*(arrays[name] for name in Estimates._fields)),
-    )
-    (n, p), count = design.fixed.X.shape, len(estimates.status)
+    design = decode_design(content, arrays, functions)
+    estimates = Estimates(*(arrays[name] for name in Estimates._fields))
+    n, p = design.fixed.X.shape
+    count = len(estimates.status)
     s = sum(size * (size + 1) // 2 for g in design.groupings for size in g.sizes) + (design.serial is not None)
     values = {name: (count, n) for name in arrays if name.startswith(("responses", "covariate_"))}
     require_shapes(arrays, {"theta": (count, s), "beta": (count, p), "present": (count, -(-n // 8))} | values)
     covariates = {name: arrays[f"covariate_{k}"] for k, name in enumerate(design.image_columns)}
-    estimator, settings = Estimator(design, arrays["scaling"]), Settings(**content["settings"])
+    estimator = Estimator(design, arrays["scaling"])
+    settings = Settings(**content["settings"])
     return Solution(
         estimator=estimator,
         settings=settings,

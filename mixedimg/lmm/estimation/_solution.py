@@ -128,7 +128,9 @@ class Solution:
         covariates = {name: np.asarray(values[voxels], dtype=float) for name, values in self.covariates.items()}
         X, basis, _ = _matrices(self.estimator, covariates)
         present = np.unpackbits(packed_present, axis=1, count=len(self.design.rows)).view(bool)
-        return Chunk(self, voxels, estimates, present, covariates, X, basis)
+        return Chunk(
+            solution=self, voxels=voxels, estimates=estimates, present=present, covariates=covariates, X=X, basis=basis
+        )
 
     def chunk_size(self, load: int) -> int:
         """The voxels in a chunk, for work that holds ``load`` numbers for each."""
@@ -142,7 +144,8 @@ class Solution:
         ``load`` is how many numbers the computation holds per voxel, if that is more than usual.
         """
         voxels = np.flatnonzero(self.has_fit if where is None else where)
-        allocate, count = self.workers.budget.allocate, len(self.estimates.status)
+        allocate = self.workers.budget.allocate
+        count = len(self.estimates.status)
         results: list[Array] = []
         for part, found in self.sweep(compute, voxels, label, load):
             results = results or [allocate((count, *values.shape[1:]), float, np.nan, "F") for values in found]
@@ -152,7 +155,8 @@ class Solution:
 
     def gather(self, compute: Callable[[Chunk], Sequence[Array]], voxels: Array, label: str, load: int) -> list[Array]:
         """Like `collect`, but the arrays cover only the given voxels and keep their type."""
-        allocate, results = self.workers.budget.allocate, list[Array]()
+        allocate = self.workers.budget.allocate
+        results = list[Array]()
         for part, found in self.sweep(compute, voxels, label, load):
             results = results or [allocate((len(voxels), *values.shape[1:]), values.dtype) for values in found]
             for result, values in zip(results, found, strict=True):
@@ -166,7 +170,8 @@ class Solution:
         """
         parts = slices(len(voxels), self.chunk_size(load))
         light = replace(self, estimates=self._own(voxels[:0])[1], packed_present=self.packed_present[:0].copy())
-        tasks, sizes = (self._own(voxels[part]) for part in parts), [part.stop - part.start for part in parts]
+        tasks = (self._own(voxels[part]) for part in parts)
+        sizes = [part.stop - part.start for part in parts]
         batch = _CHUNKS_AT_ONCE * _portable(self.responses, self.covariates)
         found = self.workers.map(partial(_computed, light, compute), tasks, sizes, label, "voxels", batch=batch)
         return zip(parts, found, strict=True)
@@ -221,7 +226,9 @@ def _portable(responses: Matrix | None, covariates: Mapping[str, Matrix]) -> boo
 
 def _chunk_size(estimator: Estimator, load: int = 0) -> int:
     """Voxels per chunk: enough to hide Python's overhead, within some tens of megabytes."""
-    n, p, s = len(estimator.design.rows), estimator.p, estimator.covariance.size
+    n = len(estimator.design.rows)
+    p = estimator.p
+    s = estimator.covariance.size
     numbers = max(load, n * (p if estimator.design.image_columns else 1), (s * p) ** 2)
     return int(np.clip(2**21 // numbers, 1, 1024))
 
@@ -237,9 +244,13 @@ def _matrices(estimator: Estimator, covariates: Mapping[str, Array]) -> tuple[Ar
 
 
 def _fitted(
-    estimator: Estimator, settings: Settings, responses: Matrix, covariates: Mapping[str, Matrix],
-    allowed: Array | None, piece: slice,
-) -> list[Array]:  # fmt: skip
+    estimator: Estimator,
+    settings: Settings,
+    responses: Matrix,
+    covariates: Mapping[str, Matrix],
+    allowed: Array | None,
+    piece: slice,
+) -> list[Array]:
     found = []
     for start in range(piece.start, piece.stop, size := _chunk_size(estimator)):
         part = slice(start, min(start + size, piece.stop))
@@ -253,9 +264,14 @@ def _fitted(
 
 
 def solve(
-    estimator: Estimator, settings: Settings, responses: Matrix, covariates: Mapping[str, Matrix], workers: Workers,
-    allowed: Array | None = None, digests: Sequence[str] = (),
-) -> Solution:  # fmt: skip
+    estimator: Estimator,
+    settings: Settings,
+    responses: Matrix,
+    covariates: Mapping[str, Matrix],
+    workers: Workers,
+    allowed: Array | None = None,
+    digests: Sequence[str] = (),
+) -> Solution:
     """Fit (voxels, rows) responses, each on the rows where it is finite and, if given, the bits ``allowed``.
 
     With the ``digests`` of responses and covariates, finished chunks are kept in the work folder.
@@ -267,10 +283,24 @@ def solve(
         X = _matrices(estimator, {name: np.asarray(values[some], float) for name, values in covariates.items()})[0]
         return [*estimator.fingerprint(), estimator.design.formula, X, settings, *digests]
 
-    size, count = _chunk_size(estimator), len(responses)
+    size = _chunk_size(estimator)
+    count = len(responses)
     present, *estimates = run_chunks(
-        workers, partial(_fitted, estimator, settings, responses, covariates, allowed), count,
-        size * int(np.clip(count // (32 * size), 1, _CHUNKS_AT_ONCE)), "Fitting", "voxels",
-        inputs=inputs if digests else None, portable=allowed is None and _portable(responses, covariates),
-    )  # fmt: skip
-    return Solution(estimator, settings, Estimates(*estimates), present, responses, covariates, workers)
+        workers,
+        partial(_fitted, estimator, settings, responses, covariates, allowed),
+        count,
+        size * int(np.clip(count // (32 * size), 1, _CHUNKS_AT_ONCE)),
+        "Fitting",
+        "voxels",
+        inputs=inputs if digests else None,
+        portable=allowed is None and _portable(responses, covariates),
+    )
+    return Solution(
+        estimator=estimator,
+        settings=settings,
+        estimates=Estimates(*estimates),
+        packed_present=present,
+        responses=responses,
+        covariates=covariates,
+        workers=workers,
+    )

@@ -27,7 +27,9 @@ def anova_type(kind: int | str) -> int:
 
 def term_hypotheses(design: Design, kind: int | str) -> dict[str, tuple[RestrictionRows, int]]:
     """Each term's rows, and how many there are."""
-    number, terms, p = anova_type(kind), design.fixed.terms(), len(design.fixed.names)
+    number = anova_type(kind)
+    terms = design.fixed.terms()
+    p = len(design.fixed.names)
     if number == 1 or len(terms) < 2:
         return {term: (_adjusted_for_earlier(list(range(p)), columns), len(columns)) for term, columns in terms.items()}
     containing = _containing(design)
@@ -97,17 +99,21 @@ def _containing(design: Design) -> dict[str, list[str]]:
 
 def _type_3(design: Design, containing: dict[str, list[str]]) -> dict[str, Array]:
     """Each term's estimable functions, made orthogonal to those of the terms that contain it."""
-    encoder, terms = design.encoder.with_treatment_contrasts(), design.encoder.formula.fixed
+    encoder = design.encoder.with_treatment_contrasts()
+    terms = design.encoder.formula.fixed
     known = np.isfinite(encoder.matrix(terms, design.rows).values).all(axis=1)  # a voxel's covariate may have gaps
     rows = design.rows[known]
-    treatment, cells = encoder.matrix(terms, rows), encoder.matrix(terms, rows, every_level=True)
+    treatment = encoder.matrix(terms, rows)
+    cells = encoder.matrix(terms, rows, every_level=True)
     if empty := [name for name, column in zip(cells.names, cells.values.T, strict=True) if not column.any()]:
         warn(f"No row falls in {listing(empty)}, so read type 3 hypotheses with care.", RankWarning)
     kept = np.flatnonzero(orthonormalise(treatment.values)[2])
-    X, sources = treatment.values[:, kept], np.array(treatment.terms)[kept]
+    X = treatment.values[:, kept]
+    sources = np.array(treatment.terms)[kept]
     functions = _coefficients(X, cells.values).T  # a column for each coefficient, over the cells
     for term in sorted(containing, key=lambda label: -len(terms.terms[list(containing).index(label)])):
-        own, larger = sources == term, functions[:, np.isin(sources, containing[term])]
+        own = sources == term
+        larger = functions[:, np.isin(sources, containing[term])]
         functions[:, own] -= larger @ np.linalg.lstsq(larger, functions[:, own], rcond=None)[0]
     L = functions[[cells.names.index(treatment.names[k]) for k in kept]].T @ _coefficients(X, design.fixed.X[known])
     return {term: L[sources == term] for term in containing if term in sources}

@@ -119,7 +119,8 @@ class Blocks:
 
 
 def _linked(design: Design) -> tuple[Array, pd.Index, str]:
-    n, factors = len(design.rows), {grouping.name: grouping.codes for grouping in design.groupings}
+    n = len(design.rows)
+    factors = {grouping.name: grouping.codes for grouping in design.groupings}
     if design.serial is not None:
         factors.setdefault(design.serial.group_name, design.serial.chain)
     if not factors:
@@ -141,9 +142,11 @@ def _effect_columns(factors: Sequence[Grouping]) -> Array:
 
 def independent_blocks(design: Design, given: Sequence[Grouping] = ()) -> Blocks:
     """The blocks that remain if those factors are given."""
-    names, columns = tuple(factor.name for factor in given), np.zeros((len(design.rows), 0))
+    names = tuple(factor.name for factor in given)
+    columns = np.zeros((len(design.rows), 0))
     if given:
-        fixed, columns = design.fixed, _effect_columns(given)
+        fixed = design.fixed
+        columns = _effect_columns(given)
         columns = columns[:, orthonormalise(np.hstack([fixed.X, columns]))[2][len(fixed.names) :]]
         added = ("given",) * columns.shape[1]
         wider = Fixed(
@@ -172,7 +175,8 @@ def blocks_for(design: Design, L: Array) -> Blocks:
 
     A hypothesis that lies almost wholly between sites is better served by whole sites, if there are enough of them.
     """
-    factors, blocks = few_level_factors(design), independent_blocks(design)
+    factors = few_level_factors(design)
+    blocks = independent_blocks(design)
     for least in (_ENOUGH_INFORMATION, _NO_INFORMATION):
         given: list[Grouping] = []
         for factor in factors:

@@ -83,7 +83,13 @@ def nesting(smaller: Solution, larger: Solution) -> Nesting:
     same_fixed = same_offset and np.array_equal(a.fixed.X, b.fixed.X)
     extra = _distinct_variances(larger, z) - _distinct_variances(smaller, z)
     on_boundary = bool(at_zero) or (a.serial is None and b.serial is not None)
-    return Nesting(embedding[:, :-1], same_fixed, same_offset, extra, on_boundary)
+    return Nesting(
+        embedding=embedding[:, :-1],
+        same_fixed=same_fixed,
+        same_offset=same_offset,
+        extra_variances=extra,
+        on_boundary=on_boundary,
+    )
 
 
 def _distinct_variances(solution: Solution, z: Array) -> int:
@@ -110,7 +116,8 @@ def likelihood_ratio(
     """Against chi-square, a mixture of two at a boundary, or with ``resamples`` the parametric bootstrap."""
     found = nesting(smaller, larger)
     reml = found.same_fixed and smaller.settings.reml and larger.settings.reml
-    smaller, larger = smaller.refit(reml=reml), larger.refit(reml=reml)
+    smaller = smaller.refit(reml=reml)
+    larger = larger.refit(reml=reml)
     stalled = (smaller.estimates.status == Status.NOT_CONVERGED) | (larger.estimates.status == Status.NOT_CONVERGED)
     if doubtful := int(np.sum(stalled | (smaller.estimates.criterion < larger.estimates.criterion - 1e-3))):
         warn(f"In {counted(doubtful, 'comparison')} a fit fell short of its optimum.", ConvergenceWarning)

@@ -44,11 +44,14 @@ class _Stack(NamedTuple):
 
 def _adjustment(root: Array, Q: Array) -> Array:
     """What turns whitened columns into the weights of whitened residuals, for blocks with the covariance root root'."""
-    F, hat, size = transposed(root) @ root, Q @ transposed(Q), root.shape[-1]
+    F = transposed(root) @ root
+    hat = Q @ transposed(Q)
+    size = root.shape[-1]
     values, vectors = np.linalg.eigh(F @ (np.eye(size) - hat) @ F)
     # Where a block alone decides a coefficient, it has no residual in that direction. Those directions are counted on
     # the hat matrix, whose scale is known.
-    decided, suspect = np.zeros(hat.shape[:2], int), np.einsum("vbii->vb", hat) > 0.999
+    decided = np.zeros(hat.shape[:2], int)
+    suspect = np.einsum("vbii->vb", hat) > 0.999
     decided[suspect] = np.sum(np.linalg.eigvalsh(hat[suspect]) > 1.0 - 1e-9, axis=1)
     values = np.where((np.arange(size) >= decided[..., None]) & (values > 0), values, np.inf)
     return np.asarray(F @ (vectors * values[..., None, :] ** -0.5) @ transposed(vectors))
@@ -61,7 +64,9 @@ class MixedSandwich:
     """
 
     def __init__(self, chunk: Chunk, whitener: Array) -> None:
-        solution, present, estimates = chunk.solution, chunk.present, chunk.estimates
+        solution = chunk.solution
+        present = chunk.present
+        estimates = chunk.estimates
         columns = np.concatenate([chunk.X @ chunk.basis.inverse @ whitener, chunk.departures()[..., None]], axis=2)
         columns[~present] = 0.0
         self._stacks = []

@@ -38,7 +38,7 @@ def _from_model(solution: Solution, restriction: Restriction) -> CorrectionBasis
         return CorrectionBasis(
             statistics, _log_p(statistics, restriction), method="least squares", account="least squares"
         )
-    account = "Kenward-Roger's method" + " at the ML estimates" * (not solution.settings.reml)
+    account = "Kenward-Roger's method" + (" at the ML estimates" if not solution.settings.reml else "")
     return CorrectionBasis(statistics, _log_p(statistics, restriction), method=DDF["kenward-roger"], account=account)
 
 

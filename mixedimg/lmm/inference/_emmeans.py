@@ -32,7 +32,8 @@ def _names(given: str | Sequence[str] | None) -> list[str]:
 
 def _weighted_rows(grid: ReferenceGrid, weights: Array, chunk: Chunk) -> Array:
     # Weigh first and drop aliased columns after: a difference may be estimable where its parts are not.
-    fixed, full = grid.design.fixed, weights @ grid.rows(chunk)
+    fixed = grid.design.fixed
+    full = weights @ grid.rows(chunk)
     return np.concatenate([fixed.reduce(full[..., :-1], fixed.names + fixed.aliased), full[..., -1:]], axis=-1)
 
 
@@ -52,7 +53,10 @@ class _RobustPairs:
     """What the corrections of pairs rest on: each one's robust test, adjusted for its family as its own p is."""
 
     def __init__(self, fitted: FittedRestriction, estimable: Array, n_means: int, adjust: str) -> None:
-        self._fitted, self._estimable, self._n_means, self._adjust = fitted, estimable, n_means, adjust
+        self._fitted = fitted
+        self._estimable = estimable
+        self._n_means = n_means
+        self._adjust = adjust
         self._found: dict[int, CorrectionBasis] = {}
 
     def _unadjusted(self, k: int) -> CorrectionBasis:
@@ -62,7 +66,8 @@ class _RobustPairs:
 
     def test(self, k: int) -> CorrectionBasis:
         """Of pair ``k``. Only Holm's method needs the others of its family."""
-        own, size = self._unadjusted(k), math.comb(self._n_means, 2)
+        own = self._unadjusted(k)
+        size = math.comb(self._n_means, 2)
         family = range(k - k % size, k - k % size + size) if self._adjust == "holm" else [k]
         members = [j for j in family if self._estimable[:, j].any()]
         t = np.hstack([self._unadjusted(j).statistics.stat for j in members])
@@ -83,12 +88,22 @@ class MarginalMeans:
     """
 
     def __init__(
-        self, solution: Solution, space: Space, specs: str | Sequence[str] | None, by: str | Sequence[str] | None,
-        at: Mapping[str, Any] | None, slope: str | None, ddf: str | None, level: float,
-    ) -> None:  # fmt: skip
+        self,
+        solution: Solution,
+        space: Space,
+        specs: str | Sequence[str] | None,
+        by: str | Sequence[str] | None,
+        at: Mapping[str, Any] | None,
+        slope: str | None,
+        ddf: str | None,
+        level: float,
+    ) -> None:
         require_level(level)
-        self._solution, self._space, self._by = solution, space, _names(by)
-        self._ddf, self._named = ddf_method(solution.design, solution.settings, ddf), ddf is not None
+        self._solution = solution
+        self._space = space
+        self._by = _names(by)
+        self._ddf = ddf_method(solution.design, solution.settings, ddf)
+        self._named = ddf is not None
         names = self._by + _names(specs)[::-1]  # as in emmeans, the first factor varies fastest
         self._grid = ReferenceGrid(solution.design, names, at or {}, slope)
         self._cells = [(cell[: len(self._by)], cell[len(self._by) :][::-1]) for cell in self._grid.shown]
@@ -103,7 +118,8 @@ class MarginalMeans:
                 self.table.insert(3 + position, name, [test.confint(level)[position] for test in tests])
 
     def _test_weights(self, weights: Array) -> tuple[WaldStatistics, FittedRestriction]:
-        solution, restriction = self._solution, Restriction(partial(_weighted_rows, self._grid, weights))
+        solution = self._solution
+        restriction = Restriction(partial(_weighted_rows, self._grid, weights))
         load = max(len(self._grid.cells), len(weights) * (solution.covariance.size + 1)) * solution.estimator.p
         return wald_tests(solution, self._ddf, [restriction], load=load)[0], FittedRestriction(solution, restriction)
 
@@ -126,7 +142,8 @@ class MarginalMeans:
         if size < 2:
             raise ModelError("There is only one mean, and so no pair; name a factor, or give several values with at=.")
         pairs = [pair for f in range(families) for pair in itertools.combinations(range(f * size, (f + 1) * size), 2)]
-        identity, names = np.eye(len(self._cells)), [" ".join(map(label, cell)) for _, cell in self._cells]
+        identity = np.eye(len(self._cells))
+        names = [" ".join(map(label, cell)) for _, cell in self._cells]
         statistics, fitted = self._test_weights(np.array([identity[a] - identity[b] for a, b in pairs]))
         family_shape = len(statistics.stat), families, -1
         log_p = _adjusted(statistics.stat.reshape(family_shape), statistics.df.reshape(family_shape), size, adjust)

@@ -62,11 +62,15 @@ def t_tests(
     columns |= {} if log_p is None else {"log_p": log_p}
     return [
         HypothesisTest(
-            label, method, "t", space, {name: values[:, k] for name, values in columns.items()},
+            label,
+            method,
+            "t",
+            space,
+            {name: values[:, k] for name, values in columns.items()},
             Support.lacking(fitted) if isinstance(fitted, str) else fitted.row(k),
         )
         for k, label in enumerate(labels)
-    ]  # fmt: skip
+    ]
 
 
 def f_test(

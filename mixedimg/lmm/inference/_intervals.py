@@ -109,7 +109,9 @@ class _DevianceSurface:
         self.solution, self.covariance = solution, solution.covariance
         chunk = solution.chunk(np.arange(1))
         self._evaluate = partial(solution.estimator.evaluator(chunk.basis, False), chunk.responses(), chunk.present)
-        self.theta, self.sigma, self.n = chunk.estimates.theta[0], chunk.estimates.sigma[0], chunk.estimates.nobs[0]
+        self.theta = chunk.estimates.theta[0]
+        self.sigma = chunk.estimates.sigma[0]
+        self.n = chunk.estimates.nobs[0]
         self.lowest = self._evaluate(self.theta[None]).criterion[0]
         self.n_linear = len(self.covariance.pairs)
 
@@ -177,7 +179,8 @@ class _DevianceSurface:
         turn, triangle = np.linalg.qr(wanted.T, mode="complete")
         turn[:, : len(wanted)] *= np.sign(np.diag(triangle))
         triangle = turn.T @ wanted.T
-        axes, first = np.eye(len(self.covariance.scaling)), term.entries.start
+        axes = np.eye(len(self.covariance.scaling))
+        first = term.entries.start
         axes[term.columns, term.columns] = turn.T
         estimate = float(self.covariance.parameters(self.theta[None], np.array([self.sigma]))[name][0])
         if a == b:
@@ -194,7 +197,8 @@ class _DevianceSurface:
 
         def hold(x: Array, angle: float) -> Array:
             sd_a, sd_b = (np.where(x[:, k].real < 0, -x[:, k], x[:, k]) for k in (first, first + 1))
-            along, across = sd_b * np.cos(angle), sd_b * np.sin(angle)
+            along = sd_b * np.cos(angle)
+            across = sd_b * np.sin(angle)
             return _with(_with(_with(x, first, sd_a), first + 1, (along - c * sd_a) / d), first + 2, across / d)
 
         centre = float(np.arccos(estimate))

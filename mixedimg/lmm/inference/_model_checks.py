@@ -68,8 +68,11 @@ class _ResidualLines:
 
     def __init__(self, chunk: Chunk, subjects: Grouping) -> None:
         self._weights = chunk.present * np.sqrt(chunk.solution.design.weights)
-        self._codes, self._adding, self._basis = subjects.codes, _adding(subjects.codes), list[Array]()
-        self.residuals, self.room = chunk.residuals() * self._weights, chunk.present.astype(float)
+        self._codes = subjects.codes
+        self._adding = _adding(subjects.codes)
+        self._basis = list[Array]()
+        self.residuals = chunk.residuals() * self._weights
+        self.room = chunk.present.astype(float)
         self.add(subjects.U)
 
     def _sums(self, values: Array) -> Array:
@@ -89,14 +92,16 @@ class _ResidualLines:
             left = self._new_part(column)
             unit = left / np.sqrt(np.maximum(self._sums(left**2), 1e-300))
             self._basis.append(unit)
-            self.residuals, self.room = self.residuals - unit * self._sums(unit * self.residuals), self.room - unit**2
+            self.residuals = self.residuals - unit * self._sums(unit * self.residuals)
+            self.room = self.room - unit**2
 
     def remove_common(self, columns: Array) -> None:
         """Take out of the residuals an effect of these columns that all subjects share.
 
         Noisy subjects count less in its estimate, or their noise would show as a slope in all the others.
         """
-        parts, weights = np.stack([self._new_part(column) for column in columns.T], axis=2), np.ones(len(self._codes))
+        parts = np.stack([self._new_part(column) for column in columns.T], axis=2)
+        weights = np.ones(len(self._codes))
         for _ in range(2):
             axes = orthonormalise(parts * weights[:, None])[0]
             common = transposed(axes) @ (axes @ (self.residuals * weights)[..., None])
@@ -176,8 +181,10 @@ def _relative(residuals: Array, room: Array) -> Array:
 
 def _residual_sizes(levels: Array, chunk: Chunk) -> Array:
     """`_relative` of the residuals about each level's mean, and of those about each subject's own line."""
-    design, adding = chunk.solution.design, _adding(levels)
-    departures, counts = chunk.departures(), np.maximum(chunk.present @ adding, 1)[:, levels]
+    design = chunk.solution.design
+    adding = _adding(levels)
+    departures = chunk.departures()
+    counts = np.maximum(chunk.present @ adding, 1)[:, levels]
     centred = (departures - (departures @ adding)[:, levels] / counts) * chunk.present * np.sqrt(design.weights)
     sizes = [_relative(centred, chunk.present * (1.0 - 1.0 / counts))]
     if (subjects := subject_factor(design)) is not None:
@@ -200,7 +207,8 @@ def unequal_variances(solution: Solution) -> list[GroupVariances]:
     for name, factor in _factors(design).items():
         compute = partial(_residual_sizes, pd.factorize(factor, use_na_sentinel=False)[0])
         sizes = _summed(solution, compute, "Checking variances", load)
-        table, p = pd.DataFrame({"Subjects": pd.Series(units).groupby(factor, observed=True).nunique()}), {}
+        table = pd.DataFrame({"Subjects": pd.Series(units).groupby(factor, observed=True).nunique()})
+        p = {}
         for kind, (squares, room) in zip(("overall", "within subjects"), sizes, strict=False):
             sums = pd.DataFrame({"squares": squares, "room": room}).groupby([factor, units], observed=True).sum()
             sums = sums[sums["room"] > 1e-6]
@@ -209,5 +217,5 @@ def unequal_variances(solution: Solution) -> list[GroupVariances]:
             if len(own) > 1 and pd.concat(own).nunique() > 1:
                 table[kind] = np.sqrt(by_level["squares"].sum() / by_level["room"].sum())
                 p[kind] = float(kruskal(*own).pvalue)
-        found.append(GroupVariances(name, table, p))
+        found.append(GroupVariances(factor=name, table=table, p=p))
     return found

@@ -47,14 +47,17 @@ class _PooledSplitter:
 
     def load(self, solution: Solution) -> int:
         """The numbers that are held for one voxel."""
-        (_, r, p, blocks), n = self.typical.covariance.H.shape, len(solution.design.rows)
+        _, r, p, blocks = self.typical.covariance.H.shape
+        n = len(solution.design.rows)
         if solution.covariates or (solution.estimates.nobs[solution.has_fit] < n).any():
             return int(4 * max(n * p, r * p * blocks, (r * p) ** 2))
         return int(4 * max(n, r * blocks))
 
     def parts(self, chunk: Chunk) -> Iterator[tuple[Array, BlockContrast, Split]]:
         """The voxels that share the typical contrast, and then the others."""
-        working, Y, offset = self.working, chunk.responses(), chunk.solution.design.offset
+        working = self.working
+        Y = chunk.responses()
+        offset = chunk.solution.design.offset
         Y = Y - offset if offset.any() else Y.astype(float, copy=False)
         shared = np.asarray(chunk.present.all(axis=1) & (not chunk.covariates))
         if shared.any():
@@ -147,5 +150,6 @@ class PooledSandwich:
 
     def test(self, solution: Solution, where: Array) -> WaldStatistics:
         """Test the voxels ``where``. It is NaN at the others, and where too few blocks have a value."""
-        compute, load = partial(self.splitter.test, self.spread), self.splitter.load(solution)
+        compute = partial(self.splitter.test, self.spread)
+        load = self.splitter.load(solution)
         return WaldStatistics(*solution.collect(compute, "Testing for the correction", where=where, load=load))

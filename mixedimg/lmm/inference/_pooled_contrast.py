@@ -126,10 +126,12 @@ def _overlap(scores: Array, typical: BlockContrast) -> float:
         flat = values[..., paired].reshape(-1, len(paired))
         return np.asarray(flat.T @ flat)
 
-    observed, outer = products(np.nan_to_num(scores)), np.outer(variances[paired], variances[paired])
+    observed = products(np.nan_to_num(scores))
+    outer = np.outer(variances[paired], variances[paired])
     observed /= max(observed.diagonal().mean(), 1e-300)
     expected = -products(typical.covariance.H) * np.sqrt(np.outer(observed.diagonal(), observed.diagonal()) / outer)
-    of_one_voxel, pairs = products(typical.covariance.own) / outer, np.triu_indices(len(paired), 1)
+    of_one_voxel = products(typical.covariance.own) / outer
+    pairs = np.triu_indices(len(paired), 1)
     return float(min(np.sum((observed - expected)[pairs] ** 2) / max(of_one_voxel[pairs].sum(), 1e-300), 1.0))
 
 

@@ -29,7 +29,9 @@ def fitted_rows(solution: Solution, rows: Array) -> NewRows:
     """Some of the rows that the model was fitted to."""
     design = solution.design
     codes = np.array([grouping.codes for grouping in design.groupings], int).reshape(-1, len(design.rows)).T
-    return NewRows(design.fixed.X[rows], design.offset[rows], solution.covariance.user_U[rows], codes[rows])
+    return NewRows(
+        X=design.fixed.X[rows], offset=design.offset[rows], U=solution.covariance.user_U[rows], codes=codes[rows]
+    )
 
 
 def encode_rows(design: Design, table: pd.DataFrame, *, groups: bool, slopes: bool) -> NewRows:
@@ -37,23 +39,22 @@ def encode_rows(design: Design, table: pd.DataFrame, *, groups: bool, slopes: bo
 
     Covariates that are images count as zero.
     """
-    encoder, rows = (
-        design.encoder.on(table, dict.fromkeys(design.encoder.given, np.zeros(len(table)))),
-        np.arange(len(table)),
-    )
+    encoder = design.encoder.on(table, dict.fromkeys(design.encoder.given, np.zeros(len(table))))
+    rows = np.arange(len(table))
     matrix = encoder.matrix(encoder.formula.fixed, rows)
     X = design.fixed.reduce(matrix.values, matrix.names)
     if lost := int(np.sum(np.isnan(X).any(axis=1) & ~np.isnan(matrix.values).any(axis=1))):
         warn(f"The fitted rows cannot estimate {counted(lost, 'new row')}; the prediction there is NaN.", DataWarning)
     U = np.zeros((len(rows), sum(len(grouping.names) for grouping in design.groupings)))
-    codes, columns = np.full((len(rows), len(design.groupings)), -1), [U[:, :0]]
+    codes = np.full((len(rows), len(design.groupings)), -1)
+    columns = [U[:, :0]]
     for position, grouping in enumerate(design.groupings):
         bars = [bar for bar in encoder.formula.bars if bar.name == grouping.name]
         if slopes:
             columns += [encoder.matrix(bar.terms, rows).values for bar in bars]
         if groups:
             codes[:, position] = find_levels(grouping.name, grouping.levels, encoder.groups(bars[0], rows))
-    return NewRows(X, encoder.offset(rows), np.hstack(columns) if slopes else U, codes)
+    return NewRows(X=X, offset=encoder.offset(rows), U=np.hstack(columns) if slopes else U, codes=codes)
 
 
 def _factor_of_column(design: Design) -> Array:
@@ -101,14 +102,18 @@ def _relative_variance(solution: Solution, new: NewRows, weights: Array | None, 
     With ``v`` the covariance of the data with a row's random part, it is ``z'Psi z + x'Phi x - v'P v -
     2 x'beta(v)``; the last two come from treating ``v`` as a response.
     """
-    design, covariance, estimator = solution.design, solution.covariance, solution.estimator
-    chunk, factor = solution.chunk(np.arange(1)), _factor_of_column(design)
+    design = solution.design
+    covariance = solution.covariance
+    estimator = solution.estimator
+    chunk = solution.chunk(np.arange(1))
+    factor = _factor_of_column(design)
     whitener = estimator.moments(chunk.basis, chunk.present, theta[None]).whitener[0]
     total = np.sum((new.X @ chunk.basis.inverse[0] @ whitener.T) ** 2, axis=1)
     z, known = new.U @ covariance.scaling, new.codes[:, factor] >= 0
     loading = z @ covariance.matrix(theta)
     total += np.sum(z * loading * (known | (weights is not None)), axis=1)
-    rows, n = np.flatnonzero(known.any(axis=1)), len(design.rows)
+    rows = np.flatnonzero(known.any(axis=1))
+    n = len(design.rows)
 
     def explained(part: slice) -> Array:
         some = rows[part]

@@ -107,7 +107,7 @@ class ReferenceGrid:
         if chunk.covariates:
             scope = design.image_scope(chunk.covariates)
             design.encoder.image_values(scope)  # lets scale() and its kind learn each voxel's values
-            on_grid = Scope(self.cells, design.functions, scope.states, images=numbers)
+            on_grid = Scope(table=self.cells, functions=design.functions, states=scope.states, images=numbers)
             given = {name: values.ravel() for name, values in design.encoder.image_values(on_grid).items()}
         table = self.cells.iloc[np.tile(np.arange(len(self.cells)), count)]
         encoder = design.encoder.on(table.assign(**{name: x.ravel() for name, x in numbers.items()}), given)

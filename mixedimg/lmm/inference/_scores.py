@@ -32,22 +32,28 @@ def _turned(M: Array, d: Array) -> tuple[Array, Array]:
 
     A contrast and its negative get exactly opposite last columns.
     """
-    r, sign = M.shape[1], np.sign(np.take_along_axis(M, np.abs(M).argmax(axis=2)[..., None], 2))
+    r = M.shape[1]
+    sign = np.sign(np.take_along_axis(M, np.abs(M).argmax(axis=2)[..., None], 2))
     Q, R = np.linalg.qr(transposed(M * sign + 0.0), mode="complete")
-    axes, direction = Q[..., :r], transposed(sign) * np.sign(np.diagonal(R, axis1=1, axis2=2))[:, None]
+    axes = Q[..., :r]
+    direction = transposed(sign) * np.sign(np.diagonal(R, axis1=1, axis2=2))[:, None]
     beta = axes @ np.linalg.solve(transposed(R[:, :r]), d[..., None] * sign)
     return np.concatenate([Q[..., r:], axes * direction], axis=2), beta
 
 
 def _plain_basis(Qt: Array) -> OrthonormalBasis:
     identity = np.eye(Qt.shape[1])[None]
-    return OrthonormalBasis(np.ascontiguousarray(Qt), identity, identity)
+    return OrthonormalBasis(Qt=np.ascontiguousarray(Qt), R=identity, inverse=identity)
 
 
 def _decorrelated(serial: Serial, tau: Array, present: Array, values: Array) -> Array:
     """The inverse of each voxel's serial correlation, which is tridiagonal over the rows that it has, times values."""
-    order, voxels = serial_lags(serial)[0], np.arange(len(values))[:, None]
-    time, chain, seen, x = serial.time[order], serial.chain[order], present[:, order], values[:, order]
+    order = serial_lags(serial)[0]
+    voxels = np.arange(len(values))[:, None]
+    time = serial.time[order]
+    chain = serial.chain[order]
+    seen = present[:, order]
+    x = values[:, order]
     latest = np.maximum.accumulate(np.where(seen, np.arange(len(order)), -1), axis=1)
     before = np.column_stack([np.full(len(x), -1), latest[:, :-1]])
     follows = seen & (before >= 0) & (chain[before] == chain)
@@ -63,14 +69,13 @@ class _ScoreSplitter:
     """Splits one restriction's evidence among blocks, under the null model or under the fitted one."""
 
     def __init__(self, solution: Solution, restriction: Restriction, rank: int, blocks: Blocks, *, null: bool) -> None:
-        self.full, codes = Estimator(blocks.design) if blocks.given else solution.estimator, blocks.codes
-        self.restriction, self.rank, self.k, self.null, self.blocks = (
-            restriction,
-            rank,
-            self.full.p - rank,
-            null,
-            blocks,
-        )
+        self.full = Estimator(blocks.design) if blocks.given else solution.estimator
+        codes = blocks.codes
+        self.restriction = restriction
+        self.rank = rank
+        self.k = self.full.p - rank
+        self.null = null
+        self.blocks = blocks
         self.bare, self.reduced = (
             Estimator(blocks.design.with_columns(p), self.full.covariance.scaling) for p in (0, self.k)
         )
@@ -87,18 +92,22 @@ class _ScoreSplitter:
     def split(self, chunk: Chunk) -> Array:
         """Each block's scores and, under the null model, its overlaps: (voxels, 1 + k, r, blocks)."""
         design, present, k = self.full.design, chunk.present, self.k
-        X, (L, d) = self.blocks.widened(chunk.X), self.restriction.constraints(chunk)
+        X = self.blocks.widened(chunk.X)
+        L, d = self.restriction.constraints(chunk)
         own = self.full.basis(X) if chunk.covariates else self.full.common_basis
         rotation, beta = _turned(self.blocks.padded(L) @ own.inverse, d)
-        X, Y = X @ own.inverse, chunk.responses() - design.offset
+        X = X @ own.inverse
+        Y = chunk.responses() - design.offset
         basis = _plain_basis(transposed(rotation) @ own.Qt)
         if self.null:
             Y = Y - (X @ beta)[..., 0]
             fit = self.reduced.fit(_plain_basis(basis.Qt[:, :k]), Y, present, Settings.choose(design))
             residual = Y - (X @ rotation[..., :k] @ fit.beta[..., None])[..., 0]
         else:
-            fit, residual = chunk.estimates, chunk.departures()
-        theta, residual = np.nan_to_num(fit.theta), np.nan_to_num(residual / fit.sigma[:, None], posinf=0, neginf=0)
+            fit = chunk.estimates
+            residual = chunk.departures()
+        theta = np.nan_to_num(fit.theta)
+        residual = np.nan_to_num(residual / fit.sigma[:, None], posinf=0, neginf=0)
         columns = self.full.moments(basis, present, theta).whitener @ transposed(X @ rotation)
         others = np.concatenate([residual[:, None], columns[:, : k * self.null]], axis=1)
         terms = (others * self._solved(columns[:, k + a], present, theta)[:, None] for a in range(self.rank))

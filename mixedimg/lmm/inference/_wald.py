@@ -45,7 +45,8 @@ class Restriction(NamedTuple):
 
     def constraints(self, chunk: Chunk) -> tuple[Array, Array]:
         """The independent rows as ``L beta = d``: (1 or voxels, r, p) and (1 or voxels, r)."""
-        rows, chosen = self.rows(chunk), slice(None) if self.independent is None else self.independent
+        rows = self.rows(chunk)
+        chosen = slice(None) if self.independent is None else self.independent
         return rows[:, chosen, :-1], (self.d - rows[..., -1])[:, chosen]
 
     def typical_rows(self, solution: Solution, voxels: Array) -> Array:
@@ -78,7 +79,7 @@ def joint_restriction(solution: Solution, L: Array, d: Array) -> Restriction:
     implied = d[independent] @ regress(standard[:, independent], standard)[0]
     if not np.allclose(implied, d, rtol=1e-7, atol=1e-9 * np.abs(d).max()):
         raise FormulaError("The equations of this hypothesis contradict each other.")
-    return Restriction(fixed_rows(L), d, independent)
+    return Restriction(rows=fixed_rows(L), d=d, independent=independent)
 
 
 def ddf_method(design: Design, settings: Settings, ddf: str | None) -> str:
@@ -180,13 +181,16 @@ class Precision:
 
     def test(self, restriction: Restriction) -> WaldStatistics:
         """Test one restriction."""
-        rows, estimates = restriction.rows(self.chunk), self.chunk.estimates
+        rows = restriction.rows(self.chunk)
+        estimates = self.chunk.estimates
         M, estimable = self.whiten(rows[..., :-1])
         blank = np.where(estimable, 0.0, np.nan)
         estimate = (rows[..., :-1] @ estimates.beta[..., None])[..., 0] + rows[..., -1] + blank
         se = self._se(M) + blank
         if restriction.independent is None:
-            return WaldStatistics(estimate, se, (estimate - restriction.d) / se, self._df(M) + blank)
+            return WaldStatistics(
+                estimate=estimate, se=se, stat=(estimate - restriction.d) / se, df=self._df(M) + blank
+            )
         M = np.where(estimable[..., None], M, 0.0)
         departure = (estimate - restriction.d) / estimates.sigma[:, None]
         axes, triangle, kept = orthonormalise(transposed(M[:, restriction.independent]))
@@ -194,7 +198,7 @@ class Precision:
         u[~kept.all(axis=1)] = np.nan
         F, df = self._joint(M, axes, u)
         blank = blank.sum(axis=1, keepdims=True)
-        return WaldStatistics(estimate, se, F[:, None] + blank, df[:, None] + blank)
+        return WaldStatistics(estimate=estimate, se=se, stat=F[:, None] + blank, df=df[:, None] + blank)
 
     def _se(self, M: Array) -> Array:
         return np.asarray(np.sqrt(np.sum(self._inflated(M) * M, axis=2)) * self.chunk.estimates.sigma[:, None])
@@ -216,8 +220,10 @@ class Precision:
         """The scale of F and its degrees of freedom: Eq. 34 of Masaki (2014)."""
         count, rank, _ = axes.shape
         P = axes[:, None] @ self.changes @ transposed(axes)[:, None]
-        traces, flat = np.einsum("vjaa->vj", P), P.reshape(count, -1, rank * rank)
-        a1, a2 = np.einsum("vj,vjk,vk->v", traces, self.W, traces), np.sum(self.W @ flat * flat, axis=(1, 2))
+        traces = np.einsum("vjaa->vj", P)
+        flat = P.reshape(count, -1, rank * rank)
+        a1 = np.einsum("vj,vjk,vk->v", traces, self.W, traces)
+        a2 = np.sum(self.W @ flat * flat, axis=(1, 2))
         b = (a1 + 6.0 * a2) / (2.0 * rank)
         g = ((rank + 1) * a1 - (rank + 4) * a2) / ((rank + 2) * a2)
         c1, c2, c3 = np.array([g, rank - g, rank + 2 - g]) / (3 * rank + 2 * (1 - g))
@@ -251,7 +257,8 @@ class SandwichPrecision(Precision):
 
     def _joint(self, M: Array, axes: Array, u: Array) -> tuple[Array, Array]:  # noqa: ARG002
         """Hotelling's T² with matched degrees of freedom, which clubSandwich calls HTZ."""
-        rank, wishart = axes.shape[1], self.sandwich.df(axes)
+        rank = axes.shape[1]
+        wishart = self.sandwich.df(axes)
         df = np.where(wishart > rank - 1 + 1e-9, wishart - rank + 1, np.nan)
         departure = u[..., 0] * self.chunk.estimates.sigma[:, None]
         length = np.sum(best_contrast(self.sandwich.covariance(axes), departure) * departure, axis=1)
@@ -298,7 +305,8 @@ def wald_tests(
 
 def estimable_coefficients(solution: Solution) -> Array:
     """Beta (voxels, p), with NaN for what a voxel's rows cannot estimate."""
-    beta, deficient = solution.estimates.beta.copy(), solution.has_fit & ~solution.estimates.kept.all(axis=1)
+    beta = solution.estimates.beta.copy()
+    deficient = solution.has_fit & ~solution.estimates.kept.all(axis=1)
     if deficient.any():
         each = Restriction(fixed_rows(np.eye(beta.shape[1])))
         found = solution.collect(lambda c: Precision(c, "satterthwaite").test(each)[:1], "Testing", where=deficient)

@@ -46,12 +46,14 @@ class WorkingModel:
     @classmethod
     def pooled(cls, solution: Solution, blocks: Blocks, shrinkage: float) -> WorkingModel:
         """With the median covariance of a solution."""
-        theta, stacks = pooled_theta(solution, blocks.given, shrinkage), rows_by_size(blocks.codes)
+        theta = pooled_theta(solution, blocks.given, shrinkage)
+        stacks = rows_by_size(blocks.codes)
         roots = (np.linalg.cholesky(solution.covariance.dense(theta[None], rows)[0]) for rows in stacks)
         entries = np.concatenate([transposed(np.linalg.inv(root)).ravel() for root in roots])
         order = np.concatenate([rows.ravel() for rows in stacks])
         sizes = np.concatenate([np.full(*rows.shape) for rows in stacks])
-        starts, lengths = np.append(0, np.cumsum(sizes)), np.repeat(sizes, sizes)
+        starts = np.append(0, np.cumsum(sizes))
+        lengths = np.repeat(sizes, sizes)
         ends = np.append(0, np.cumsum(lengths))
         places = np.arange(len(entries)) + np.repeat(np.repeat(starts[:-1], sizes) - ends[:-1], lengths)
         return cls(order=order, codes=blocks.codes[order], starts=starts, W=sparse.csc_array((entries, places, ends)))

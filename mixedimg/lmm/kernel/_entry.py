@@ -80,9 +80,17 @@ def _confounded(chart: Chart, sums: Sums) -> bool:
 
 @entry
 def fit_voxels(
-    engine: Engine, voxel: Voxel, sums: Sums, slopes: Derivatives, chart: Chart, search: Search,
-    X: Array, Y: Array, present: Array, out: Estimates,
-) -> None:  # fmt: skip
+    engine: Engine,
+    voxel: Voxel,
+    sums: Sums,
+    slopes: Derivatives,
+    chart: Chart,
+    search: Search,
+    X: Array,
+    Y: Array,
+    present: Array,
+    out: Estimates,
+) -> None:
     """Fit every voxel. Those without a fit get only a status and a count of rows."""
     p = X.shape[1]
     for v in range(len(Y)):
@@ -144,9 +152,17 @@ def voxel_moments(
 
 @entry
 def voxel_effects(
-    engine: Engine, voxel: Voxel, sums: Sums, X: Array, Y: Array, present: Array, theta: Array,
-    given_beta: bool, means: Array, covariances: Array,
-) -> None:  # fmt: skip
+    engine: Engine,
+    voxel: Voxel,
+    sums: Sums,
+    X: Array,
+    Y: Array,
+    present: Array,
+    theta: Array,
+    given_beta: bool,
+    means: Array,
+    covariances: Array,
+) -> None:
     """The BLUPs of every voxel, and their covariances over ``sigma^2`` if there is room for them."""
     p = X.shape[1]
     for v in range(len(Y)):
@@ -159,9 +175,17 @@ def voxel_effects(
 
 @entry
 def voxel_profile(
-    engine: Engine, voxel: Voxel, sums: Sums, slopes: Derivatives, X: Array, Y: Array, present: Array,
-    theta: Array, reml: bool, out: Profile,
-) -> None:  # fmt: skip
+    engine: Engine,
+    voxel: Voxel,
+    sums: Sums,
+    slopes: Derivatives,
+    X: Array,
+    Y: Array,
+    present: Array,
+    theta: Array,
+    reml: bool,
+    out: Profile,
+) -> None:
     """Evaluate every voxel at its ``theta``, without a search."""
     p = X.shape[1]
     for v in range(len(Y)):

@@ -64,7 +64,9 @@ def new_chart(pairs: Array, terms: Array, range_bounds: Array, s: int) -> Chart:
     """Allocate the chart of one thread."""
     q = int(terms[-1])
     return Chart(
-        pairs, terms, range_bounds,
+        pairs,
+        terms,
+        range_bounds,
         axes=np.zeros((q, q)),
         d=np.zeros(q),
         noisy=np.zeros(q),
@@ -80,7 +82,7 @@ def new_chart(pairs: Array, terms: Array, range_bounds: Array, s: int) -> Chart:
         free=np.zeros(s, bool),
         step=np.zeros(s),
         direction=np.zeros(s),
-    )  # fmt: skip
+    )
 
 
 @inner

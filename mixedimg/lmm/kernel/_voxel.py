@@ -43,7 +43,11 @@ def new_voxel(order: Array, root_weight: Array, offset: Array, codes: Array, wid
     """Allocate the state of one thread."""
     n, levels = len(order), int(codes.max(initial=-1)) + 1
     return Voxel(
-        order.astype(np.uint32), root_weight, offset, codes.astype(np.uint32), widest,
+        order.astype(np.uint32),
+        root_weight,
+        offset,
+        codes.astype(np.uint32),
+        widest,
         Z=aligned(p + 1, n),
         present=np.zeros(np.count_nonzero(root_weight), bool),
         observed=np.zeros(n, bool),
@@ -57,7 +61,7 @@ def new_voxel(order: Array, root_weight: Array, offset: Array, codes: Array, wid
         ols=np.zeros(p),
         overlaps=np.zeros(p + 1),
         counts=np.zeros(3, np.int64),
-    )  # fmt: skip
+    )
 
 
 @inner

@@ -67,7 +67,12 @@ def _subject(test: HypothesisTest) -> dict[str, Any]:
 
 
 def _test_entry(test: HypothesisTest, name: str, field: str, about: dict[str, Any]) -> Entry:
-    return Entry(f"{test._name} {field}", about | {"field": field}, partial(test._vector, name), test._meaning(name))
+    return Entry(
+        label=f"{test._name} {field}",
+        details=about | {"field": field},
+        values=partial(test._vector, name),
+        meaning=test._meaning(name),
+    )
 
 
 def test_entries(tests: Sequence[HypothesisTest | CorrectedTest]) -> Iterator[Entry]:
@@ -84,19 +89,28 @@ def test_entries(tests: Sequence[HypothesisTest | CorrectedTest]) -> Iterator[En
             about |= {"sign_of": test._direction} if test._direction else {}
             yield from (_test_entry(signed, name, field, about) for name, field in _SIGNED_FIELDS.items())
     for one in (test for test in tests if isinstance(test, CorrectedTest)):
-        label, about = f"{one.test._name} {one.method.replace('-', ' ')}", _subject(one.test)
+        label = f"{one.test._name} {one.method.replace('-', ' ')}"
+        about = _subject(one.test)
         about |= {"method": one.test.method, "correction": one.description, "alpha": one.alpha}
         if one.basis is not one.test:
             details = about | {"method": one.basis.method, "field": "uncorrected p"}
-            yield Entry(f"{label} uncorrected p", details, partial(one.basis._vector, "p"), Meaning("p value"))
+            yield Entry(
+                label=f"{label} uncorrected p",
+                details=details,
+                values=partial(one.basis._vector, "p"),
+                meaning=Meaning("p value"),
+            )
         intents = {"p": "p value", "z": "z score", "clusters": "label"}
         if one.test.kind == "F" and one.test._signed is not None:
             intents["signed z"] = "z score"
         for field, intent in intents.items():
             yield Entry(
-                f"{label} {field}", about | {"field": f"corrected {field}"}, partial(one._field, field), Meaning(intent)
+                label=f"{label} {field}",
+                details=about | {"field": f"corrected {field}"},
+                values=partial(one._field, field),
+                meaning=Meaning(intent),
             )
-        yield Entry(f"{label} table", about, one.clusters)
+        yield Entry(label=f"{label} table", details=about, values=one.clusters)
 
 
 def fit_entries(maps: Result) -> Iterator[Entry]:
@@ -104,4 +118,4 @@ def fit_entries(maps: Result) -> Iterator[Entry]:
     estimates = maps._solution.estimates
     others = {"loglik": -0.5 * maps._deviance(), "nobs": estimates.nobs, "status": estimates.status}
     for name, values in (maps._variance_parameters() | others).items():
-        yield Entry(name, {"parameter": name, "field": "value"}, values.copy)
+        yield Entry(label=name, details={"parameter": name, "field": "value"}, values=values.copy)

@@ -35,11 +35,13 @@ def residual_figure(fitted: Array, scaled: Array) -> Figure:
 
 def ranef_figure(effects: pd.DataFrame, errors: pd.DataFrame) -> Figure:
     """A panel for each random column, with the levels in the order of the first."""
-    order, (count, q) = np.argsort(effects.iloc[:, 0].to_numpy()), effects.shape
+    order = np.argsort(effects.iloc[:, 0].to_numpy())
+    count, q = effects.shape
     size = (1.0 + 3.5 * q, min(2.0 + 0.16 * count, 9.0))
     figure, axes = plt.subplots(1, q, figsize=size, layout="constrained", sharey=True, squeeze=False)
     for k, ax in enumerate(axes[0]):
-        x, margin = effects.iloc[order, k], special.ndtri(0.975) * errors.iloc[order, k]
+        x = effects.iloc[order, k]
+        margin = special.ndtri(0.975) * errors.iloc[order, k]
         ax.errorbar(x, np.arange(count), xerr=margin, fmt="o", markersize=3, elinewidth=0.8, ecolor="0.6")
         ax.axvline(0.0, color="0.3", linewidth=1)
         ax.set(title=literal(effects.columns[k]), xlabel="BLUP with 95% interval")
@@ -52,7 +54,8 @@ def ranef_figure(effects: pd.DataFrame, errors: pd.DataFrame) -> Figure:
 def draw_trajectories(ax: Any, trajectories: Trajectories) -> dict[str, Line2D]:
     """Draw each subject under the population's lines, and return the entries of a legend."""
     rows, population, time, response, color, ticks = trajectories
-    legend, faint = {}, float(np.clip(30 / max(rows["subject"].nunique(), 1), 0.25, 0.7))
+    legend = {}
+    faint = float(np.clip(30 / max(rows["subject"].nunique(), 1), 0.25, 0.7))
     for k, (name, part) in enumerate(rows.sort_values("time").groupby("color", observed=False, dropna=False)):
         shade = f"C{k % 10}"
         ax.scatter(part["time"], part["observed"], color=shade, **POINTS | {"alpha": 0.35})

@@ -182,7 +182,8 @@ class Maps(Result):
         overwrite
             Whether to replace an earlier export in that folder.
         """
-        design, asked = self._solution.design, as_tests(self, tests, ddf)
+        design = self._solution.design
+        asked = as_tests(self, tests, ddf)
         covered = {(test._name, test.method) for test in map(uncorrected, asked)}
         lacking = [name for name in design.fixed.names if (name, self._method(ddf)[1]) not in covered]
         results = [*as_tests(self, lacking, ddf, warns=False), *asked, *(self._term_tests(anova, ddf) if anova else [])]
@@ -230,7 +231,8 @@ class Maps(Result):
         from mixedimg.lmm.results._report import maps_page
         from mixedimg.report._maps import read_background
 
-        file, design = report_path(path, overwrite), self._solution.design
+        file = report_path(path, overwrite)
+        design = self._solution.design
         if time is not None:
             get_column(design.table, time)
         with recording():

@@ -207,7 +207,8 @@ class Fit(Result):
         random = flag("random", random)
         warn_unused({"weights": weights is not None and not observation}, "without interval='prediction'")
         if new is None:
-            table, rows = design.table.iloc[design.rows[self._rows]], fitted_rows(solution, self._rows)
+            table = design.table.iloc[design.rows[self._rows]]
+            rows = fitted_rows(solution, self._rows)
             rows = rows if random else rows._replace(codes=np.full_like(rows.codes, -1))
             weights = design.weights[self._rows] if weights is None else weights
         else:

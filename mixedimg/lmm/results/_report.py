@@ -85,14 +85,16 @@ def _describe_warnings(page: Page, maps: Result, corrected: Sequence[CorrectedTe
 
 def _axes(design: Design, hypothesis: str, time: str | None) -> tuple[str | None, str | None]:
     """The columns to draw a peak over and to colour it by: those that change within subjects, or that are tested."""
-    variables, main = variables_of(design), design.groupings[0] if design.groupings else None
+    variables = variables_of(design)
+    main = design.groupings[0] if design.groupings else None
     within = {name for name, x in variables.items() if main and x.groupby(main.codes).nunique().max() > 1}
     sloped = {name for name in variables if main and any(name in source for source in main.sources)}
     if time is None:
         time = max(
-            variables, default=None,
+            variables,
+            default=None,
             key=lambda name: (name in within, name in sloped, name in hypothesis, not is_categorical(variables[name])),
-        )  # fmt: skip
+        )
     colours = [
         name for name, x in variables.items() if name != time and is_categorical(x) and x.nunique() <= _MOST_COLOURS
     ]

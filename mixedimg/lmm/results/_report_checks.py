@@ -27,7 +27,8 @@ def _describe_coding(page: Page, design: Design) -> None:
     rows = []
     for name, coding in design.encoder.codings.items():
         if coding.contrasts is not None:
-            kind, levels = contrast_kind(coding.levels, coding.contrasts), coding.levels
+            kind = contrast_kind(coding.levels, coding.contrasts)
+            levels = coding.levels
             rows.append([name, kind, listing(levels), _COMPARISONS[kind].format(first=levels[0], last=levels[-1])])
     if rows:
         page.table("Contrast coding", pd.DataFrame(rows, columns=["Factor", "Contrasts", "Levels", "They compare"]))
@@ -40,12 +41,13 @@ def _describe_slopes(page: Page, solution: Solution) -> None:
     if not slopes:
         page.text(f"No random slope is missing: no other main effect varies within {subjects.name}.")
     for slope in slopes:
-        term, size = slope.term, f"{abs(slope.excess):.1%} {'more' if slope.excess > 0 else 'less'}"
+        term = slope.term
+        size = f"{abs(slope.excess):.1%} {'more' if slope.excess > 0 else 'less'}"
         evidence = f"subjects' own slopes explain {size} of their residuals than chance would (p = {slope.p:.2g})"
         if np.isnan(slope.p):
             page.text(f"The subjects have too few scans to tell a random slope of {term} from noise.")
         elif slope.notable:
-            serial = " The serial correlation may account for that." * (solution.design.serial is not None)
+            serial = " The serial correlation may account for that." if solution.design.serial is not None else ""
             page.caution(
                 f"A random slope of {term} seems to be missing: {evidence}.{serial} {_CONSEQUENCE} Consider adding "
                 f"{term} to the random effects of {subjects.name}."

@@ -17,7 +17,8 @@ from mixedimg.report._style import POINTS, literal
 def scans_figure(scans: pd.DataFrame) -> Figure:
     """The size of each scan's residuals, in the table's order."""
     figure, ax = plt.subplots(figsize=(9, 2.6), layout="constrained")
-    flagged, position = scans["stands_out"].to_numpy(), np.arange(len(scans))
+    flagged = scans["stands_out"].to_numpy()
+    position = np.arange(len(scans))
     ax.scatter(position[~flagged], scans["rms"][~flagged], color="0.35", **POINTS)
     ax.scatter(position[flagged], scans["rms"][flagged], color="#d84010", s=24)
     for k in np.argsort(-scans["rms"].fillna(0).to_numpy())[: min(flagged.sum(), 8)]:

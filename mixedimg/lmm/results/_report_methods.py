@@ -44,7 +44,10 @@ def _tested_by(test: HypothesisTest, cite: Citations) -> str:
 
 def methods_paragraph(solution: Solution, space: Space, corrected: Sequence[CorrectedTest]) -> tuple[str, list[str]]:
     """What was done, in the past tense, and the works that it cites."""
-    design, settings, estimates, cite = solution.design, solution.settings, solution.estimates, Citations()
+    design = solution.design
+    settings = solution.settings
+    estimates = solution.estimates
+    cite = Citations()
     sentences = []
     if settings.fwhm:
         sentences.append(f"The scans were smoothed within the mask by a Gaussian kernel of {settings.fwhm:g} mm FWHM.")
@@ -62,7 +65,7 @@ def methods_paragraph(solution: Solution, space: Space, corrected: Sequence[Corr
             f"Residuals had a continuous-time first-order autoregression in {design.serial.time_name} within "
             f"{design.serial.group_name}."
         )
-    sentences += ["Scans were weighted."] * bool((design.weights != 1).any())
+    sentences += ["Scans were weighted."] if (design.weights != 1).any() else []
     if lost := len(design.table) - len(design.rows):
         sentences.append(f"{counted(lost, 'further scan')} lacked a value that the model needs and had been left out.")
     if incomplete := int(np.sum(solution.has_fit & (estimates.nobs < len(design.rows)))):

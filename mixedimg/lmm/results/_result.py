@@ -152,7 +152,8 @@ class Result(ABC):
         self, restrictions: Sequence[tuple[str, Restriction]], ddf: str | None, load: int = 0
     ) -> list[HypothesisTest]:
         """Labelled restrictions of one test each, in one pass over the voxels."""
-        solution, (key, method) = self._solution, self._method(ddf)
+        solution = self._solution
+        key, method = self._method(ddf)
         with recording() as said:
             found = wald_tests(solution, key, [restriction for _, restriction in restrictions], load=load)
         tests = []
@@ -190,11 +191,10 @@ class Result(ABC):
         return tests
 
     def _coefficient_tests(self, ddf: str | None) -> dict[str, HypothesisTest]:
-        (key, method), design = self._method(ddf), self._solution.design
-        names, fitted = (
-            design.fixed.names,
-            FittedRestriction(self._solution, Restriction(fixed_rows(np.eye(len(design.fixed.names))))),
-        )
+        key, method = self._method(ddf)
+        design = self._solution.design
+        names = design.fixed.names
+        fitted = FittedRestriction(self._solution, Restriction(fixed_rows(np.eye(len(design.fixed.names)))))
         tests = t_tests(
             wald_tests(self._solution, key, [fitted.restriction])[0], list(names), method, self._space, fitted
         )
@@ -222,7 +222,10 @@ class Result(ABC):
         """
         design = self._solution.design
         terms = term_hypotheses(design, type)
-        restrictions = [(term, Restriction(rows, 0.0, np.ones(count, bool))) for term, (rows, count) in terms.items()]
+        restrictions = [
+            (term, Restriction(rows=rows, d=0.0, independent=np.ones(count, bool)))
+            for term, (rows, count) in terms.items()
+        ]
         tests = self._test_restrictions(restrictions, ddf, load=design.fixed.X.size)
         if not isinstance(self._space, Single):
             tests = [
@@ -346,7 +349,7 @@ class Result(ABC):
         level
             The coverage of each subject's interval.
         """
-        request = Request(time, at, group, threshold, direction, level)
+        request = Request(time=time, at=at, group=group, threshold=threshold, direction=direction, level=level)
         return delta_age(self._solution, self._space, request, new, images, weights)
 
     def regress_ranef(self, terms: str, effect: str = "(Intercept)", *, group: str | None = None) -> Result:
@@ -412,7 +415,8 @@ def anova(
     if not (isinstance(smaller, Result) and isinstance(larger, Result)):
         raise ModelError("anova compares two fitted results. For the terms of one, call its own anova().")
     small, large = sorted((smaller._solution, larger._solution), key=lambda s: s.estimator.p + s.covariance.size)
-    (form, masks), (other_form, other_masks) = encode_space(smaller._space), encode_space(larger._space)
+    form, masks = encode_space(smaller._space)
+    other_form, other_masks = encode_space(larger._space)
     if form | {"format": None} != other_form | {"format": None} or not np.array_equal(
         masks.get("mask", 0), other_masks.get("mask", 0)
     ):

@@ -23,7 +23,8 @@ def heading(solution: Solution) -> str:
 def _random_effects(fit: Result) -> TextTable:
     covariance, estimates = fit._solution.covariance, fit._solution.estimates
     found = {name: float(value[0]) for name, value in covariance.parameters(estimates.theta, estimates.sigma).items()}
-    components, rows = list(covariance.components()), []
+    components = list(covariance.components())
+    rows = []
     for term, a, b, name in components:
         if a == b:
             position = a - term.columns.start
@@ -38,13 +39,17 @@ def _random_effects(fit: Result) -> TextTable:
         ["Residual", "", f"{fit.sigma**2:.5g}", f"{fit.sigma:.5g}", ""],
     ]
     width = max(len(row[-1]) for row in rows[1:])
-    return TextTable("Random effects", [[*row[:-1], row[-1].ljust(width)] if width else row[:-1] for row in rows], 2)
+    return TextTable(
+        title="Random effects",
+        rows=[[*row[:-1], row[-1].ljust(width)] if width else row[:-1] for row in rows],
+        labels=2,
+    )
 
 
 def _fixed_effects(fit: Result, ddf: str) -> TextTable:
     rows = [["", "Estimate", "Std. Error", "df", "t value", "Pr(>|t|)", ""]]
     for name, (estimate, se, df, t, p) in pd.DataFrame(fit.coef_table(ddf)).iterrows():
-        stars = "*" * sum(p < bound for bound in (0.05, 0.01, 0.001)) or "." * (p < 0.1)
+        stars = "*" * sum(p < bound for bound in (0.05, 0.01, 0.001)) or ("." if p < 0.1 else "")
         shown = "<1e-300" if p < 1e-300 else f"{p:.3g}"
         rows.append([str(name), f"{estimate:.6g}", f"{se:.6g}", f"{df:.2f}", f"{t:.3f}", shown, stars.ljust(3)])
     if ddf == "sandwich":
@@ -56,7 +61,8 @@ def _fixed_effects(fit: Result, ddf: str) -> TextTable:
 def _correlations(vcov: pd.DataFrame) -> TextTable | str:
     if not 1 < len(vcov) <= 12:
         return ""
-    names, sd = list(vcov.index), np.sqrt(np.diag(vcov))
+    names = list(vcov.index)
+    sd = np.sqrt(np.diag(vcov))
     correlation = vcov.to_numpy() / np.outer(sd, sd)
     rows = [
         [name, *(f"{r:.3f}" if k < i else "" for k, r in enumerate(correlation[i, :-1]))]
@@ -82,7 +88,11 @@ def summarise(fit: Result, ddf: str, vcov: pd.DataFrame, residuals: pd.Series | 
     if residuals is not None:
         quartiles = np.quantile(residuals, [0, 0.25, 0.5, 0.75, 1])
         parts.append(
-            TextTable("Scaled residuals", [["Min", "1Q", "Median", "3Q", "Max"], [f"{x:.4f}" for x in quartiles]], 0)
+            TextTable(
+                title="Scaled residuals",
+                rows=[["Min", "1Q", "Median", "3Q", "Max"], [f"{x:.4f}" for x in quartiles]],
+                labels=0,
+            )
         )
     spread = f"Residual standard error: {fit.sigma:.6g}, R-squared: {fit.r2()['marginal']:.4f}"
     parts += [_random_effects(fit) if groups else spread, "\n".join(size), _fixed_effects(fit, ddf)]

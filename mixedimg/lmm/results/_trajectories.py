@@ -32,7 +32,8 @@ def trajectories(fit: Result, time: str, group: str | None, color: str | None) -
     chunk = solution.chunk(np.arange(1))
     present = np.flatnonzero(chunk.present[0])
     table = design.table.iloc[design.rows[present]]
-    value, ticks = from_column(get_column(table, time)), tuple[str, ...]()
+    value = from_column(get_column(table, time))
+    ticks = tuple[str, ...]()
     if isinstance(value, Factor | Logical):
         ticks = as_factor(value).used_levels()
         value = as_factor(value).with_levels(ticks).codes.astype(float)
@@ -42,7 +43,12 @@ def trajectories(fit: Result, time: str, group: str | None, color: str | None) -
     shades = None if color is None else as_factor(from_column(get_column(table, color)))
     rows["color"] = "" if shades is None else pd.Categorical.from_codes(shades.codes, pd.Index(shades.levels))
     return Trajectories(
-        rows, _population_lines(fit, time, rows["time"], ticks, color), time, design.response, color, ticks
+        rows=rows,
+        population=_population_lines(fit, time, rows["time"], ticks, color),
+        time=time,
+        response=design.response,
+        color=color,
+        ticks=ticks,
     )
 
 

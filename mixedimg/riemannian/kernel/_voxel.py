@@ -26,7 +26,7 @@ from mixedimg.riemannian.kernel._symmetric import (
     plus,
     store,
     times,
-)  # fmt: skip
+)
 
 _FEWEST_SUBJECTS = 3
 _FLOOR = 0.01  # a prior's variance is at least this share of the typical sampling variance

@@ -35,7 +35,12 @@ class Brain:
         template = datasets.load_mni152_template(resolution)
         inside = np.asarray(datasets.load_mni152_brain_mask(resolution).dataobj) > 0
         white = datasets.load_mni152_wm_template(resolution).get_fdata()[inside].clip(0.0, 1.0)
-        return cls(resolution, template, Volume(inside, template.affine, _MNI_152), white)
+        return cls(
+            resolution=resolution,
+            template=template,
+            space=Volume(mask=inside, affine=template.affine, space_code=_MNI_152),
+            white=white,
+        )
 
     def noise(self, rng: np.random.Generator) -> Array:
         """A smooth Gaussian field of unit variance, over the voxels in the mask."""

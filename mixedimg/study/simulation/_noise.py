@@ -21,7 +21,8 @@ def correlated_noise(
     sizes = [fft.next_fast_len(2 * size + int(8 * rho)) for size in shape]
     lags = np.meshgrid(*(np.minimum(np.arange(n), n - np.arange(n)) for n in sizes), indexing="ij", sparse=True)
     spectrum = np.maximum(fft.fftn(correlation(np.sqrt(sum(lag**2 for lag in lags)) / rho)).real, 0.0)
-    gain, fields = np.sqrt(spectrum / spectrum.sum()).astype(np.float32), []
+    gain = np.sqrt(spectrum / spectrum.sum()).astype(np.float32)
+    fields = []
     for _ in range(-(-count // 2)):  # the real and the imaginary part are independent
         white = rng.standard_normal((*sizes, 2), np.float32).view(np.complex64)[..., 0]
         field = fft.fftn(white * gain)[tuple(map(slice, shape))].ravel()

@@ -49,4 +49,4 @@ def box_space(shape: Any, spacing: float) -> Volume:
         raise MixedimgError(f"shape must be three numbers of voxels, not {shape!r}.")
     for size in shape:
         require_count("Each side of shape", size)
-    return Volume(np.ones(shape, bool), np.diag([spacing] * 3 + [1.0]), 2)
+    return Volume(mask=np.ones(shape, bool), affine=np.diag([spacing] * 3 + [1.0]), space_code=2)

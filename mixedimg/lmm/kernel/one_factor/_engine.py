@@ -66,7 +66,10 @@ def new_one_factor(U: Array, starts: Array, lanes: Array, pairs: Array, w: int) 
     m = -(-len(lanes) // 16) * 16  # padding subjects add nothing, and spare loops a scalar tail
     t, white, both = aligned(w * q, m), aligned(q, m), q * (q + 1)
     return OneFactor(
-        U, starts, lanes, pairs,
+        U,
+        starts,
+        lanes,
+        pairs,
         Q=aligned(q, n),
         remainder=aligned(w, n),
         within=np.zeros((w, w)),
@@ -82,7 +85,7 @@ def new_one_factor(U: Array, starts: Array, lanes: Array, pairs: Array, w: int) 
         BB=np.zeros((w * q, w * q)),
         AH=aligned(both, m),
         AHAH=np.zeros((both, both)),
-    )  # fmt: skip
+    )
 
 
 @inner

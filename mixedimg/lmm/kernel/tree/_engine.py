@@ -66,14 +66,16 @@ def new_tree(plan: Plan, U: Array, w: int) -> Tree:
     leaves = ((r + x)[stage == 0] ** 2).sum()
     fronts_at = np.concatenate([[0], np.cumsum(sizes**2 * lengths)])
     return Tree(
-        plan, U, fronts_at,
+        plan,
+        U,
+        fronts_at,
         fronts=np.zeros(fronts_at[-1]),
         leaves=np.zeros(leaves if leaves <= _LARGEST_CACHE and not len(plan.chain) else 0),
         store=np.zeros((r * (r + x)).sum()),
         traces=np.zeros(lengths[-1]),
         roots=np.zeros((len(known) - 1, widest**2)),
         buffer=np.zeros(max(*room, (rows + 5) * (sizes[0] + 1), 5 * sizes.max() ** 2)),
-    )  # fmt: skip
+    )
 
 
 @inner
@@ -183,11 +185,17 @@ def cross(e: Tree, voxel: Voxel, theta: Array, sums: Sums) -> float:
         elif stage == 0:
             _independent_rows(e.U, plan.position, voxel.Z, voxel.observed, node[FIRST_ROW], node[END_ROW], F)
         eliminate(
-            F, serial + low, matrix(e.roots[stage], 0, q, q), plan.pairs[low:high],
-            matrix(e.store, at, r, r), matrix(e.store, at + r * r, r, x),
+            F,
+            serial + low,
+            matrix(e.roots[stage], 0, q, q),
+            plan.pairs[low:high],
+            matrix(e.store, at, r, r),
+            matrix(e.store, at + r * r, r, x),
             matrix(e.fronts, e.fronts_at[stage + 1], above, above * slot(serial + high)),
-            plan.places[node[PLACES_AT] :], e.traces, e.buffer,
-        )  # fmt: skip
+            plan.places[node[PLACES_AT] :],
+            e.traces,
+            e.buffer,
+        )
         _clear(e.fronts[e.fronts_at[stage] : e.fronts_at[stage] + F.size])
     for a in range(w):
         for b in range(w):

@@ -76,9 +76,17 @@ def _place(
 
 @inner
 def eliminate(
-    F: Array, n_inner: int, root: Array, pairs: Array, K: Array, G: Array,
-    parent: Array, places: Array, traces: Array, buffer: Array,
-) -> None:  # fmt: skip
+    F: Array,
+    n_inner: int,
+    root: Array,
+    pairs: Array,
+    K: Array,
+    G: Array,
+    parent: Array,
+    places: Array,
+    traces: Array,
+    buffer: Array,
+) -> None:
     """Eliminate the first ``len(K)`` columns of the jet ``F``, and add the rest to the jet ``parent``.
 
     ``root`` is the square root of one level's ``Psi``, and ``pairs`` its parameters, which follow the
@@ -154,9 +162,18 @@ def eliminate(
 
 @inner
 def _inner_parameters(
-    F: Array, n_inner: int, pairs: Array, q: int, K: Array, G: Array, S: Array, KS: Array,
-    right: Array, traces: Array, buffer: Array,
-) -> None:  # fmt: skip
+    F: Array,
+    n_inner: int,
+    pairs: Array,
+    q: int,
+    K: Array,
+    G: Array,
+    S: Array,
+    KS: Array,
+    right: Array,
+    traces: Array,
+    buffer: Array,
+) -> None:
     """The terms of `eliminate` that hold a parameter of ``V0``. The last rows of ``F`` are already ``J'F``."""
     r, x = G.shape
     old, new = slot(n_inner), slot(n_inner + len(pairs))
