@@ -17,15 +17,15 @@ from mixedimg._types import Array
 from mixedimg.formula._design import Design
 from mixedimg.lmm.estimation._covariance import Covariance
 from mixedimg.lmm.kernel import _entry
-from mixedimg.lmm.kernel._criterion import new_slopes
-from mixedimg.lmm.kernel._dispatch import Engine
+from mixedimg.lmm.kernel._criterion import new_derivatives
+from mixedimg.lmm.kernel._engines import Engine
 from mixedimg.lmm.kernel._entry import Estimates, Moments, Profile
 from mixedimg.lmm.kernel._newton import new_chart
 from mixedimg.lmm.kernel._search import new_search
 from mixedimg.lmm.kernel._sums import Sums, new_sums
 from mixedimg.lmm.kernel._voxel import Voxel, new_voxel
 from mixedimg.lmm.kernel.one_factor._engine import new_one_factor
-from mixedimg.lmm.kernel.one_factor._subjects import lay_blocks
+from mixedimg.lmm.kernel.one_factor._subjects import Seating, seat_by_size
 from mixedimg.lmm.kernel.tree._engine import new_tree
 from mixedimg.lmm.kernel.tree._plan import plan_tree
 
@@ -84,15 +84,13 @@ class Estimator:
         self._widths = np.array([len(grouping.names) for grouping in groupings], np.int64)
         self._levels = np.array([len(grouping.levels) for grouping in groupings], np.int64)
         self._plan = None
-        self._blocks = (np.zeros(1, np.int64), np.zeros(0, np.int64))
         if len(groupings) > 1 or serial is not None:
             chain, time = (serial.chain, serial.time) if serial else (None, None)
             order, self._plan = plan_tree(codes, self._widths, self.covariance.pairs, self.p + 1, chain, time)
-        elif groupings:
-            order, starts, lanes = lay_blocks(codes[0])
-            self._blocks = starts, lanes
         else:
-            order = np.arange(n)
+            nobody = Seating(order=np.arange(n), starts=np.zeros(1, np.int64), subjects=np.zeros((1, 0), np.int64))
+            self._seating = seat_by_size(codes[0]) if groupings else nobody
+            order = self._seating.order
         self._order = np.maximum(order, 0)
         self._real = order >= 0
         self._codes = np.ascontiguousarray(codes[:, self._order] + (np.cumsum(self._levels) - self._levels)[:, None])
@@ -116,7 +114,7 @@ class Estimator:
         if self._plan is not None:
             engine: Engine = new_tree(self._plan, self._U, w)
         else:
-            engine = new_one_factor(self._U, *self._blocks, self.covariance.pairs, w)
+            engine = new_one_factor(self._seating, self._U, self.covariance.pairs, w)
         widest = np.array([max(grouping.sizes) for grouping in design.groupings], np.int64)
         voxel = new_voxel(self._order, self._root_weight, design.offset[self._order], self._codes, widest, self.p)
         return engine, voxel, new_sums(w, self.covariance.size)
@@ -156,7 +154,9 @@ class Estimator:
             kept=np.zeros((count, self.p), bool),
             evaluations=np.zeros(count, np.int32),
         )
-        _entry.fit_voxels(*self._workspace(), new_slopes(s), chart, search, basis.Qt, _plain(Y), _plain(present), out)
+        _entry.fit_voxels(
+            *self._workspace(), new_derivatives(s), chart, search, basis.Qt, _plain(Y), _plain(present), out
+        )
         return out._replace(
             beta=(basis.inverse @ out.beta[..., None])[..., 0],
             criterion=out.criterion + self._constant(basis, present, out.kept, settings.reml),
@@ -229,7 +229,7 @@ class Estimator:
         def evaluate(Y: Array, present: Array, theta: Array) -> Profile:
             out = Profile(*(np.zeros((len(Y), *shape)) for shape in ((), (s,), (), (s,), (self.p,))))
             _entry.voxel_profile(
-                *workspace, new_slopes(s), basis.Qt, _plain(Y), _plain(present), _plain(theta), reml, out
+                *workspace, new_derivatives(s), basis.Qt, _plain(Y), _plain(present), _plain(theta), reml, out
             )
             return out._replace(beta=(basis.inverse @ out.beta[..., None])[..., 0])
 

@@ -158,7 +158,7 @@ class Spread:
         )
 
     def inflation(self, contrast: Array, departure: Array) -> Array:
-        """The factors, of at least 1, by which that raises `Moments.noise_and_loss`."""
+        """The factors, of at least 1, by which that raises `ScoreMoments.noise_and_loss`."""
         even, uneven = (moments.noise_and_loss(contrast, departure) for moments in (self.even, self.uneven))
         chance = 1.0 + 2.0 * self.overlap  # what the scales' own errors add to a sum of their squares
         return np.asarray(np.fmax(uneven / even / chance, 1.0))

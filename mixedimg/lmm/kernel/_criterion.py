@@ -7,7 +7,8 @@ import numpy as np
 
 from mixedimg._jit import inlined, inner
 from mixedimg._types import Array
-from mixedimg.lmm.kernel._dispatch import Engine, operations
+from mixedimg.lmm.kernel._dispatch import operations
+from mixedimg.lmm.kernel._engines import Engine
 from mixedimg.lmm.kernel._small import cholesky, invert_lower
 from mixedimg.lmm.kernel._sums import Sums
 from mixedimg.lmm.kernel._voxel import Voxel
@@ -22,7 +23,7 @@ class Derivatives(NamedTuple):
     log_variance: Array  # (s,) gradient of the profiled log sigma^2
 
 
-def new_slopes(s: int) -> Derivatives:
+def new_derivatives(s: int) -> Derivatives:
     """Allocate the derivatives of one thread."""
     return Derivatives(np.zeros(s), np.zeros((s, s)), np.zeros((s, s)), np.zeros(s))
 

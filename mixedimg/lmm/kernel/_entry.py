@@ -9,7 +9,8 @@ from typing import NamedTuple
 from mixedimg._jit import entry, inlined, inner
 from mixedimg._types import Array
 from mixedimg.lmm.kernel._criterion import Derivatives, coefficients, criterion, derivatives, residual_df
-from mixedimg.lmm.kernel._dispatch import Engine, operations
+from mixedimg.lmm.kernel._dispatch import operations
+from mixedimg.lmm.kernel._engines import Engine
 from mixedimg.lmm.kernel._newton import Chart, gradient_matrix, on_boundary, parameter_covariance
 from mixedimg.lmm.kernel._search import LARGEST_RATIO, Search, largest_ratio, minimise
 from mixedimg.lmm.kernel._small import assign, cholesky, solve

@@ -1,5 +1,7 @@
 """Sums and products of long rows, arranged so that the loop along a row vectorises."""
 
+import math
+
 from mixedimg._jit import inner, vectorised
 from mixedimg._types import Array
 from mixedimg.lmm.kernel._lanes import WIDTH, load, sum_of, zeros
@@ -24,12 +26,25 @@ def total_of(a: Array) -> float:
 
 
 @vectorised
-def product_of(a: Array) -> float:
-    """The product of a row."""
+def _product_of(a: Array) -> float:
     product = 1.0
     for i in range(len(a)):
         product *= a[i]
     return product
+
+
+@vectorised
+def sum_of_logs(x: Array) -> float:
+    """Of numbers up to one: as the logarithms of long products, or of short ones where those would underflow."""
+    total = 0.0
+    for first in range(0, len(x), 128):
+        product = _product_of(x[first : first + 128])
+        if product > 1e-290:
+            total += math.log(product)
+        else:
+            for part in range(first, min(first + 128, len(x)), 16):
+                total += math.log(_product_of(x[part : part + 16]))
+    return total
 
 
 @vectorised

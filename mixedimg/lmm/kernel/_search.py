@@ -8,7 +8,8 @@ import numpy as np
 from mixedimg._jit import inlined, inner
 from mixedimg._types import Array
 from mixedimg.lmm.kernel._criterion import Derivatives, criterion, derivatives
-from mixedimg.lmm.kernel._dispatch import Engine, operations
+from mixedimg.lmm.kernel._dispatch import operations
+from mixedimg.lmm.kernel._engines import Engine
 from mixedimg.lmm.kernel._newton import (
     FLAT,
     LEVEL,

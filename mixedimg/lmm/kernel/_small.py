@@ -152,3 +152,18 @@ def unpack(theta: Array, pairs: Array, Psi: Array) -> None:
     fill(Psi, 0.0)
     for j in range(len(pairs)):
         Psi[pairs[j, 0], pairs[j, 1]] = Psi[pairs[j, 1], pairs[j, 0]] = theta[j]
+
+
+@inner
+def clear(part: Array) -> None:
+    """Set a contiguous array of any shape to zero."""
+    for i in range(part.size):
+        part.flat[i] = 0.0
+
+
+@inner
+def mirror(A: Array) -> None:
+    """Copy the lower triangle to the upper."""
+    for i in range(len(A)):
+        for j in range(i):
+            A[j, i] = A[i, j]

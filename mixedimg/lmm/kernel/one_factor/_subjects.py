@@ -1,29 +1,85 @@
-"""Splits each subject's rows by ``U_i = Q_i R_i``, for a block of subjects at a time.
+"""Splits each subject's rows by ``U_i = Q_i R_i``, into ``T_i = Q_i'Z_i`` and a remainder that no effect touches.
 
-Subjects are sorted by their number of rows and cut into blocks of `WIDTH`. A block's rows are its subjects' first
-scans, then their second ones, and so on; where a subject has no more, the row is padding that is never observed.
+Subjects lie side by side in blocks of `WIDTH` lanes, and the blocks in tiles of one length. A block's rows are its
+subjects' first scans, then their second ones, and so on; where a subject has no more, the row is padding that is never
+observed.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from mixedimg._jit import inner
 from mixedimg._types import Array
-from mixedimg.lmm.kernel._lanes import WIDTH, inverse_root, load, store, zeros
+from mixedimg.lmm.kernel._lanes import WIDTH, aligned, inverse_root, load, store, zeros
+from mixedimg.lmm.kernel._long import gram, overlaps
+from mixedimg.lmm.kernel._small import assign
+from mixedimg.lmm.kernel._voxel import Voxel
+
+TILE_STEP = 16  # a tile's length is a multiple of this, which spares loops a scalar tail; padding subjects add nothing
 
 
-def lay_blocks(codes: Array) -> tuple[Array, Array, Array]:
-    """The caller's row at each position or -1, the first position of each block, and each subject's lane."""
+class Seating(NamedTuple):
+    """Where the subjects and their rows are."""
+
+    order: Array  # (n,) the caller's row at each position, or -1
+    starts: Array  # (blocks + 1,) first position of each block
+    subjects: Array  # (tiles, length) who is in each lane, or -1
+
+
+def seat(codes: Array, lanes: Array, tiles: int, length: int) -> Seating:
+    """Lay out the rows of subjects that have the given ``lanes``, which count through all tiles."""
     counts, by_subject = np.bincount(codes), np.argsort(codes, kind="stable")
-    ranked = np.argsort(-counts, kind="stable")
-    lanes, starts = np.argsort(ranked), np.concatenate([[0], np.cumsum(counts[ranked[::WIDTH]] * WIDTH)])
+    subjects = np.full(tiles * length, -1, np.int64)
+    subjects[lanes] = np.arange(len(lanes))
+    visits = np.append(counts, 0)[subjects].reshape(-1, WIDTH).max(axis=1, initial=0)
+    starts = np.concatenate([[0], np.cumsum(visits * WIDTH)]).astype(np.int64)
     visit = np.arange(len(codes)) - np.repeat(np.cumsum(counts) - counts, counts)
     order, (block, lane) = np.full(starts[-1], -1), np.divmod(lanes[codes[by_subject]], WIDTH)
     order[starts[block] + visit * WIDTH + lane] = by_subject
-    return order, starts.astype(np.int64), lanes.astype(np.int64)
+    return Seating(order=order, starts=starts, subjects=subjects.reshape(tiles, length))
+
+
+def seat_by_size(codes: Array) -> Seating:
+    """In one tile, those with most rows first."""
+    lanes = np.argsort(np.argsort(-np.bincount(codes), kind="stable"))
+    return seat(codes, lanes, 1, -(-len(lanes) // TILE_STEP) * TILE_STEP)
+
+
+class Subjects(NamedTuple):
+    """The split rows. Entry ``(a, b)`` of a subject's matrix is in row ``a * q + b`` of its tile."""
+
+    U: Array  # (q, n)
+    W: Array  # (any, n) penalised columns, which come before the voxel's own
+    starts: Array
+    subjects: Array
+    Q: Array  # (q, n)
+    remainder: Array  # (columns, n)
+    within: Array  # (columns, columns) the remainder's products
+    R: Array  # (tiles, q q, length)
+    T: Array  # (tiles, columns q, length)
+
+
+def new_subjects(seating: Seating, U: Array, W: Array, w: int) -> Subjects:
+    """Allocate those of one thread."""
+    q, n = U.shape
+    tiles, length = seating.subjects.shape
+    columns = len(W) + w
+    return Subjects(
+        U,
+        W,
+        seating.starts,
+        seating.subjects,
+        Q=aligned(q, n),
+        remainder=aligned(columns, n),
+        within=np.zeros((columns, columns)),
+        R=aligned(tiles, q * q, length),
+        T=aligned(tiles, columns * q, length),
+    )
 
 
 @inner
-def orthonormalise(U: Array, mask: Array, starts: Array, Q: Array, R: Array) -> None:
+def _orthonormalise(U: Array, mask: Array, starts: Array, Q: Array, R: Array) -> None:
     """Gram-Schmidt on each subject's observed rows, with a second pass for orthogonality."""
     q = len(U)
     for b in range(q):
@@ -51,12 +107,9 @@ def orthonormalise(U: Array, mask: Array, starts: Array, Q: Array, R: Array) -> 
 
 
 @inner
-def split(Z: Array, k: int, Q: Array, starts: Array, T: Array, remainder: Array) -> None:
+def _split(Z: Array, k: int, Q: Array, starts: Array, T: Array, remainder: Array) -> None:
     """Project column ``k`` on each ``Q_i``."""
     q = len(Q)
-    if q == 0:
-        for row in range(Z.shape[1]):
-            remainder[k, row] = Z[k, row]
     for a in range(q):
         source = remainder if a else Z
         for block in range(len(starts) - 1):
@@ -66,3 +119,29 @@ def split(Z: Array, k: int, Q: Array, starts: Array, T: Array, remainder: Array)
             store(T, k * q + a, block * WIDTH, overlap)
             for row in range(low, high, WIDTH):
                 store(remainder, k, row, load(source, k, row) - overlap * load(Q, a, row))
+
+
+@inner
+def split_rows(e: Subjects, voxel: Voxel, new_rows: bool) -> None:
+    """Split a new voxel's response, and its other columns if it has other rows."""
+    q, m, p = len(e.U), len(e.W), len(voxel.Z) - 1
+    first, blocks = 0 if new_rows else p, e.T.shape[2] // WIDTH
+    for k in range(m * new_rows):
+        for row in range(e.W.shape[1]):
+            e.remainder[k, row] = e.W[k, row] * voxel.mask[0, row]
+    for k in range(p + 1 if q else first, p + 1):
+        assign(e.remainder[m + k], voxel.Z[k])
+    for tile in range(len(e.T)):
+        starts = e.starts[tile * blocks : (tile + 1) * blocks + 1]
+        if new_rows:
+            _orthonormalise(e.U, voxel.mask, starts, e.Q, e.R[tile])
+        for k in range(m * new_rows):
+            _split(e.remainder, k, e.Q, starts, e.T[tile], e.remainder)
+        for k in range(first, p + 1):
+            _split(voxel.Z, k, e.Q, starts, e.T[tile, m * q :], e.remainder[m:])
+    last = m + p
+    if new_rows:
+        gram(e.remainder, last, e.within)
+    overlaps(e.remainder, last, e.within[last])
+    for k in range(last):
+        e.within[k, last] = e.within[last, k]

@@ -13,10 +13,10 @@ import numpy as np
 
 from mixedimg._jit import inner
 from mixedimg._types import Array
-from mixedimg.lmm.kernel._small import assign, congruence, diagonalise, fill, set_identity, unpack
+from mixedimg.lmm.kernel._dense import add_product, matrix
+from mixedimg.lmm.kernel._small import assign, clear, congruence, diagonalise, fill, mirror, set_identity, unpack
 from mixedimg.lmm.kernel._sums import Sums
 from mixedimg.lmm.kernel._voxel import Voxel
-from mixedimg.lmm.kernel.tree._dense import add_product, matrix
 from mixedimg.lmm.kernel.tree._jets import eliminate, scratch_size, slot
 from mixedimg.lmm.kernel.tree._serial import BEND, SERIAL_PARAMETERS, serial_jet
 
@@ -82,7 +82,7 @@ def new_tree(plan: Plan, U: Array, w: int) -> Tree:
 def refresh(e: Tree, voxel: Voxel, new_rows: bool) -> None:  # noqa: ARG001
     """Sum a new voxel's rows into its first-stage nodes, if there is room to keep those sums."""
     if len(e.leaves):
-        _clear(e.leaves)
+        clear(e.leaves)
         at = 0
         for node in e.plan.nodes:
             if node[STAGE] == 0:
@@ -131,9 +131,7 @@ def _independent_rows(U: Array, position: Array, Z: Array, observed: Array, low:
             for row in range(np.uint64(low), np.uint64(high)):
                 total += Z[k, row] * Z[j, row]
             F[size - w + k, size - w + j] = total
-    for i in range(size):
-        for j in range(i):
-            F[j, i] = F[i, j]
+    mirror(F)
 
 
 @inner
@@ -157,19 +155,13 @@ def _serial_rows(e: Tree, voxel: Voxel, low: int, high: int, tau: float, F: Arra
 
 
 @inner
-def _clear(part: Array) -> None:
-    for i in range(len(part)):
-        part[i] = 0.0
-
-
-@inner
 def cross(e: Tree, voxel: Voxel, theta: Array, sums: Sums) -> float:
     """Fill ``sums.S`` at ``theta``, and return ``log|V|``. The derivatives come with it."""
     plan, w = e.plan, len(sums.S)
     serial = SERIAL_PARAMETERS if len(plan.chain) else 0
     top = e.fronts[e.fronts_at[-2] :]
-    _clear(top)
-    _clear(e.traces)
+    clear(top)
+    clear(e.traces)
     _square_roots(e, theta)
     leaf_at = 0
     for node in plan.nodes:
@@ -196,7 +188,7 @@ def cross(e: Tree, voxel: Voxel, theta: Array, sums: Sums) -> float:
             e.traces,
             e.buffer,
         )
-        _clear(e.fronts[e.fronts_at[stage] : e.fronts_at[stage] + F.size])
+        clear(e.fronts[e.fronts_at[stage] : e.fronts_at[stage] + F.size])
     for a in range(w):
         for b in range(w):
             sums.S[a, b] = top[(a * w + b) * len(e.traces)]
@@ -310,4 +302,4 @@ def predict_effects(e: Tree, sums: Sums, means: Array, covariances: Array) -> No
                 if len(covariances):
                     for b in range(q):
                         covariances[covariance_at + a * q + b] = here[1 + level * q + a, level * q + b]
-    _clear(e.fronts)
+    clear(e.fronts)

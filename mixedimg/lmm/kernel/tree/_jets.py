@@ -14,7 +14,7 @@ from numba.extending import register_jitable
 
 from mixedimg._jit import INNER, inlined, inner
 from mixedimg._types import Array
-from mixedimg.lmm.kernel.tree._dense import add_product, invert, matrix
+from mixedimg.lmm.kernel._dense import add_product, invert, matrix
 
 
 @register_jitable(**INNER)  # type: ignore[untyped-decorator]

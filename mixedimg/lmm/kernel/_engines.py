@@ -1,0 +1,12 @@
+"""The records that the search works on, whatever the structure of the covariance.
+
+The module of an engine offers ``refresh``, ``improve_start``, ``cross``, ``differentiate``, ``second_order`` and
+``predict_effects``. That of a voxel offers ``observe``, ``respond`` and ``variance_ratio``.
+"""
+
+from typing import TypeAlias
+
+from mixedimg.lmm.kernel.one_factor._engine import OneFactor
+from mixedimg.lmm.kernel.tree._engine import Tree
+
+Engine: TypeAlias = OneFactor | Tree
