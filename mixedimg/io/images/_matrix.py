@@ -204,7 +204,9 @@ def _array_matrix(values: Array, rows: Array, recipe: Recipe, workers: Workers) 
                 block = values[:, part[0] : part[-1] + 1]
             else:
                 block = np.moveaxis(values, 0, -1)[np.unravel_index(part, mask.shape)].T
-            out[start : start + len(part)] = block[chosen].T
+            block = block[chosen]
+            for scans in slices(len(rows), 1024):
+                out[start : start + len(part), scans] = block[scans].T
 
     list(workers.run(fill, len(wanted), max(2**21 // len(rows), 32), "Reading", "voxels"))
     return out
