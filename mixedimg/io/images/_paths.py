@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Iterable
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -36,10 +37,16 @@ class Scan(NamedTuple):
     volume: int | None = None
 
 
+def _lists_scans(cells: list[Any]) -> bool:
+    paths = {cell for cell in cells if isinstance(cell, str)}  # most columns of text have few different values
+    others = (cell for cell in cells if not isinstance(cell, str))
+    return any(is_image(cell) or (is_path(cell) and names_an_image(cell)) for cell in chain(others, paths))
+
+
 def image_columns(table: pd.DataFrame, names: Iterable[str]) -> list[str]:
     """Those of the named columns that list scans."""
     text = [name for name in dict.fromkeys(names) if name in table and not pd.api.types.is_numeric_dtype(table[name])]
-    return [name for name in text if any(is_image(v) or (is_path(v) and names_an_image(v)) for v in table[name])]
+    return [name for name in text if _lists_scans(table[name].tolist())]
 
 
 def is_pattern(scans: Any) -> bool:
