@@ -57,6 +57,10 @@ class Grouping:
     sources: tuple[str, ...]  # the term inside the bar that each column comes from
     sizes: tuple[int, ...]  # columns per random term
 
+    def nests_in(self, outer: Grouping) -> bool:
+        """Whether each level lies within one level of another factor."""
+        return len(np.unique(self.codes * len(outer.levels) + outer.codes)) == len(self.levels)
+
     def spans(self) -> list[slice]:
         """The columns of each random term."""
         ends = np.cumsum(self.sizes).tolist()

@@ -6,7 +6,9 @@ There is one estimator: a single response is a batch of one, and least squares h
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +17,9 @@ from mixedimg._errors import MixedimgError, choice, flag, is_real, require_count
 from mixedimg._linalg import orthonormalise
 from mixedimg._types import Array
 from mixedimg.formula._design import Design
+from mixedimg.lmm.estimation._arrangement import Factors, arrange
 from mixedimg.lmm.estimation._covariance import Covariance
+from mixedimg.lmm.estimation._pooling import PooledColumns, PooledDesign, pooled_design
 from mixedimg.lmm.kernel import _entry
 from mixedimg.lmm.kernel._criterion import new_derivatives
 from mixedimg.lmm.kernel._engines import Engine
@@ -24,10 +28,6 @@ from mixedimg.lmm.kernel._newton import new_chart
 from mixedimg.lmm.kernel._search import new_search
 from mixedimg.lmm.kernel._sums import Sums, new_sums
 from mixedimg.lmm.kernel._voxel import Voxel, new_voxel
-from mixedimg.lmm.kernel.one_factor._engine import new_one_factor
-from mixedimg.lmm.kernel.one_factor._subjects import Seating, seat_by_size
-from mixedimg.lmm.kernel.tree._engine import new_tree
-from mixedimg.lmm.kernel.tree._plan import plan_tree
 
 _DEFAULTS = {"em-newton": (1e-10, 200), "em": (1e-6, 20_000)}  # tolerance and iterations
 
@@ -78,30 +78,20 @@ class Estimator:
     def __init__(self, design: Design, scaling: Array | None = None) -> None:
         self.design = design
         self.covariance = Covariance(design, scaling)
-        n, self.p = design.fixed.X.shape
-        groupings, serial = design.groupings, design.serial
-        codes = np.array([grouping.codes for grouping in groupings], np.int64).reshape(-1, n)
-        self._widths = np.array([len(grouping.names) for grouping in groupings], np.int64)
-        self._levels = np.array([len(grouping.levels) for grouping in groupings], np.int64)
-        self._plan = None
-        if len(groupings) > 1 or serial is not None:
-            chain, time = (serial.chain, serial.time) if serial else (None, None)
-            order, self._plan = plan_tree(codes, self._widths, self.covariance.pairs, self.p + 1, chain, time)
-        else:
-            nobody = Seating(order=np.arange(n), starts=np.zeros(1, np.int64), subjects=np.zeros((1, 0), np.int64))
-            self._seating = seat_by_size(codes[0]) if groupings else nobody
-            order = self._seating.order
-        self._order = np.maximum(order, 0)
-        self._real = order >= 0
-        self._codes = np.ascontiguousarray(codes[:, self._order] + (np.cumsum(self._levels) - self._levels)[:, None])
+        self.p = design.fixed.X.shape[1]
+        self._factors = Factors(self.covariance)
+        self._arrangement = arrange(self._factors, self.p + 1)
+        self._order = np.maximum(self._arrangement.order, 0)
+        self._real = self._arrangement.order >= 0
+        self._codes = np.ascontiguousarray(self._factors.numbered_codes()[:, self._order])
         self._root_weight = np.sqrt(design.weights)[self._order] * self._real
-        self._U = np.ascontiguousarray(self.covariance.U[self._order].T * self._root_weight)
         self.common_basis = self.basis(design.fixed.X[None])
 
     def fingerprint(self) -> list[Any]:
         """All numbers that a fit depends on, apart from the scans."""
         serial = self.design.serial
-        arrays = self.design.fixed.X, self.design.offset, self.design.weights, self._U, self._codes, self._order
+        U = np.ascontiguousarray(self._factors.U[:, self._order] * self._real)
+        arrays = self.design.fixed.X, self.design.offset, self.design.weights, U, self._codes, self._order
         return [*arrays, self.covariance.pairs, *((serial.time, serial.chain) if serial else ())]
 
     def basis(self, X: Array) -> OrthonormalBasis:
@@ -109,15 +99,40 @@ class Estimator:
         Qt, R, _ = orthonormalise(X[:, self._order] * self._root_weight[:, None])
         return OrthonormalBasis(Qt=Qt, R=R, inverse=np.linalg.inv(R))
 
+    def with_basis(self, basis: OrthonormalBasis) -> Estimator:
+        """The same with another `common_basis`, so that what depends on it alone is worked out only once."""
+        other = copy(self)
+        other.common_basis = basis
+        vars(other).pop("_common_columns", None)
+        return other
+
     def _workspace(self) -> tuple[Engine, Voxel, Sums]:
-        design, w = self.design, self.p + 1
-        if self._plan is not None:
-            engine: Engine = new_tree(self._plan, self._U, w)
-        else:
-            engine = new_one_factor(self._seating, self._U, self.covariance.pairs, w)
-        widest = np.array([max(grouping.sizes) for grouping in design.groupings], np.int64)
-        voxel = new_voxel(self._order, self._root_weight, design.offset[self._order], self._codes, widest, self.p)
-        return engine, voxel, new_sums(w, self.covariance.size)
+        offset, widest = self.design.offset[self._order], self._factors.widest
+        voxel = new_voxel(self._order, self._root_weight, offset, self._codes, widest, self.p)
+        return self._arrangement.new_engine(), voxel, self._new_sums()
+
+    def _new_sums(self) -> Sums:
+        return new_sums(self.p + 1, self.covariance.size)
+
+    @cached_property
+    def _pooled(self) -> PooledDesign | None:
+        """What fits and tests faster than the rows' engine can, if anything does."""
+        return pooled_design(self._factors)
+
+    @cached_property
+    def _common_columns(self) -> PooledColumns | None:
+        return self._pool(self.common_basis)
+
+    def _pool(self, basis: OrthonormalBasis) -> PooledColumns | None:
+        if self._pooled is None or len(basis.Qt) > 1:
+            return None
+        places = np.flatnonzero(self._real)[np.argsort(self._order[self._real])]
+        return PooledColumns(self._pooled, basis.Qt[0].take(places, axis=1))
+
+    def _fastest(self, basis: OrthonormalBasis) -> tuple[Engine, Any, PooledColumns | None]:
+        """An engine and its voxel for a fit or a test, which need no single row, and their pooled columns if any."""
+        pooled = self._common_columns if basis is self.common_basis else self._pool(basis)
+        return (*pooled.workspace(), pooled) if pooled else (*self._workspace()[:2], None)
 
     def _constant(self, basis: OrthonormalBasis, present: Array, kept: Array, reml: bool) -> Array:
         """What the weights and the change of basis add to the kernel's criterion."""
@@ -129,9 +144,10 @@ class Estimator:
         self, basis: OrthonormalBasis, Y: Array, present: Array, settings: Settings, starts: Array | None = None
     ) -> Estimates:
         """Fit (voxels, rows) responses."""
-        covariance = self.covariance
+        covariance, present = self.covariance, _plain(present)
         count = len(Y)
         s = self.covariance.size
+        engine, voxel, pooled = self._fastest(basis)
         terms = np.array([0, *(term.columns.stop for term in covariance.terms)], np.int64)
         chart = new_chart(covariance.pairs, terms, covariance.range_bounds(), s)
         search = new_search(
@@ -139,8 +155,9 @@ class Estimator:
             settings.method != "em",
             settings.tol,
             settings.max_iter,
-            np.repeat(self._levels, self._widths).astype(float),
+            np.repeat(self._factors.levels, self._factors.widths).astype(float),
             covariance.starts() if starts is None else starts,
+            previews=(pooled or self._arrangement).previews,
         )
         out = Estimates(
             beta=np.full((count, self.p), np.nan),
@@ -154,9 +171,9 @@ class Estimator:
             kept=np.zeros((count, self.p), bool),
             evaluations=np.zeros(count, np.int32),
         )
-        _entry.fit_voxels(
-            *self._workspace(), new_derivatives(s), chart, search, basis.Qt, _plain(Y), _plain(present), out
-        )
+        responses = pooled.responses(voxel, Y, present) if pooled else _plain(Y)
+        sums, derivatives = self._new_sums(), new_derivatives(s)
+        _entry.fit_voxels(engine, voxel, sums, derivatives, chart, search, basis.Qt, responses, present, out)
         return out._replace(
             beta=(basis.inverse @ out.beta[..., None])[..., 0],
             criterion=out.criterion + self._constant(basis, present, out.kept, settings.reml),
@@ -169,7 +186,7 @@ class Estimator:
         s = self.covariance.size
         shapes = [(count, *shape) for shape in ((p, p), (s, p, p), (p, p), (s,), (s, s))]
         out = Moments(*map(np.zeros, [*shapes, (count * second_order, s, s, p, p)]))
-        _entry.voxel_moments(*self._workspace(), basis.Qt, _plain(present), _plain(theta), out)
+        _entry.voxel_moments(*self._fastest(basis)[:2], self._new_sums(), basis.Qt, _plain(present), _plain(theta), out)
         return out
 
     def observed_root(self, basis: OrthonormalBasis, present: Array) -> Array:
@@ -192,14 +209,15 @@ class Estimator:
         given_beta: bool = False,
     ) -> list[tuple[Array, Array]]:
         """For each factor, its BLUPs (voxels, levels, q) and with ``errors`` their covariances over ``sigma^2``."""
-        count, sizes = len(Y), self._levels * self._widths
+        n_levels, widths = self._factors.levels, self._factors.widths
+        count, sizes = len(Y), n_levels * widths
         means = np.zeros((count, sizes.sum()))
-        covariances = np.zeros((count, (sizes * self._widths).sum() * errors))
+        covariances = np.zeros((count, (sizes * widths).sum() * errors))
         _entry.voxel_effects(
             *self._workspace(), basis.Qt, _plain(Y), _plain(present), _plain(theta), given_beta, means, covariances
         )
         found, column = [], 0
-        for levels, q in zip(self._levels, self._widths, strict=True):
+        for levels, q in zip(n_levels, widths, strict=True):
             A = self.covariance.scaling[column : column + q, column : column + q]
             mean, means = np.split(means, [levels * q], axis=1)
             spread, covariances = np.split(covariances, [levels * q * q], axis=1)

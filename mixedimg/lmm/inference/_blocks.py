@@ -53,10 +53,6 @@ def subject_factor(design: Design) -> Grouping | None:
     return next(iter(named or candidates), None)
 
 
-def _nested(inner: Grouping, outer: Grouping) -> bool:
-    return len(np.unique(inner.codes * len(outer.levels) + outer.codes)) == len(inner.levels)
-
-
 def few_level_factors(design: Design) -> list[Grouping]:
     """The factors that may be given: sites, what is crossed with the subjects, and what holds many of them."""
     subjects = subject_factor(design)
@@ -66,9 +62,9 @@ def few_level_factors(design: Design) -> list[Grouping]:
             return False
         if subjects is None:
             return design.serial is None
-        if factor is subjects or _nested(factor, subjects):
+        if factor is subjects or factor.nests_in(subjects):
             return False
-        if names_sites(factor.name) or not _nested(subjects, factor):
+        if names_sites(factor.name) or not subjects.nests_in(factor):
             return True
         if _names_people(factor.name):
             return False

@@ -8,10 +8,9 @@ import numpy as np
 from mixedimg._jit import inlined, inner
 from mixedimg._types import Array
 from mixedimg.lmm.kernel._dispatch import operations
-from mixedimg.lmm.kernel._engines import Engine
+from mixedimg.lmm.kernel._engines import AnyVoxel, Engine
 from mixedimg.lmm.kernel._small import cholesky, invert_lower
 from mixedimg.lmm.kernel._sums import Sums
-from mixedimg.lmm.kernel._voxel import Voxel
 
 
 class Derivatives(NamedTuple):
@@ -29,31 +28,35 @@ def new_derivatives(s: int) -> Derivatives:
 
 
 @inner
-def residual_df(voxel: Voxel, reml: bool) -> float:
+def residual_df(voxel: AnyVoxel, reml: bool) -> float:
     """The divisor of the residual sum of squares."""
     return float(voxel.counts[0] - voxel.counts[1] if reml else voxel.counts[0])
 
 
 @inlined
-def criterion(engine: Engine, voxel: Voxel, theta: Array, reml: bool, sums: Sums) -> float:
-    """Minus twice the (restricted) log-likelihood, for orthonormal ``X``; infinite where it breaks down."""
-    p = len(voxel.ols)
+def criterion(engine: Engine, voxel: AnyVoxel, theta: Array, reml: bool, sums: Sums) -> float:
+    """Minus twice the (restricted) log-likelihood, for orthonormal ``X``; infinite where it breaks down.
+
+    If ``sums`` has only one column, the least-squares coefficients are taken for the true ones.
+    """
+    p = len(sums.S) - 1
+    keep = voxel.keep[len(voxel.ols) - p :]
     value: float = operations(engine).cross(engine, voxel, theta, sums)
-    cholesky(sums.S, sums.factor, voxel.keep, 0.0)
+    cholesky(sums.S, sums.factor, keep, 0.0)
     invert_lower(sums.factor, sums.whitener)
     df = residual_df(voxel, reml)
     for k in range(p + 1):
-        if voxel.keep[k] and not sums.factor[k, k] > 0.0:
+        if keep[k] and not sums.factor[k, k] > 0.0:
             return math.inf
         sums.weights[k] = df if k == p else 1.0 if reml else 0.0
-        if reml and k < p and voxel.keep[k]:
+        if reml and k < p and keep[k]:
             value += 2.0 * math.log(sums.factor[k, k])
     value += df * (1.0 + math.log(2.0 * math.pi * sums.factor[p, p] ** 2 / df))
     return value if math.isfinite(value) else math.inf
 
 
 @inlined
-def derivatives(engine: Engine, voxel: Voxel, sums: Sums, out: Derivatives) -> None:
+def derivatives(engine: Engine, voxel: AnyVoxel, sums: Sums, out: Derivatives) -> None:
     """Differentiate the criterion at the point of the last call of `criterion`."""
     operations(engine).differentiate(engine, sums)
     w = len(sums.S)
@@ -77,7 +80,7 @@ def derivatives(engine: Engine, voxel: Voxel, sums: Sums, out: Derivatives) -> N
 
 
 @inner
-def coefficients(voxel: Voxel, sums: Sums, beta: Array) -> None:
+def coefficients(voxel: AnyVoxel, sums: Sums, beta: Array) -> None:
     """The generalised least-squares estimates at the point of the last call of `criterion`."""
     p = len(beta)
     for k in range(p):

@@ -107,3 +107,9 @@ def invert(M: Array, scratch: Array) -> float:
                 total += scratch[k, i] * scratch[k, j]
             M[i, j] = M[j, i] = total
     return log_det
+
+
+@allocating
+def multiply(out: Array, A: Array, B: Array) -> None:
+    """Set ``out`` to ``A B``, by BLAS."""
+    np.dot(A, B, out)

@@ -6,7 +6,11 @@ The module of an engine offers ``refresh``, ``improve_start``, ``cross``, ``diff
 
 from typing import TypeAlias
 
+from mixedimg.lmm.kernel._penalised import Penalised
+from mixedimg.lmm.kernel._voxel import Voxel
 from mixedimg.lmm.kernel.one_factor._engine import OneFactor
+from mixedimg.lmm.kernel.pooled._voxel import PooledVoxel
 from mixedimg.lmm.kernel.tree._engine import Tree
 
-Engine: TypeAlias = OneFactor | Tree
+Engine: TypeAlias = OneFactor | Penalised | Tree
+AnyVoxel: TypeAlias = Voxel | PooledVoxel

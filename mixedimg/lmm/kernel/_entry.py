@@ -10,13 +10,13 @@ from mixedimg._jit import entry, inlined, inner
 from mixedimg._types import Array
 from mixedimg.lmm.kernel._criterion import Derivatives, coefficients, criterion, derivatives, residual_df
 from mixedimg.lmm.kernel._dispatch import operations
-from mixedimg.lmm.kernel._engines import Engine
+from mixedimg.lmm.kernel._engines import AnyVoxel, Engine
 from mixedimg.lmm.kernel._newton import Chart, gradient_matrix, on_boundary, parameter_covariance
 from mixedimg.lmm.kernel._search import LARGEST_RATIO, Search, largest_ratio, minimise
 from mixedimg.lmm.kernel._small import assign, cholesky, solve
 from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.kernel._sums import Sums
-from mixedimg.lmm.kernel._voxel import Voxel, observe, respond
+from mixedimg.lmm.kernel.pooled._voxel import PooledVoxel, Responses, least_squares
 
 
 class Estimates(NamedTuple):
@@ -56,9 +56,14 @@ class Profile(NamedTuple):
 
 
 @inlined
-def _load(engine: Engine, voxel: Voxel, X: Array, y: Array, present: Array, v: int) -> int:
-    new_rows = observe(voxel, X[v if len(X) > 1 else 0], present[v], v == 0 or len(X) > 1)
-    status = respond(voxel, y)
+def _observe(voxel: AnyVoxel, X: Array, present: Array, v: int) -> bool:
+    return bool(operations(voxel).observe(voxel, X[v if len(X) > 1 else 0], present[v], v == 0 or len(X) > 1))
+
+
+@inlined
+def _load(engine: Engine, voxel: AnyVoxel, X: Array, Y: Array | Responses, present: Array, v: int) -> int:
+    new_rows = _observe(voxel, X, present, v)
+    status: int = operations(voxel).respond(voxel, Y, v)
     operations(engine).refresh(engine, voxel, new_rows)
     return status
 
@@ -82,20 +87,20 @@ def _confounded(chart: Chart, sums: Sums) -> bool:
 @entry
 def fit_voxels(
     engine: Engine,
-    voxel: Voxel,
+    voxel: AnyVoxel,
     sums: Sums,
     slopes: Derivatives,
     chart: Chart,
     search: Search,
     X: Array,
-    Y: Array,
+    Y: Array | Responses,
     present: Array,
     out: Estimates,
 ) -> None:
     """Fit every voxel. Those without a fit get only a status and a count of rows."""
     p = X.shape[1]
-    for v in range(len(Y)):
-        out.status[v] = _load(engine, voxel, X, Y[v], present, v)
+    for v in range(len(present)):
+        out.status[v] = _load(engine, voxel, X, Y, present, v)
         out.nobs[v] = voxel.counts[0]
         if out.status[v] != Status.FITTED.value:
             continue
@@ -126,12 +131,12 @@ def fit_voxels(
 
 @entry
 def voxel_moments(
-    engine: Engine, voxel: Voxel, sums: Sums, X: Array, present: Array, theta: Array, out: Moments
+    engine: Engine, voxel: AnyVoxel, sums: Sums, X: Array, present: Array, theta: Array, out: Moments
 ) -> None:
     """Recompute the moments of every voxel whose ``theta`` is given, from its pattern of rows alone."""
     p, s = X.shape[1], theta.shape[1]
     for v in range(len(present)):
-        if observe(voxel, X[v if len(X) > 1 else 0], present[v], v == 0 or len(X) > 1):
+        if _observe(voxel, X, present, v):
             operations(engine).refresh(engine, voxel, True)
         criterion(engine, voxel, theta[v], True, sums)
         operations(engine).differentiate(engine, sums)
@@ -154,7 +159,7 @@ def voxel_moments(
 @entry
 def voxel_effects(
     engine: Engine,
-    voxel: Voxel,
+    voxel: AnyVoxel,
     sums: Sums,
     X: Array,
     Y: Array,
@@ -166,8 +171,8 @@ def voxel_effects(
 ) -> None:
     """The BLUPs of every voxel, and their covariances over ``sigma^2`` if there is room for them."""
     p = X.shape[1]
-    for v in range(len(Y)):
-        _load(engine, voxel, X, Y[v], present, v)
+    for v in range(len(present)):
+        _load(engine, voxel, X, Y, present, v)
         criterion(engine, voxel, theta[v], True, sums)
         for k in range(p + 1):
             sums.weights[k] = 0.0 if given_beta or k == p else 1.0
@@ -177,7 +182,7 @@ def voxel_effects(
 @entry
 def voxel_profile(
     engine: Engine,
-    voxel: Voxel,
+    voxel: AnyVoxel,
     sums: Sums,
     slopes: Derivatives,
     X: Array,
@@ -189,11 +194,18 @@ def voxel_profile(
 ) -> None:
     """Evaluate every voxel at its ``theta``, without a search."""
     p = X.shape[1]
-    for v in range(len(Y)):
-        _load(engine, voxel, X, Y[v], present, v)
+    for v in range(len(present)):
+        _load(engine, voxel, X, Y, present, v)
         out.criterion[v] = criterion(engine, voxel, theta[v], reml, sums)
         out.rss[v] = sums.factor[p, p] ** 2
         coefficients(voxel, sums, out.beta[v])
         derivatives(engine, voxel, sums, slopes)
         assign(out.gradient[v], slopes.gradient)
         assign(out.log_rss_gradient[v], slopes.log_variance)
+
+
+@entry
+def pooled_least_squares(voxel: PooledVoxel, present: Array, products: Array) -> None:
+    """Turn each voxel's ``X'y`` into its coefficients."""
+    for v in range(len(present)):
+        least_squares(voxel, present[v], products[v])

@@ -70,9 +70,18 @@ def subtract(out: Array, weights: Array, A: Array) -> None:
             out[i] -= a * x[i] + b * y[i] + c * z[i]
 
 
-@vectorised
+@inner
 def gram(A: Array, n_rows: int, out: Array) -> None:
-    """Write the inner products of the first ``n_rows`` rows of ``A`` to ``out``.
+    """Write the inner products of the first ``n_rows`` rows of ``A`` to ``out``."""
+    leading_gram(A, n_rows, A.shape[1], out)
+    for a in range(n_rows):
+        for b in range(a):
+            out[b, a] = out[a, b]
+
+
+@vectorised
+def leading_gram(A: Array, n_rows: int, length: int, out: Array) -> None:
+    """The lower triangle of `gram`, over the first ``length`` entries of each row.
 
     Three rows against three keep nine sums in registers, so that arithmetic and not loading sets the pace.
     """
@@ -81,7 +90,7 @@ def gram(A: Array, n_rows: int, out: Array) -> None:
         a1, a2 = min(a0 + 1, last), min(a0 + 2, last)
         x0, x1, x2 = A[a0], A[a1], A[a2]
         s00 = s10 = s11 = s20 = s21 = s22 = 0.0
-        for i in range(len(x0)):
+        for i in range(length):
             s00 += x0[i] * x0[i]
             s10 += x1[i] * x0[i]
             s11 += x1[i] * x1[i]
@@ -93,7 +102,7 @@ def gram(A: Array, n_rows: int, out: Array) -> None:
         for b in range(0, a0, 3):
             y0, y1, y2 = A[b], A[b + 1], A[b + 2]
             s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = 0.0
-            for i in range(len(x0)):
+            for i in range(length):
                 s00 += x0[i] * y0[i]
                 s01 += x0[i] * y1[i]
                 s02 += x0[i] * y2[i]
@@ -106,9 +115,6 @@ def gram(A: Array, n_rows: int, out: Array) -> None:
             out[a2, b], out[a2, b + 1], out[a2, b + 2] = s20, s21, s22
             out[a1, b], out[a1, b + 1], out[a1, b + 2] = s10, s11, s12
             out[a0, b], out[a0, b + 1], out[a0, b + 2] = s00, s01, s02
-    for a in range(n_rows):
-        for b in range(a):
-            out[b, a] = out[a, b]
 
 
 @inner
@@ -184,3 +190,27 @@ def weighted_squares(H: Array, B: Array, weights: Array, q: int) -> None:
                     y0, y1, y2 = B[k * q + b], B[k1 * q + b], B[k2 * q + b]
                     for i in range(len(out)):
                         out[i] += c0 * x0[i] * y0[i] + c1 * x1[i] * y1[i] + c2 * x2[i] * y2[i]
+
+
+@vectorised
+def add_gram(A: Array, w: int, q: int, length: int, complete: bool, scratch: Array, out: Array) -> None:
+    """Add the `leading_gram` of ``w`` groups of ``q`` rows to ``out``.
+
+    If not ``complete``, add only the products within each group and those with the last.
+    """
+    if complete:
+        leading_gram(A, w * q, length, scratch)
+        for a in range(w * q):
+            sums, row = out[a], scratch[a]
+            for b in range(a + 1):
+                sums[b] += row[b]
+        return
+    last = (w - 1) * q
+    for b in range(w * q):
+        y, first = A[b], b - b % q
+        for a in range(q):
+            x, z, own, with_last = A[first + a], A[last + a], 0.0, 0.0
+            for i in range(length):
+                own, with_last = own + x[i] * y[i], with_last + z[i] * y[i]
+            out[first + a, b] += own
+            out[last + a, b] += with_last * (first < last)

@@ -9,7 +9,7 @@ from mixedimg._jit import inlined, inner
 from mixedimg._types import Array
 from mixedimg.lmm.kernel._criterion import Derivatives, criterion, derivatives
 from mixedimg.lmm.kernel._dispatch import operations
-from mixedimg.lmm.kernel._engines import Engine
+from mixedimg.lmm.kernel._engines import AnyVoxel, Engine
 from mixedimg.lmm.kernel._newton import (
     FLAT,
     LEVEL,
@@ -24,8 +24,7 @@ from mixedimg.lmm.kernel._newton import (
     take_step,
 )
 from mixedimg.lmm.kernel._small import assign, congruence, unpack
-from mixedimg.lmm.kernel._sums import Sums
-from mixedimg.lmm.kernel._voxel import Voxel, variance_ratio
+from mixedimg.lmm.kernel._sums import Sums, new_sums
 
 # Beyond this ratio to the residual variance the criterion is rounding noise: the fit is exact.
 LARGEST_RATIO = 1e12
@@ -34,6 +33,8 @@ _UNRESOLVED = 1e-7
 _EM_STEPS = 1  # taken first if the start is too far out for the criterion to be convex
 _LEAST_DAMPING = 1.0 / 64.0
 _RIDGE = 1e-3
+_LAST_STEP = 1e-3  # in a large study, a step that promises less is the last
+_PREVIEW_TOL = 0.05  # the preview's optimum is itself about this far from the true one
 # A curvature in the chart is about the number of levels that inform a variance. In simulated cohorts of
 # 15 to 176 subjects nearly every second optimum came with a curvature below this.
 _WELL_DETERMINED = 10.0
@@ -52,12 +53,29 @@ class Search(NamedTuple):
     trial: Array  # (s,)
     best: Array  # (s,)
     evaluations: Array  # (1,)
+    previews: bool  # whether each descent is first made for the least-squares residual alone
+    preview: Sums
 
 
-def new_search(reml: bool, newton: bool, tol: float, max_iter: int, levels: Array, starts: Array) -> Search:
+def new_search(
+    reml: bool, newton: bool, tol: float, max_iter: int, levels: Array, starts: Array, *, previews: bool
+) -> Search:
     """Allocate the search of one thread."""
-    theta, trial, best = np.zeros((3, starts.shape[1]))
-    return Search(reml, newton, tol, max_iter, levels, starts, theta, trial, best, np.zeros(1, np.int64))
+    s = starts.shape[1]
+    return Search(
+        reml,
+        newton,
+        tol,
+        max_iter,
+        levels,
+        starts,
+        theta=np.zeros(s),
+        trial=np.zeros(s),
+        best=np.zeros(s),
+        evaluations=np.zeros(1, np.int64),
+        previews=previews and newton,
+        preview=new_sums(1, s),
+    )
 
 
 @inner
@@ -85,12 +103,13 @@ def largest_ratio(theta: Array, pairs: Array) -> float:
 @inlined
 def _descend(
     engine: Engine,
-    voxel: Voxel,
+    voxel: AnyVoxel,
     sums: Sums,
     slopes: Derivatives,
     chart: Chart,
     search: Search,
     max_iter: int,
+    tol: float,
     known: float,
 ) -> tuple[float, bool]:
     """Go down from ``search.trial``. Returns the criterion at ``search.theta`` and whether it converged.
@@ -101,6 +120,7 @@ def _descend(
     value, promised, fraction = math.inf, math.inf, 0.0
     halvings = iteration = 0
     em = stuck = pinned = returning = False
+    sketching = search.previews and max_iter > 0 and len(sums.S) > 1  # the Hessian, until the last step is near
     while True:  # a pass spends one of max_iter iterations, or one of a dozen tries within one
         reached = criterion(engine, voxel, search.trial, search.reml, sums)
         search.evaluations[0] += 1
@@ -125,6 +145,7 @@ def _descend(
         assign(search.theta, search.trial)
         if value == math.inf:
             return value, False
+        sums.complete[0] = not sketching
         derivatives(engine, voxel, sums, slopes)
         lay_chart(chart, search.theta, sums, slopes, pinned)
         before, promised = promised, find_step(chart, chart.hessian, FLAT, LEVEL)
@@ -135,16 +156,21 @@ def _descend(
             promised = find_damped_step(chart, 1.0 if iteration <= _EM_STEPS + 1 else _LEAST_DAMPING)
         if search.newton:
             at_noise = stuck or (trusted and promised >= before)
-            converged = 0.0 <= promised < (1e-5 if at_noise else search.tol)
+            converged = 0.0 <= promised < (1e-5 if at_noise else tol)
         else:
-            converged = 0.5 * gain < search.tol
-        if converged or stuck or iteration == max_iter or largest_ratio(search.theta, chart.pairs) > LARGEST_RATIO:
+            converged = 0.5 * gain < tol
+        done = converged or stuck or iteration == max_iter or largest_ratio(search.theta, chart.pairs) > LARGEST_RATIO
+        if done and sketching:
+            sketching, returning = False, True
+            continue
+        if done:
             # On a ridge of equally good points, what is left of the gradient can bend the chart the wrong way.
             if not convex and find_step(chart, chart.hessian, _RIDGE, LEVEL) < 0.0:
                 find_damped_step(chart, _LEAST_DAMPING)
             return value, converged
         iteration += 1
         halvings = 0
+        sketching = sketching and not 0.0 <= promised < _LAST_STEP
         # Only the first search opens with EM, which cannot leave the boundary on which the others may begin.
         far_out = iteration <= _EM_STEPS and not convex and search.evaluations[0] == iteration
         em = not search.newton or promised < 0.0 or far_out
@@ -167,7 +193,7 @@ def _poorly_determined(chart: Chart, curvature: Array) -> bool:
 
 @inlined
 def minimise(
-    engine: Engine, voxel: Voxel, sums: Sums, slopes: Derivatives, chart: Chart, search: Search
+    engine: Engine, voxel: AnyVoxel, sums: Sums, slopes: Derivatives, chart: Chart, search: Search
 ) -> tuple[float, bool]:
     """Descend from a moment estimate, and from other starts if that optimum is in doubt.
 
@@ -176,7 +202,7 @@ def minimise(
     """
     search.evaluations[0] = 0
     n_linear, n_starts = len(chart.pairs), len(search.starts) if search.newton else 1
-    ratio = variance_ratio(voxel) if n_linear else 0.0
+    ratio = operations(voxel).variance_ratio(voxel) if n_linear else 0.0
     best, best_converged, start = math.inf, False, 0
     while start <= n_starts:  # the last pass returns to the best point
         searching = start < n_starts
@@ -186,7 +212,15 @@ def minimise(
         if start == 0 and search.newton:
             operations(engine).improve_start(engine, voxel, search.trial)
         known = best if best_converged and searching else math.inf
-        value, converged = _descend(engine, voxel, sums, slopes, chart, search, search.max_iter * searching, known)
+        value, converged, counted = math.inf, False, search.evaluations[0]
+        for stage in range(0 if search.previews and searching else 1, 2):  # one call, which is compiled in place
+            own, tol, goal = (sums, search.tol, known) if stage else (search.preview, _PREVIEW_TOL, math.inf)
+            value, converged = _descend(
+                engine, voxel, own, slopes, chart, search, search.max_iter * searching, tol, goal
+            )
+            if not stage:
+                assign(search.trial, search.theta)
+                search.evaluations[0] = counted
         if start == 0 and converged and not _poorly_determined(chart, chart.information):
             n_starts = min(n_starts, len(chart.d) + 1) if _poorly_determined(chart, chart.hessian) else 1
         if n_starts == 1:

@@ -18,9 +18,10 @@ class Sums(NamedTuple):
     t_j: Array  # (s,)
     t_jk: Array  # (s, s)
     c_jk: Array  # (s, s) weighted trace of the whitened S_jk
+    complete: Array  # (1,) if false, an engine may leave zeros in S_j, but for its diagonal and the response's row
 
 
 def new_sums(w: int, s: int) -> Sums:
     """Allocate the sums of one thread."""
     shapes = (w, w), (w, w), (w, w), (w,), (s, w, w), (s,), (s, s), (s, s)
-    return Sums(*(np.zeros(shape) for shape in shapes))
+    return Sums(*(np.zeros(shape) for shape in shapes), complete=np.ones(1, bool))

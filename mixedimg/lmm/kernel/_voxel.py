@@ -13,7 +13,8 @@ from mixedimg.lmm.kernel._small import assign, cholesky, solve
 from mixedimg.lmm.kernel._status import Status
 
 # The columns of X have unit norm over all rows, so this bound on a squared pivot is relative.
-_RANK_TOLERANCE = 1e-10
+RANK_TOLERANCE = 1e-10
+EXACT_FIT = 1e-26  # a smaller share of the response's sum of squares is rounding noise
 
 
 class Voxel(NamedTuple):
@@ -65,17 +66,39 @@ def new_voxel(order: Array, root_weight: Array, offset: Array, codes: Array, wid
 
 
 @inner
-def observe(voxel: Voxel, X: Array, present: Array, new_design: bool) -> bool:
-    """Restrict ``X`` (p, n) to the rows that are ``present``. Returns whether anything changed."""
-    p, n = X.shape
-    differs = new_design
-    previous, order, observed, mask = voxel.present, voxel.order, voxel.observed, voxel.mask[0]
+def same_rows(previous: Array, present: Array) -> bool:
+    """Whether the rows ``present`` are the ``previous`` ones, which they then become."""
+    differs = False
     for i in range(len(present)):
         differs |= present[i] != previous[i]
-    if not differs:
+    if differs:
+        assign(previous, present)
+    return not differs
+
+
+@inner
+def count_rank(factor: Array, keep: Array) -> int:
+    """Mark the columns that the Cholesky ``factor`` of ``X'X`` did not skip, and count them."""
+    rank = 0
+    for k in range(len(factor)):
+        keep[k] = factor[k, k] > 0.0
+        rank += keep[k]
+    return rank
+
+
+@inner
+def enough_levels(n_levels: int, widest: int, n_observed: int) -> bool:
+    """Whether a factor meets lme4's conditions, so that a voxel is fitted exactly when its table would be."""
+    return n_levels > 1 and n_levels * widest < n_observed
+
+
+@inner
+def observe(voxel: Voxel, X: Array, present: Array, new_design: bool) -> bool:
+    """Restrict ``X`` (p, n) to the rows that are ``present``. Returns whether anything changed."""
+    if same_rows(voxel.present, present) and not new_design:
         return False
-    for i in range(len(present)):
-        previous[i] = present[i]
+    p, n = X.shape
+    order, observed, mask = voxel.order, voxel.observed, voxel.mask[0]
     for i in range(n):
         observed[i] = present[order[i]]
     root_weight = voxel.root_weight
@@ -87,11 +110,8 @@ def observe(voxel: Voxel, X: Array, present: Array, new_design: bool) -> bool:
         for i in range(n):
             out[i] = column[i] * mask[i]
     gram(voxel.Z, p, voxel.XX)
-    cholesky(voxel.XX, voxel.XX_factor, voxel.every, _RANK_TOLERANCE)
-    rank = n_observed = seen = 0
-    for k in range(p):
-        voxel.keep[k] = voxel.XX_factor[k, k] > 0.0
-        rank += voxel.keep[k]
+    cholesky(voxel.XX, voxel.XX_factor, voxel.every, RANK_TOLERANCE)
+    rank, n_observed, seen = count_rank(voxel.XX_factor, voxel.keep), 0, 0
     for i in range(n):
         n_observed += voxel.observed[i]
     enough = n_observed > rank
@@ -104,19 +124,18 @@ def observe(voxel: Voxel, X: Array, present: Array, new_design: bool) -> bool:
         for level in range(len(counts)):
             n_levels += counts[level] > 0.0
         n_levels, seen = n_levels - seen, n_levels
-        # lme4's conditions, so that a voxel is fitted exactly when its table would be.
-        enough = enough and n_levels > 1 and n_levels * voxel.widest[factor] < n_observed
+        enough = enough and enough_levels(n_levels, voxel.widest[factor], n_observed)
     voxel.counts[0], voxel.counts[1], voxel.counts[2] = n_observed, rank, enough
     return True
 
 
 @inner
-def respond(voxel: Voxel, y: Array) -> int:
-    """Put the least-squares residual of ``y`` in the last row of ``Z``, and say if it can be fitted.
+def respond(voxel: Voxel, Y: Array, v: int) -> int:
+    """Put the least-squares residual of ``y = Y[v]`` in the last row of ``Z``, and say if it can be fitted.
 
     The residual gives the same fit as ``y`` itself, without the cancellation that a large mean causes.
     """
-    p = len(voxel.ols)
+    p, y = len(voxel.ols), Y[v]
     residual = voxel.Z[p]
     order, observed, offset, root_weight = voxel.order, voxel.observed, voxel.offset, voxel.root_weight
     for i in range(len(residual)):
@@ -140,7 +159,7 @@ def respond(voxel: Voxel, y: Array) -> int:
     voxel.overlaps[p] = dot(residual, residual)
     if not voxel.counts[2]:
         return Status.TOO_FEW_SCANS.value
-    if not varies or not voxel.overlaps[p] > 1e-26 * size:
+    if not varies or not voxel.overlaps[p] > EXACT_FIT * size:
         return Status.CONSTANT.value
     return Status.FITTED.value
 
@@ -158,7 +177,12 @@ def variance_ratio(voxel: Voxel) -> float:
     for level in range(len(sums)):
         between += sums[level] ** 2 / max(counts[level], 1.0)
         n_levels += 1.0 if sums[level] != 0.0 else 0.0
-    n = voxel.counts[0]
-    within = (voxel.overlaps[-1] - between) / (n - n_levels)
+    return bounded_ratio(between, voxel.overlaps[-1] - between, n_levels, voxel.counts[0])
+
+
+@inner
+def bounded_ratio(between: float, within: float, n_levels: float, n: int) -> float:
+    """That estimate from the sums of squares between and within levels."""
+    within /= n - n_levels
     ratio = (between / within - n_levels) / n
     return min(max(ratio, 0.02), 1e8) if within > 0.0 else 1e8

@@ -80,8 +80,9 @@ def differentiate(e: OneFactor, sums: Sums) -> None:
     gram(terms.B, len(terms.B), terms.BB)
     gram(terms.AH, len(terms.AH), terms.AHAH)
     clear(sums.t_j)
-    _terms.add_traces(terms, sums.t_j)
-    _terms.first_order(terms.pairs, q, terms.BB, sums.S_j)
+    clear(sums.S_j)
+    _terms.add_traces(terms.pairs, terms.AH, sums.t_j)
+    _terms.add_first_order(terms.pairs, q, terms.BB, sums.S_j)
     for h, out in ((0, sums.t_jk), (packed(q, 0), sums.c_jk)):
         clear(out)
         _terms.add_second_traces(terms.pairs, terms.AHAH, h, out)
@@ -92,7 +93,7 @@ def differentiate(e: OneFactor, sums: Sums) -> None:
 def second_order(e: OneFactor, sums: Sums, out: Array) -> None:  # noqa: ARG001
     """Fill ``out`` (s, s, p, p) with the symmetric part of the whitened ``S_jk``, after `differentiate`."""
     clear(out)
-    _terms.add_second_order(e.terms, out)
+    _terms.add_second_order(e.terms, e.terms.pairs, out)
 
 
 @inner

@@ -42,17 +42,20 @@ def subject_terms(R: Array, inverse: Array, t: Array, whitener: Array, weights: 
         store(AH, 1, i, r00 * r01 + r10 * r11)
         store(AH, 2, i, r01 * r01 + r11 * r11)
         h00, h01, h11 = zeros(), zeros(), zeros()
-        for k in range(len(weights) - 1, -1, -1):
-            x, y = zeros(), zeros()
+        for k in range(len(weights) - 1, -1, -2):  # two columns in a pass, so that loading does not set the pace
+            before = max(k - 1, 0)
+            x0, y0, x1, y1 = zeros(), zeros(), zeros(), zeros()
             for j in range(k + 1):
-                x += whitener[k, j] * load(t, 2 * j, i)
-                y += whitener[k, j] * load(t, 2 * j + 1, i)
-            u, v = r00 * x + r10 * y, r01 * x + r11 * y
-            store(B, 2 * k, i, u)
-            store(B, 2 * k + 1, i, v)
-            h00 += weights[k] * u * u
-            h01 += weights[k] * u * v
-            h11 += weights[k] * v * v
+                level, tilt = load(t, 2 * j, i), load(t, 2 * j + 1, i)
+                x0, y0 = x0 + whitener[k, j] * level, y0 + whitener[k, j] * tilt
+                x1, y1 = x1 + whitener[before, j] * level, y1 + whitener[before, j] * tilt
+            for column, weight, x, y in ((k, weights[k], x0, y0), (before, weights[before] * (k - before), x1, y1)):
+                u, v = r00 * x + r10 * y, r01 * x + r11 * y
+                store(B, 2 * column, i, u)
+                store(B, 2 * column + 1, i, v)
+                h00 += weight * u * u
+                h01 += weight * u * v
+                h11 += weight * v * v
         store(AH, 3, i, h00)
         store(AH, 4, i, h01)
         store(AH, 5, i, h11)

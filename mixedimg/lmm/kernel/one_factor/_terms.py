@@ -136,22 +136,24 @@ def packed(a: int, b: int) -> int:
 
 
 @inner
-def add_traces(e: Terms, t_j: Array) -> None:
-    """Add the subjects' parts, after `subject_terms`."""
-    for j in range(len(e.pairs)):
-        a, b = e.pairs[j, 0], e.pairs[j, 1]
-        t_j[j] += (1.0 if a == b else 2.0) * total_of(e.AH[packed(a, b)])
+def add_traces(pairs: Array, AH: Array, t_j: Array) -> None:
+    """Add the subjects' parts to ``t_j``."""
+    for j in range(len(pairs)):
+        a, b = pairs[j, 0], pairs[j, 1]
+        t_j[j] += (1.0 if a == b else 2.0) * total_of(AH[packed(a, b)])
 
 
 @inner
-def first_order(pairs: Array, q: int, BB: Array, S_j: Array) -> None:
-    """Fill ``S_j`` from the products of the rows of ``B``."""
+def add_first_order(pairs: Array, q: int, BB: Array, S_j: Array) -> None:
+    """Add to ``S_j``, from the products of the rows of ``B``. Only its lower triangle need be up to date."""
     for j in range(len(pairs)):
         a, b = pairs[j, 0], pairs[j, 1]
         half = 0.5 if a == b else 1.0
         for k in range(S_j.shape[1]):
             for i in range(k + 1):
-                S_j[j, k, i] = S_j[j, i, k] = half * (BB[k * q + a, i * q + b] + BB[k * q + b, i * q + a])
+                S_j[j, k, i] = S_j[j, i, k] = S_j[j, k, i] + half * (
+                    BB[k * q + a, i * q + b] + BB[k * q + b, i * q + a]
+                )
 
 
 @inner
@@ -171,16 +173,16 @@ def add_second_traces(pairs: Array, G: Array, h: int, out: Array) -> None:
 
 
 @inner
-def add_second_order(e: Terms, out: Array) -> None:
+def add_second_order(e: Terms, pairs: Array, out: Array) -> None:
     """Add to (s, s, p, p) ``out`` the subjects' symmetric part of the whitened ``S_jk``, after `subject_terms`."""
     q, p = len(e.Psi), out.shape[2]
     for b in range(q):
         for c in range(b + 1):
             # Entry (u, v) of B'E_j A E_k B sums B[a, u] A[b, c] B[d, v] over the entries (a, b) of E_j, (c, d) of E_k.
             weighted_gram(e.B, e.AH, packed(b, c), p * q, e.BB)
-            for j in range(len(e.pairs)):
-                for k in range(len(e.pairs)):
-                    a, d = _partner(e.pairs, j, b), _partner(e.pairs, k, c)
+            for j in range(len(pairs)):
+                for k in range(len(pairs)):
+                    a, d = _partner(pairs, j, b), _partner(pairs, k, c)
                     if a >= 0 and d >= 0:
                         _add_symmetric(e.BB, a, d, q, out[j, k])
                         if b != c:

@@ -1,0 +1,155 @@
+"""Chooses the engine that suits a design, from its structure alone, and lays the design out for it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedimg._types import Array
+from mixedimg.lmm.estimation._covariance import Covariance
+from mixedimg.lmm.kernel._engines import Engine
+from mixedimg.lmm.kernel._penalised import Columns, Penalised, new_penalised
+from mixedimg.lmm.kernel.nested._engine import new_nested
+from mixedimg.lmm.kernel.nested._plan import Nesting, plan_nesting
+from mixedimg.lmm.kernel.one_factor._engine import new_one_factor
+from mixedimg.lmm.kernel.one_factor._subjects import Seating, seat_by_size
+from mixedimg.lmm.kernel.tree._engine import new_tree
+from mixedimg.lmm.kernel.tree._plan import plan_tree
+
+MOST_PENALISED = 160  # columns; each evaluation costs the cube of their number
+LARGE = 1000  # subjects: from here on their rows outgrow the cache, and their variances are well determined
+_SUBJECTS_PER_COLUMN = 30  # with fewer, the least-squares residual is no guide to the optimum
+_PREVIEWED_FROM = 8  # columns; with fewer, a preview costs about as much as it saves
+
+
+class Factors:
+    """A design's grouping factors, numbered as there, with the kernel's weighted random columns."""
+
+    def __init__(self, covariance: Covariance) -> None:
+        self.design = covariance.design
+        self.groupings = covariance.design.groupings
+        self.pairs = covariance.pairs
+        self.widths = np.array([len(grouping.names) for grouping in self.groupings], np.int64)
+        self.levels = np.array([len(grouping.levels) for grouping in self.groupings], np.int64)
+        self.codes = np.array([grouping.codes for grouping in self.groupings], np.int64).reshape(-1, len(covariance.U))
+        self.U = covariance.U.T * np.sqrt(covariance.design.weights)
+        self.widest = np.array([max(grouping.sizes) for grouping in self.groupings], np.int64)  # of its terms
+        self.first_column = np.cumsum(self.widths) - self.widths
+        sizes = np.column_stack([self.levels * self.widths, self.levels * self.widths**2])
+        self.places = np.cumsum(sizes, axis=0) - sizes  # among the BLUPs, and among their covariances
+
+    def numbered_codes(self) -> Array:
+        """The (factors, n) levels, numbered across all factors."""
+        return np.asarray(self.codes + (np.cumsum(self.levels) - self.levels)[:, None])
+
+    def chain(self) -> tuple[list[int], int]:
+        """The first factor and those around it that have just one of its columns, and which column that is."""
+        chain, shared = [0], range(self.widths[0])
+        for k in range(1, len(self.groupings)):
+            column = self.U[self.first_column[k]]
+            same = [a for a in shared if self.widths[k] == 1 and np.allclose(self.U[a], column, rtol=1e-13, atol=0)]
+            if same and self.groupings[chain[-1]].nests_in(self.groupings[k]):
+                chain, shared = [*chain, k], range(same[0], same[0] + 1)
+        return chain, shared[0]
+
+    def others(self, chain: Sequence[int]) -> list[int]:
+        """The factors that are not in a chain."""
+        return [k for k in range(len(self.groupings)) if k not in chain]
+
+    def n_penalised(self, chain: Sequence[int]) -> int:
+        """The random effects of those."""
+        return int(np.sum((self.levels * self.widths)[self.others(chain)]))
+
+    def penalised(self, chain: Sequence[int]) -> tuple[Array, Columns]:
+        """The (m, n) columns of those effects, and what they are."""
+        factor_of_pair = np.searchsorted(self.first_column, self.pairs[:, 0], side="right") - 1
+        in_chain, m = np.isin(factor_of_pair, chain), self.n_penalised(chain)
+        entries = np.flatnonzero(~in_chain)
+        W, partners = np.zeros((m, self.U.shape[1])), np.full((len(entries), m), -1, np.int64)
+        places, start = np.zeros((m, 4), np.int64), 0
+        for k in self.others(chain):
+            q, first = self.widths[k], self.first_column[k]
+            effect = np.arange(self.levels[k] * q)
+            level_at = start + effect - effect % q
+            places[start + effect] = np.column_stack(
+                [self.places[k, 0] + effect, self.places[k, 1] + effect * q, level_at, level_at + q]
+            )
+            for a in range(q):
+                W[start + self.codes[k] * q + a, np.arange(W.shape[1])] = self.U[first + a]
+            for row in np.flatnonzero(factor_of_pair[entries] == k):
+                a, b = self.pairs[entries[row], :, None] - first + level_at[::q]
+                partners[row, a], partners[row, b] = b, a
+            start += len(effect)
+        return W, Columns(own=np.flatnonzero(in_chain), entries=entries, partners=partners, places=places)
+
+    def previews(self, chain: Sequence[int], p: int) -> bool:
+        """Whether a search for the least-squares residual alone is a cheap way to get near the optimum."""
+        plenty = self.levels[list(chain)].min() >= _SUBJECTS_PER_COLUMN * p
+        return bool(plenty and p >= _PREVIEWED_FROM and not self.others(chain))
+
+
+class Arrangement(NamedTuple):
+    """The order of the rows, and what allocates an engine for a thread."""
+
+    order: Array  # the caller's row at each position, or -1 for padding
+    new_engine: Callable[[], Engine]
+    previews: bool = False
+
+
+def _in_order(values: Array, order: Array) -> Array:
+    return np.ascontiguousarray(values[:, order] * (order >= 0))
+
+
+def _one_factor(factors: Factors, w: int) -> Arrangement:
+    if factors.groupings:
+        seating = seat_by_size(factors.codes[0])
+    else:
+        rows = np.arange(factors.U.shape[1])
+        seating = Seating(order=rows, starts=np.zeros(1, np.int64), subjects=np.zeros((1, 0), np.int64))
+    U = _in_order(factors.U, seating.order)
+    return Arrangement(seating.order, partial(new_one_factor, seating, U, factors.pairs, w))
+
+
+def general(factors: Factors, w: int) -> Arrangement:
+    """The elimination tree, which takes any design with a grouping factor."""
+    serial = factors.design.serial
+    chain, time = (serial.chain, serial.time) if serial else (None, None)
+    order, plan = plan_tree(factors.codes, factors.widths, factors.pairs, w, chain, time)
+    return Arrangement(order, partial(new_tree, plan, _in_order(factors.U, order), w))
+
+
+def _around(new_base: Callable[[], object], columns: Columns, w: int) -> Penalised:
+    return new_penalised(new_base(), columns, w)
+
+
+def _nested(factors: Factors, w: int) -> Arrangement | None:
+    """Nest as many factors as saves work, and penalise the others. There is none if those have too many levels."""
+    longest, shared = factors.chain()
+    chains = [longest[:end] for end in range(len(longest), 0, -1)]
+    plans = [(c, *plan_nesting(factors.codes[c])) for c in chains if factors.n_penalised(c) <= MOST_PENALISED]
+    if not plans:
+        return None
+
+    def work(plan: tuple[list[int], Seating, Nesting]) -> int:
+        columns = w + factors.n_penalised(plan[0])
+        return columns**2 * (int(plan[1].subjects.size * factors.widths[0]) + columns)
+
+    chain, seating, nesting = min(plans, key=work)
+    W, columns = factors.penalised(chain)
+    U = _in_order(factors.U[: factors.widths[0]], seating.order)
+    pairs = factors.pairs[factors.pairs[:, 0] < len(U)]
+    W, places = _in_order(W, seating.order), factors.places[chain[1:]]
+    new_base = partial(new_nested, seating, nesting, U, W, shared, pairs, places, w)
+    return Arrangement(seating.order, partial(_around, new_base, columns, w), factors.previews(chain, w - 1))
+
+
+def arrange(factors: Factors, w: int) -> Arrangement:
+    """The fastest engine that works on the rows themselves, for ``w`` columns."""
+    if factors.design.serial is not None:
+        return general(factors, w)
+    if len(factors.levels) < 2 and factors.levels.sum() < LARGE:
+        return _one_factor(factors, w)
+    return _nested(factors, w) or general(factors, w)

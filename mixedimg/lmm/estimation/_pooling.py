@@ -1,0 +1,115 @@
+"""Prepares a large design with random intercepts, and batches of its responses, for the pooled engine."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedimg._types import Array
+from mixedimg.execution._workers import slices
+from mixedimg.lmm.estimation._arrangement import LARGE, MOST_PENALISED, Factors
+from mixedimg.lmm.kernel import _entry
+from mixedimg.lmm.kernel._penalised import Penalised, new_penalised
+from mixedimg.lmm.kernel._voxel import EXACT_FIT
+from mixedimg.lmm.kernel.pooled._engine import new_pooled
+from mixedimg.lmm.kernel.pooled._plan import Pooling
+from mixedimg.lmm.kernel.pooled._turn import turn
+from mixedimg.lmm.kernel.pooled._voxel import PooledVoxel, Responses, new_pooled_voxel
+
+_SUBJECTS_PER_PIECE = 2  # with fewer, pooling saves little
+_LONGEST_TURN = 64  # multiplications a scan
+_RUN = 1024  # rows whose fitted values stay in the cache
+_MOST_ROOM = 2**23  # numbers in the pool of a voxel with the worst gaps
+
+
+class PooledDesign(NamedTuple):
+    """A design whose subjects, and perhaps their families, have an intercept each. Other factors are penalised."""
+
+    factors: Factors
+    chain: list[int]
+    pooling: Pooling
+
+
+def pooled_design(factors: Factors) -> PooledDesign | None:
+    """There is none for a small design, unequal weights, random slopes of subjects, or too many shapes."""
+    design = factors.design
+    if design.serial is not None or design.image_columns or factors.levels[:1].sum() < LARGE:
+        return None
+    if factors.widths[0] > 1 or np.abs(factors.U[0] - 1.0).max() > 1e-12:
+        return None
+    longest = factors.chain()[0]
+    for chain in (longest[:2], longest[:1]):
+        if (m := factors.n_penalised(chain)) > MOST_PENALISED:
+            return None
+        pooling = Pooling(factors.codes[chain[0]], factors.codes[chain[-1]])
+        pieces, turn = pooling.work()
+        few = pieces * _SUBJECTS_PER_PIECE <= factors.levels[0] and turn <= _LONGEST_TURN * len(design.rows)
+        if few and pooling.room()[1] * (m + design.fixed.X.shape[1] + 2) ** 2 <= 2 * _MOST_ROOM:
+            return PooledDesign(factors, chain, pooling)
+    return None
+
+
+def _varies(Y: Array, present: Array) -> Array:
+    """Whether each voxel has two values that differ, which its first few rows usually show."""
+
+    def differ(values: Array, seen: Array) -> Array:
+        return np.asarray(
+            values.max(axis=1, where=seen, initial=-np.inf) > values.min(axis=1, where=seen, initial=np.inf)
+        )
+
+    found = differ(Y[:, :16], present[:, :16])
+    found[~found] = differ(Y[~found], present[~found])
+    return found
+
+
+class PooledColumns:
+    """All that depends on (p, n) orthonormal columns ``X``, in the caller's order, and on no response."""
+
+    def __init__(self, design: PooledDesign, X: Array) -> None:
+        self._factors, chain, self._pooling = design
+        W, self._penalised = self._factors.penalised(chain)
+        columns = np.concatenate([W, X])
+        self._X, self._XX, self._rows = X, X @ X.T, np.ascontiguousarray(columns.T)
+        self._turned = self._turn(columns)
+        self._pool = self._pooling.pool(self._turned)
+        self.previews = self._factors.previews(chain, len(X))
+
+    def _turn(self, values: Array, scale: float = 1.0) -> Array:
+        values = np.require(values, np.float32 if values.dtype == np.float32 else float, ["C", "W", "A"])
+        out = np.empty(values.shape)
+        turn(self._pooling.turns, values, scale, np.empty(values.shape[1]), out)
+        return out
+
+    def workspace(self) -> tuple[Penalised, PooledVoxel]:
+        """Allocate that of one thread."""
+        factors, pooling = self._factors, self._pooling
+        voxel = new_pooled_voxel(
+            self._pool, pooling.room(), pooling.families, self._rows, self._XX, factors.numbered_codes(), factors.widest
+        )
+        return new_penalised(new_pooled(voxel.pool, len(self._turned) + 1), self._penalised, len(self._X) + 1), voxel
+
+    def responses(self, voxel: PooledVoxel, Y: Array, present: Array) -> Responses:
+        """Pool (voxels, n) responses. As in the other engines, it is their least-squares residuals that are fitted."""
+        design, X = self._factors.design, self._turned[len(self._turned) - len(self._X) :]
+        scale, complete = float(np.sqrt(design.weights[0])), present.all()
+        Y = Y - design.offset if design.offset.any() else Y
+        turned = self._turn(Y if complete else np.where(present, Y, 0), scale)
+        size, ols = np.vecdot(turned, turned), turned @ X.T
+        if complete:
+            residuals = np.zeros((len(Y), 0))
+            for part in slices(X.shape[1], _RUN):
+                turned[:, part] -= ols @ X[:, part]
+        else:
+            _entry.pooled_least_squares(voxel, present, ols)
+            residuals = (ols / -scale) @ self._X
+            residuals += Y
+            residuals *= scale
+            residuals[~present] = 0.0
+            turned = self._turn(residuals)
+        return Responses(
+            residuals=residuals,
+            products=self._pooling.products(self._turned, turned),
+            ols=ols,
+            varies=_varies(Y, present) & (np.vecdot(turned, turned) > EXACT_FIT * size),
+        )

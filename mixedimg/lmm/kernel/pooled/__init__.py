@@ -1,0 +1,1 @@
+"""The engine for intercepts alone in a large study, which pools the blocks of one shape."""

@@ -1,0 +1,117 @@
+"""The tuned engines against the general one, on seeded random designs."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mixedimg.lmm._fit_maps import prepare
+from mixedimg.lmm.estimation import _arrangement, _estimator, _pooling
+from mixedimg.lmm.estimation._estimator import Estimator, Settings
+from mixedimg.lmm.kernel._penalised import Penalised
+from mixedimg.lmm.kernel.nested import _plan
+from mixedimg.lmm.kernel.nested._engine import Nested
+from mixedimg.lmm.kernel.pooled._engine import Pooled
+
+pytestmark = pytest.mark.filterwarnings("ignore::mixedimg.MixedimgWarning")
+
+POOLED = [
+    "(1 | subject)",
+    "(1 | family/subject)",
+    "(1 | subject) + (1 | scanner)",
+    "(1 | family) + (1 | subject) + (1 | site)",
+    "(1 | family) + (1 | subject) + (t | scanner) + (1 | site)",
+]
+NESTED = [
+    *POOLED,
+    "(t | subject)",
+    "(t | subject) + (1 | family)",
+    "(0 + t | subject) + (1 | subject) + (1 | site/family)",
+    "(t + x | subject) + (1 | family) + (1 | scanner)",
+    "(1 | subject) + (1 | family) + (1 | school) + (1 | site)",
+    "(t || subject) + (t + x | site)",
+    "(0 + t | subject) + (1 | site)",
+]
+VOXELS = 8
+
+
+def random_study(rng):
+    """Subjects in families, schools and sites, and scanners that are crossed with all of them."""
+    count = rng.integers(50, 90)
+    family = np.repeat(np.arange(count), rng.choice([1, 2, 3, 4], count, p=[0.5, 0.3, 0.15, 0.05]))
+    subject = np.repeat(np.arange(len(family)), rng.choice([1, 3, 4, 5], len(family), p=[0.1, 0.2, 0.4, 0.3]))
+    school, n = rng.integers(0, 24, count)[family[subject]], len(subject)
+    table = pd.DataFrame({"subject": subject, "family": family[subject], "school": school, "site": school % 7})
+    table = table.assign(scanner=rng.integers(0, 9, n), t=rng.uniform(0, 4, n), x=rng.normal(size=n))
+    table = table.assign(g=np.array(list("abc"))[subject % 3], w=rng.uniform(0.3, 3, n), shift=rng.normal(size=n))
+    Y = 50 + rng.normal(size=(n, VOXELS))
+    for name in ("subject", "family", "school", "site", "scanner"):
+        for loading in (1.0, 0.4 * table[["t"]].to_numpy()):
+            Y += rng.normal(size=(n, VOXELS))[table[name]] * loading * rng.choice([0, 0.5, 2], VOXELS)
+    Y[rng.random(Y.shape) < [0, 0, 0.005, 0.05, 0.3, 0, 0, 0.02]] = np.nan
+    Y[table["g"] == "c", 5] = np.nan  # a coefficient is lost
+    Y[table["site"] == 0, 6] = np.nan
+    order = rng.permutation(n)
+    return table.iloc[order].reset_index(drop=True), Y[order]
+
+
+def estimator_of(formula, table, Y, **options):
+    return prepare(formula, table, Y, None, None, mixed=True, **options).estimator
+
+
+def base_of(estimator):
+    engine = estimator._fastest(estimator.common_basis)[0]
+    return type(engine.base if isinstance(engine, Penalised) else engine)
+
+
+@pytest.fixture(
+    params=[(Pooled, r) for r in POOLED] + [(Nested, r) for r in NESTED], ids=lambda p: f"{p[0].__name__} {p[1]}"
+)
+def engines(request, monkeypatch):
+    """The tuned estimator and the general one, responses, and their rows. Limits are lowered to suit a small study."""
+    kind, random = request.param
+    rng = np.random.default_rng([kind is Pooled, *random.encode()])
+    table, Y = random_study(rng)
+    monkeypatch.setattr(_arrangement, "LARGE", 0)
+    monkeypatch.setattr(_pooling, "LARGE", 0)
+    monkeypatch.setattr(_pooling, "_SUBJECTS_PER_PIECE", 0)
+    if rng.random() < 0.6:
+        monkeypatch.setattr(_plan, "_TILE", 32)
+        monkeypatch.setattr(_plan, "_ONE_TILE", 0)
+    weights = table["w"] if kind is Nested else np.full(len(table), rng.choice([1.0, 2.5]))
+    tuned = estimator_of(f"y ~ t + x + g + offset(shift) + {random}", table, Y, weights=weights)
+    assert base_of(tuned) is kind
+    monkeypatch.setattr(_estimator, "arrange", _arrangement.general)
+    monkeypatch.setattr(_estimator, "pooled_design", lambda _: None)
+    return tuned, Estimator(tuned.design), Y.T, np.isfinite(Y.T), rng
+
+
+def test_every_sum_is_the_general_engines_at_any_variances(engines):
+    tuned, general, Y, present, rng = engines
+    pairs, q = tuned.covariance.pairs, len(tuned.covariance.scaling)
+    roots = rng.normal(size=(VOXELS, q, q)) * (rng.random((VOXELS, q, 1)) > 0.3)  # some variances are zero
+    roots[0], roots[1, :, 1:] = 0.0, 0.0  # all are; correlations are perfect
+    theta = (roots @ roots.transpose(0, 2, 1))[:, pairs[:, 0], pairs[:, 1]]
+
+    def answers(estimator):
+        basis = estimator.common_basis
+        yield from estimator.moments(basis, present, theta, second_order=True)
+        for reml in (True, False):
+            yield from estimator.evaluator(basis, reml)(Y, present, theta)
+        for given_beta in (True, False):
+            for pair in estimator.effects(basis, Y, present, theta, errors=True, given_beta=given_beta):
+                yield from pair
+
+    for ours, theirs in zip(answers(tuned), answers(general), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9 * max(np.abs(theirs).max(), 1))
+
+
+@pytest.mark.parametrize("reml", [True, False])
+def test_the_fits_are_the_general_engines(engines, reml):
+    tuned, general, Y, present, _ = engines
+    settings = Settings.choose(tuned.design, reml, tol=1e-13)
+    ours, theirs = (estimator.fit(estimator.common_basis, Y, present, settings) for estimator in (tuned, general))
+    for name in ("status", "singular", "nobs", "kept"):
+        np.testing.assert_array_equal(getattr(ours, name), getattr(theirs, name))
+    np.testing.assert_allclose(ours.criterion, theirs.criterion, atol=1e-7, rtol=0)
+    for name in ("beta", "theta", "sigma", "covariance"):
+        np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-5, atol=1e-6)
