@@ -17,6 +17,7 @@ import numba
 from numba.core import event
 
 from mixedimg._compile_cache import KernelCache
+from mixedimg._linking import LinkingCompiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -26,9 +27,13 @@ _COMMON: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrap
 INNER: dict[str, Any] = {**_COMMON, "_nrt": False, "no_cpython_wrapper": True, "fastmath": False}
 
 
+def _inner_jit(**options: Any) -> Any:
+    return numba.njit(pipeline_class=LinkingCompiler, **{**INNER, **options})
+
+
 def inner(function: F) -> F:
     """Compile a function that only other kernels call, and that allocates nothing."""
-    return cast(F, numba.njit(**INNER)(function))
+    return cast(F, _inner_jit()(function))
 
 
 def inlined(function: F) -> F:
@@ -37,17 +42,17 @@ def inlined(function: F) -> F:
     numba optimises a function again within every caller above it, and passes a tuple of arrays field by
     field. Pasting the layers between an entry point and the arithmetic saves time on both counts.
     """
-    return cast(F, numba.njit(inline="always", **INNER)(function))
+    return cast(F, _inner_jit(inline="always")(function))
 
 
 def vectorised(function: F) -> F:
     """Like `inner`, but sums may be reordered so that they vectorise. NaN and infinity still work."""
-    return cast(F, numba.njit(**{**INNER, "fastmath": {"reassoc", "contract"}})(function))
+    return cast(F, _inner_jit(fastmath={"reassoc", "contract"})(function))
 
 
 def allocating(function: F) -> F:
     """Like `inner`, for a function that needs temporary arrays. It must not return one."""
-    return cast(F, numba.njit(**{**INNER, "_nrt": True})(function))
+    return cast(F, _inner_jit(_nrt=True)(function))
 
 
 def entry(function: F) -> F:
