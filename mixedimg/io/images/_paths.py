@@ -46,7 +46,7 @@ def _lists_scans(cells: list[Any]) -> bool:
 def image_columns(table: pd.DataFrame, names: Iterable[str]) -> list[str]:
     """Those of the named columns that list scans."""
     text = [name for name in dict.fromkeys(names) if name in table and not pd.api.types.is_numeric_dtype(table[name])]
-    return [name for name in text if _lists_scans(table[name].tolist())]
+    return [name for name in text if _lists_scans(table[name].to_numpy(object).ravel().tolist())]
 
 
 def is_pattern(scans: Any) -> bool:
