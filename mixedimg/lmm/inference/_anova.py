@@ -61,9 +61,13 @@ def _adjusted_for_earlier(order: list[int], columns: list[int]) -> RestrictionRo
     return partial(_adjusted_rows, order, columns)
 
 
+def follows_gaps(rows: RestrictionRows) -> bool:
+    """Whether a term's rows differ with the scans that a voxel lacks, which then needs a copy of ``X``."""
+    return getattr(rows, "func", None) is _adjusted_rows
+
+
 def _adjusted_rows(order: list[int], columns: list[int], chunk: Chunk) -> Array:
-    present = chunk.present[:1] if chunk.present.all() else chunk.present
-    R = orthonormalise(chunk.solution.estimator.observed_root(chunk.basis, present)[..., order])[1]
+    R = orthonormalise(chunk.solution.estimator.observed_root(chunk.basis, chunk.present)[..., order])[1]
     L = R / np.diagonal(R, axis1=1, axis2=2)[..., None]
     return with_constant(L[:, [order.index(k) for k in columns]][..., np.argsort(order)])
 

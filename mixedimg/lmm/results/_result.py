@@ -25,7 +25,7 @@ from mixedimg.lmm.estimation._effects import variances
 from mixedimg.lmm.estimation._saving import save_solution
 from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference import _compare
-from mixedimg.lmm.inference._anova import anova_type, direction, term_hypotheses
+from mixedimg.lmm.inference._anova import anova_type, direction, follows_gaps, term_hypotheses
 from mixedimg.lmm.inference._emmeans import MarginalMeans
 from mixedimg.lmm.inference._hypothesis_tests import (
     F_COLUMNS,
@@ -226,7 +226,8 @@ class Result(ABC):
             (term, Restriction(rows=rows, d=0.0, independent=np.ones(count, bool)))
             for term, (rows, count) in terms.items()
         ]
-        tests = self._test_restrictions(restrictions, ddf, load=design.fixed.X.size)
+        own_rows = self._solution.has_gaps and any(follows_gaps(rows) for rows, _ in terms.values())
+        tests = self._test_restrictions(restrictions, ddf, load=design.fixed.X.size * own_rows)
         if not isinstance(self._space, Single):
             tests = [
                 replace(test, _direction=direction(design, type, term)) if terms[term][1] == 1 else test
