@@ -54,6 +54,14 @@ def transposed(A: Array) -> Array:
     return np.swapaxes(A, -1, -2)
 
 
+def combined(weights: Array, rows: Array) -> Array:
+    """``weights @ rows`` for stacks. If all share their ``rows`` it is one product, which reads those only once."""
+    if len(rows) > 1:
+        return np.asarray(weights @ rows)
+    count, size, depth = weights.shape
+    return np.asarray(weights.reshape(count * size, depth) @ rows[0]).reshape(count, size, rows.shape[2])
+
+
 def ridge_whitener(gram: Array) -> Array:
     """The inverse Cholesky factor of each Gram matrix of a stack, which makes its columns orthonormal.
 

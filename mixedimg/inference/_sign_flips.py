@@ -17,7 +17,7 @@ import numpy as np
 from scipy import special
 
 from mixedimg._distributions import normal_score
-from mixedimg._linalg import whitened_vectors
+from mixedimg._linalg import transposed, whitened_vectors
 from mixedimg._types import Array
 from mixedimg.execution._memory import release_pages
 
@@ -116,14 +116,14 @@ class SignFlips:
 
 def _unsteadiness(split: Callable[[Any], Array], voxels: Any) -> list[Array]:
     """A bound on the SD, over flips, of a score's variance."""
-    overlaps = split(voxels)[:, 1:]
-    return [np.sqrt(2.0 * np.sum(np.einsum("vkab,vlab->vakl", overlaps, overlaps) ** 2, axis=(2, 3))).max(axis=1)]
+    overlaps = np.swapaxes(split(voxels)[:, 1:], 1, 2)
+    return [np.sqrt(2.0 * np.sum((overlaps @ transposed(overlaps)) ** 2, axis=(2, 3))).max(axis=1)]
 
 
 def _kept(split: Callable[[Any], Array], steady: bool, voxels: Any) -> list[Array]:
     scores = split(voxels)
     kept, rest = np.split(scores, [1 if steady else scores.shape[1]], axis=1)
-    return [_on_grid(kept), np.einsum("vkab,vkcb->vac", rest, rest).astype(np.float32)]
+    return [_on_grid(kept), np.vecdot(rest[:, :, :, None], rest[:, :, None]).sum(axis=1).astype(np.float32)]
 
 
 def gather_flips(

@@ -9,7 +9,6 @@ import numpy as np
 
 from mixedimg._types import Array
 from mixedimg.lmm.aging._variances import Squares, moderated, residual_squares
-from mixedimg.lmm.estimation._estimator import Estimator
 from mixedimg.lmm.estimation._solution import Chunk, Solution
 
 _FLAT = 1e9  # a prior variance, over the residual's, that shrinks nothing
@@ -35,13 +34,9 @@ class _EffectSums(NamedTuple):
 
 def _less_coarser_factors(chunk: Chunk, position: int) -> Array:
     """The departures from the fixed effects, and from the BLUPs of factors with fewer levels, such as sites."""
-    design = chunk.solution.design
-    estimates = chunk.estimates
-    Y = chunk.responses()
-    departure = Y - (chunk.X @ estimates.beta[..., None])[..., 0] - design.offset
-    if coarser := design.groupings[position + 1 :]:
-        fitted = chunk.solution.estimator.effects(chunk.basis, Y, chunk.present, estimates.theta)[position + 1 :]
-        for grouping, (means, _) in zip(coarser, fitted, strict=True):
+    departure = chunk.departures()
+    if coarser := chunk.solution.design.groupings[position + 1 :]:
+        for grouping, means in zip(coarser, chunk.blups()[position + 1 :], strict=True):
             departure -= np.sum(means[:, grouping.codes] * grouping.U, axis=2)
     return np.where(chunk.present, departure, np.nan)
 
@@ -61,7 +56,7 @@ def _least_squares(effect: Effect, chunk: Chunk) -> tuple[Array, _EffectSums]:
     design, scaling = chunk.solution.design, chunk.solution.covariance.scaling
     departure = _less_coarser_factors(chunk, effect.position)
     theta = _flat_theta(chunk, effect.position)
-    estimator = Estimator(design.with_columns(0), scaling)
+    estimator = chunk.solution.estimator.bare
     found = estimator.effects(estimator.common_basis, departure, chunk.present, theta, errors=True)
     means, spread = found[effect.position]
     error = spread[..., effect.column, effect.column]

@@ -31,10 +31,14 @@ def _per_level(solution: Solution, *, errors: bool, given_beta: bool, roots: boo
     groupings = solution.design.groupings
 
     def compute(chunk: Chunk) -> list[Array]:
-        found = chunk.solution.estimator.effects(
-            chunk.basis, chunk.responses(), chunk.present, chunk.estimates.theta, errors=errors, given_beta=given_beta
-        )
-        parts = [spread * chunk.estimates.sigma[:, None, None, None] ** 2 if errors else mean for mean, spread in found]
+        if errors:
+            estimates = chunk.estimates
+            found = chunk.solution.estimator.effects(
+                chunk.basis, chunk.responses(), chunk.present, estimates.theta, errors=True, given_beta=given_beta
+            )
+            parts = [spread * estimates.sigma[:, None, None, None] ** 2 for _, spread in found]
+        else:
+            parts = chunk.blups()
         for grouping, part in zip(groupings, parts, strict=True):
             part[chunk.level_counts(grouping.codes) == 0] = np.nan
         return [np.sqrt(np.maximum(np.diagonal(part, 0, 2, 3), 0.0)) for part in parts] if roots else parts
@@ -66,7 +70,7 @@ def variances(solution: Solution) -> Variances:
     def compute(chunk: Chunk) -> list[Array]:
         estimates = chunk.estimates
         share = chunk.present / estimates.nobs[:, None]
-        prediction = (chunk.X @ estimates.beta[..., None])[..., 0]
+        prediction = chunk.fixed_part()
         if not design.groupings:
             weights = chunk.present * design.weights
             mean = np.sum(weights * prediction, axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)

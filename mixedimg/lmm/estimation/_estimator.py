@@ -190,10 +190,13 @@ class Estimator:
         return out
 
     def observed_root(self, basis: OrthonormalBasis, present: Array) -> Array:
-        """A (voxels, p, p) matrix with the cross-product of each voxel's observed ``X``.
+        """A (voxels, p, p) matrix with the cross-product of each voxel's observed ``X``; only one if all are the same.
 
         It is weighted for least squares, as in R's ``anova.lm``, and not for a mixed model, as in lmerTest.
         """
+        if basis is self.common_basis and present.all() and (self.design.weights == 1).all():
+            return basis.R
+        present = present[:1] if present.all() else present
         undone = np.where(self._real, self._root_weight, 1.0) if self.design.groupings else 1.0
         rows = np.swapaxes(basis.Qt, 1, 2) * (present[:, self._order] / undone)[..., None]
         return np.asarray(np.linalg.qr(rows, mode="r") @ basis.R)
@@ -225,13 +228,21 @@ class Estimator:
             column += q
         return found
 
-    def less_effects(self, basis: OrthonormalBasis, Y: Array, departure: Array, present: Array, theta: Array) -> Array:
-        """What the BLUPs of ``Y`` leave of its ``departure`` from the fixed part; zero where a row is missing."""
+    @cached_property
+    def bare(self) -> Estimator:
+        """That of departures from the fixed part, which saves all work on the fixed columns."""
+        return Estimator(self.design.with_columns(0), self.covariance.scaling)
+
+    def blups(self, departure: Array, present: Array, theta: Array) -> list[Array]:
+        """For each factor, the (voxels, levels, q) BLUPs of a ``departure`` from the fixed part."""
+        if not self.design.groupings:
+            return []
+        return [means for means, _ in self.bare.effects(self.bare.common_basis, departure, present, theta)]
+
+    def less_effects(self, departure: Array, present: Array, theta: Array) -> Array:
+        """What its BLUPs leave of a ``departure`` from the fixed part; zero where a row is missing."""
         left = departure.copy()
-        groupings = self.design.groupings
-        for grouping, (means, _) in zip(
-            groupings, self.effects(basis, Y, present, theta) if groupings else [], strict=True
-        ):
+        for grouping, means in zip(self.design.groupings, self.blups(departure, present, theta), strict=True):
             for k, loading in enumerate(grouping.U.T):
                 left -= np.nan_to_num(means[..., k]).take(grouping.codes, axis=1) * loading
         return np.where(present, left, 0.0)

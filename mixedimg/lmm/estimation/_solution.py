@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mixedimg._errors import ModelError
+from mixedimg._linalg import combined, transposed
 from mixedimg._types import Array, Matrix
 from mixedimg.execution._chunks import run_chunks
 from mixedimg.execution._workers import Workers, slices
@@ -39,15 +40,21 @@ class Chunk:
         """The (voxels, rows) responses."""
         return np.asarray(self.solution.require_responses()[self.voxels])
 
+    def fixed_part(self) -> Array:
+        """``X beta``: (voxels, rows)."""
+        return combined(self.estimates.beta[:, None], transposed(self.X))[:, 0]
+
     def departures(self) -> Array:
         """The responses less the fixed part; zero where a row is missing."""
-        fixed = self.solution.design.offset + (self.X @ self.estimates.beta[..., None])[..., 0]
-        return np.where(self.present, self.responses() - fixed, 0.0)
+        return np.where(self.present, self.responses() - (self.solution.design.offset + self.fixed_part()), 0.0)
+
+    def blups(self) -> list[Array]:
+        """For each factor, (voxels, levels, q)."""
+        return self.solution.estimator.blups(self.departures(), self.present, self.estimates.theta)
 
     def residuals(self) -> Array:
         """What the BLUPs leave of the departures."""
-        estimator, theta = self.solution.estimator, self.estimates.theta
-        return estimator.less_effects(self.basis, self.responses(), self.departures(), self.present, theta)
+        return self.solution.estimator.less_effects(self.departures(), self.present, self.estimates.theta)
 
     def subset(self, which: Array) -> Chunk:
         """Some of the voxels, by a mask or by their places."""
@@ -96,6 +103,11 @@ class Solution:
     def has_fit(self) -> Array:
         """Which voxels have estimates."""
         return np.asarray(self.estimates.status < Status.TOO_FEW_SCANS)
+
+    @property
+    def has_gaps(self) -> bool:
+        """Whether some voxel with a fit lacks a row."""
+        return bool((self.estimates.nobs[self.has_fit] < len(self.design.rows)).any())
 
     @property
     def n_parameters(self) -> Array:

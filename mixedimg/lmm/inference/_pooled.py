@@ -49,7 +49,7 @@ class _PooledSplitter:
         """The numbers that are held for one voxel."""
         _, r, p, blocks = self.typical.covariance.H.shape
         n = len(solution.design.rows)
-        if solution.covariates or (solution.estimates.nobs[solution.has_fit] < n).any():
+        if solution.covariates or solution.has_gaps:
             return int(4 * max(n * p, r * p * blocks, (r * p) ** 2))
         return int(4 * max(n, r * blocks))
 

@@ -21,6 +21,11 @@ _MOST_UNSEEN = 0.1  # of an estimate's variance may lie in such blocks; it is in
 _MOST_PAIRED = 200  # blocks whose pairs show how many independent voxels a map is worth
 
 
+def _products(A: Array, B: Array) -> Array:
+    """``A B'`` for stacks of long rows. For five rows of 750, dot products take 3.3 us and a matrix product 5.7."""
+    return np.asarray(np.vecdot(A[:, :, None], B[:, None]) if A.shape[1] < 8 else A @ transposed(B))
+
+
 class Split(NamedTuple):
     """What some responses say of a hypothesis, along its orthonormal axes."""
 
@@ -42,7 +47,7 @@ class BlockContrast:
     @classmethod
     def on(cls, columns: Array, codes: Array, L: Array, d: Array) -> BlockContrast:
         """``L beta = d`` for the coefficients of (p, rows) columns, whose rows lie in the blocks ``codes``."""
-        whitener = ridge_whitener(np.vecdot(columns[:, :, None], columns[:, None]))  # 3.3 us a voxel, and 5.7 by @
+        whitener = ridge_whitener(_products(columns, columns))
         axes, triangle, _ = orthonormalise(whitener @ transposed(L))
         loadings = axes @ whitener @ columns
         H = whitener[:, None] @ block_products(loadings, columns, codes)
@@ -77,7 +82,7 @@ class BlockContrast:
     def split(self, products: Array, sums: Array) -> Split:
         """From the responses' (voxels, p) products with the columns, and their blocks' ``sums`` with the loadings."""
         beta, H = (self.whitener @ products[..., None])[..., 0], self.covariance.H
-        fitted = np.tensordot(beta, H[0], (1, 1)) if len(H) == 1 else (beta[:, None, None] @ H)[:, :, 0]
+        fitted = np.swapaxes(beta @ H[0], 0, 1) if len(H) == 1 else (beta[:, None, None] @ H)[:, :, 0]
         return Split(estimates=(self.axes @ beta[..., None])[..., 0], scores=np.subtract(sums, fitted, out=fitted))
 
     @cached_property
@@ -90,7 +95,7 @@ class BlockContrast:
         """The t or F test. Its estimates lack the hypothesis's ``d``."""
         r, unbiased = split.estimates.shape[1], self.moments.whitener
         departure = split.estimates - np.linalg.solve(transposed(self.triangle), self.d[..., None])[..., 0]
-        V = unbiased @ np.einsum("vai,vi,vbi->vab", split.scores, self.weights, split.scores) @ unbiased
+        V = unbiased @ _products(split.scores * self.weights[:, None], split.scores) @ unbiased
         best = best_contrast(V, departure)
         noise, loss = self.moments.noise_and_loss(best, departure) * spread.inflation(best, departure)
         kept = np.where(loss < 1.0, 1.0 - loss, np.nan)

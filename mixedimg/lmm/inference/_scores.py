@@ -7,20 +7,21 @@ of those last columns ``x``, and its overlap is its share of ``x'V^-1 X_0``.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import pandas as pd
 
-from mixedimg._linalg import transposed
+from mixedimg._linalg import combined, transposed
 from mixedimg._types import Array
 from mixedimg.formula._design import Serial
 from mixedimg.inference._sign_flips import SignFlips, gather_flips
 from mixedimg.lmm.estimation._covariance import serial_lags
 from mixedimg.lmm.estimation._estimator import Estimator, OrthonormalBasis, Settings
 from mixedimg.lmm.estimation._solution import Chunk, Solution
+from mixedimg.lmm.inference._block_covariance import block_products
 from mixedimg.lmm.inference._blocks import FEWEST_BLOCKS, Blocks, blocks_for, independent_blocks, require_enough
 from mixedimg.lmm.inference._wald import Restriction
 
@@ -65,54 +66,83 @@ def _decorrelated(serial: Serial, tau: Array, present: Array, values: Array) -> 
     return np.asarray(out[:, np.argsort(order)])
 
 
+class _Turned(NamedTuple):
+    """The fixed columns, turned for a restriction. Arrays start with an axis of 1 or of the voxels."""
+
+    columns: Array  # (p, rows) orthonormal once weighted
+    basis: OrthonormalBasis  # the same, weighted and in the kernel's order
+    null_basis: OrthonormalBasis  # those of the null model
+    null_offset: Array  # (rows,) with what the restriction fixes
+
+
 class _ScoreSplitter:
     """Splits one restriction's evidence among blocks, under the null model or under the fitted one."""
 
-    def __init__(self, solution: Solution, restriction: Restriction, rank: int, blocks: Blocks, *, null: bool) -> None:
-        self.full = Estimator(blocks.design) if blocks.given else solution.estimator
-        codes = blocks.codes
-        self.restriction = restriction
-        self.rank = rank
-        self.k = self.full.p - rank
-        self.null = null
-        self.blocks = blocks
-        self.bare, self.reduced = (
-            Estimator(blocks.design.with_columns(p), self.full.covariance.scaling) for p in (0, self.k)
+    def __init__(self, source: BlockScores, blocks: Blocks, *, null: bool) -> None:
+        solution, voxels = source.solution, source.voxels
+        self.original = Estimator(blocks.design) if blocks.given else solution.estimator
+        self.restriction, self.rank, self.null, self.blocks = source.restriction, source.rank, null, blocks
+        self.k = self.original.p - self.rank
+        self.full = self.original
+        self.reduced = Estimator(blocks.design.with_columns(self.k), self.original.covariance.scaling)
+        nobs = solution.estimates.nobs[voxels]
+        unlike = solution.chunk(voxels[[np.argmin(nobs), np.argmax(nobs)]])
+        self.common = None
+        if not unlike.covariates and len(self.restriction.rows(unlike)) == 1:
+            self.common = self._turn(unlike)
+            self.full = self.original.with_basis(self.common.basis)
+            self.reduced = self.reduced.with_basis(self.common.null_basis)
+
+    @property
+    def load(self) -> int:
+        """The numbers that are held for one voxel."""
+        n, p = self.blocks.design.fixed.X.shape
+        sums = (1 + self.k * self.null) * self.rank * self.blocks.count
+        return max(sums // 2, n * (1 + self.rank) * (1 if self.common else p))
+
+    def _turn(self, chunk: Chunk) -> _Turned:
+        X = self.blocks.widened(chunk.X)
+        L, d = self.restriction.constraints(chunk)
+        own = self.original.basis(X) if chunk.covariates else self.original.common_basis
+        rotation, beta = _turned(self.blocks.padded(L) @ own.inverse, d)
+        X = X @ own.inverse
+        Qt = transposed(rotation) @ own.Qt
+        return _Turned(
+            columns=np.ascontiguousarray(transposed(X @ rotation)),
+            basis=_plain_basis(Qt),
+            null_basis=_plain_basis(Qt[:, : self.k]),
+            null_offset=self.original.design.offset + (X @ beta)[..., 0],
         )
-        self.adding = sparse.csr_array((np.ones(len(codes)), (codes, np.arange(len(codes)))))
 
     def _solved(self, column: Array, present: Array, theta: Array) -> Array:
         """``V^-1`` times a column of each voxel: what its BLUPs leave, over the residuals' own covariance."""
-        design = self.bare.design
-        left = self.bare.less_effects(self.bare.common_basis, column, column, present, theta) * np.sqrt(design.weights)
+        design = self.original.design
+        left = self.original.less_effects(column, present, theta) * np.sqrt(design.weights)
         if design.serial is not None:
             left = _decorrelated(design.serial, theta[:, -1], present, left)
         return np.asarray(left * np.sqrt(design.weights))
 
     def split(self, chunk: Chunk) -> Array:
         """Each block's scores and, under the null model, its overlaps: (voxels, 1 + k, r, blocks)."""
-        design, present, k = self.full.design, chunk.present, self.k
-        X = self.blocks.widened(chunk.X)
-        L, d = self.restriction.constraints(chunk)
-        own = self.full.basis(X) if chunk.covariates else self.full.common_basis
-        rotation, beta = _turned(self.blocks.padded(L) @ own.inverse, d)
-        X = X @ own.inverse
-        Y = chunk.responses() - design.offset
-        basis = _plain_basis(transposed(rotation) @ own.Qt)
+        turned, present, k, codes = self.common or self._turn(chunk), chunk.present, self.k, self.blocks.codes
         if self.null:
-            Y = Y - (X @ beta)[..., 0]
-            fit = self.reduced.fit(_plain_basis(basis.Qt[:, :k]), Y, present, Settings.choose(design))
-            residual = Y - (X @ rotation[..., :k] @ fit.beta[..., None])[..., 0]
+            residual = chunk.responses() - turned.null_offset
+            fit = self.reduced.fit(turned.null_basis, residual, present, Settings.choose(self.full.design))
+            residual -= combined(fit.beta[:, None], turned.columns[:, :k])[:, 0]
         else:
             fit = chunk.estimates
             residual = chunk.departures()
         theta = np.nan_to_num(fit.theta)
-        residual = np.nan_to_num(residual / fit.sigma[:, None], posinf=0, neginf=0)
-        columns = self.full.moments(basis, present, theta).whitener @ transposed(X @ rotation)
-        others = np.concatenate([residual[:, None], columns[:, : k * self.null]], axis=1)
-        terms = (others * self._solved(columns[:, k + a], present, theta)[:, None] for a in range(self.rank))
-        sums = [(self.adding @ part.reshape(-1, Y.shape[1]).T).T.reshape(*others.shape[:2], -1) for part in terms]
-        return np.stack(sums, axis=2)
+        residual = np.nan_to_num(residual / fit.sigma[:, None], posinf=0, neginf=0, copy=False)
+        whitener = self.full.moments(turned.basis, present, theta).whitener
+        tested = combined(whitener[:, k:], turned.columns)
+        solved = np.stack([self._solved(tested[:, a], present, theta) for a in range(self.rank)], axis=1)
+        out = np.empty((len(theta), 1 + k * self.null, self.rank * self.blocks.count))
+        out[:, :1] = block_products(residual[:, None], solved, codes).reshape(len(out), 1, -1)
+        if self.null:
+            overlaps = block_products(turned.columns[:, :k], solved, codes)
+            np.matmul(whitener[:, :k, :k], overlaps.reshape(len(out), k, out.shape[2]), out=out[:, 1:])
+        return out.reshape(len(out), -1, self.rank, self.blocks.count)
 
     def residuals(self, chunk: Chunk) -> list[Array]:
         """The scores alone."""
@@ -129,11 +159,6 @@ class BlockScores:
     rank: int
     df: float
 
-    def _gather(
-        self, blocks: Blocks, compute: Callable[[Chunk], list[Array]], voxels: Array, label: str
-    ) -> list[Array]:
-        return self.solution.gather(compute, voxels, label, blocks.design.fixed.X.size * (1 + self.rank))
-
     @cached_property
     def residuals(self) -> Array:
         """The fitted model's standardised residuals, weighted as the test weighs them and pooled by block.
@@ -144,14 +169,16 @@ class BlockScores:
         design = self.solution.design
         blocks = independent_blocks(design)
         codes = design.groupings[0].codes if blocks.shortage and design.groupings else blocks.codes
-        pooled = replace(blocks, codes=codes % max(_SMOOTHNESS_SUMS // self.rank, FEWEST_BLOCKS))
-        splitter = _ScoreSplitter(self.solution, self.restriction, self.rank, pooled, null=False)
-        return self._gather(pooled, splitter.residuals, self.voxels, "Measuring smoothness")[0]
+        codes = codes % max(_SMOOTHNESS_SUMS // self.rank, FEWEST_BLOCKS)
+        pooled = replace(blocks, codes=codes, labels=pd.RangeIndex(codes.max() + 1))
+        splitter = _ScoreSplitter(self, pooled, null=False)
+        return self.solution.gather(splitter.residuals, self.voxels, "Measuring smoothness", splitter.load)[0]
 
     @cached_property
     def resampler(self) -> SignFlips:
         """The blocks' scores under the null model, which is fitted once."""
         L = self.restriction.typical_rows(self.solution, self.voxels)
         blocks = require_enough(blocks_for(self.solution.design, L))
-        splitter = _ScoreSplitter(self.solution, self.restriction, self.rank, blocks, null=True)
-        return gather_flips(splitter.split, partial(self._gather, blocks), self.voxels, self.df, blocks.unit)
+        splitter = _ScoreSplitter(self, blocks, null=True)
+        gather = partial(self.solution.gather, load=splitter.load)
+        return gather_flips(splitter.split, gather, self.voxels, self.df, blocks.unit)
