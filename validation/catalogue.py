@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from validation.studies import biobank, biobank_responses
+
 HERE = Path(__file__).parent
 PUBLIC_DATA = Path(os.environ.get("MIXEDIMG_PUBLIC_DATA", HERE.parents[1] / "shared" / "data"))
 _PUBLIC = {"ms": "ms-tracts", "literacy": "literacy-fa", "arcuate": "literacy-fa"}
@@ -51,7 +53,10 @@ class Model:
 
 
 def dataset(name: str) -> pd.DataFrame:
-    """One of R's data sets, or a table made from the public imaging data."""
+    """One of R's data sets, a table made from the public imaging data, or a simulated biobank."""
+    if name == "biobank":
+        table = biobank(1200, covariates=4)
+        return table.assign(y=biobank_responses(table, 1, seed=1, slopes=True)[:, 0].astype(float).round(6))
     if name == "ms":
         table = pd.read_csv(PUBLIC_DATA / "ms-tracts" / "DTI.csv")
         return table.iloc[:, :7].assign(FA=table.filter(like="cca_").mean(axis=1))
@@ -66,6 +71,7 @@ def dataset(name: str) -> pd.DataFrame:
 
 
 _SLOPE = "Reaction ~ Days + (Days | Subject)"
+_BIOBANK = "y ~ Age + sex + x0 + x1 + x2 + x3"
 _SEASON = "follicles ~ sin(2 * pi * Time) + cos(2 * pi * Time)"
 
 ONE_FACTOR = [
@@ -177,6 +183,9 @@ SEVERAL_FACTORS = [
         means=[{"specs": "intervention", "by": "time"}],
     ),
     Model("literacy", "mean_fa ~ time + ageM + (time | id) + (1 | id:tract) + (1 | tract)"),
+    Model("biobank", f"{_BIOBANK} + site + (1 | family) + (1 | subject)", means=[{"specs": "sex"}]),
+    Model("biobank", f"{_BIOBANK} + (1 | site) + (1 | family/subject)", reml=False),
+    Model("biobank", f"{_BIOBANK} + site + (1 | family) + (Age | subject)", centred="Age"),
 ]
 
 SERIAL = [

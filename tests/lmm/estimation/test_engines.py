@@ -4,13 +4,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import mixedimg as mi
 from mixedimg.lmm._fit_maps import prepare
 from mixedimg.lmm.estimation import _arrangement, _estimator, _pooling
 from mixedimg.lmm.estimation._estimator import Estimator, Settings
 from mixedimg.lmm.kernel._penalised import Penalised
+from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.kernel.nested import _plan
 from mixedimg.lmm.kernel.nested._engine import Nested
 from mixedimg.lmm.kernel.pooled._engine import Pooled
+from mixedimg.lmm.kernel.tree._engine import Tree
+from validation.studies import biobank, biobank_fixed, biobank_responses
 
 pytestmark = pytest.mark.filterwarnings("ignore::mixedimg.MixedimgWarning")
 
@@ -115,3 +119,59 @@ def test_the_fits_are_the_general_engines(engines, reml):
     np.testing.assert_allclose(ours.criterion, theirs.criterion, atol=1e-7, rtol=0)
     for name in ("beta", "theta", "sigma", "covariance"):
         np.testing.assert_allclose(getattr(ours, name), getattr(theirs, name), rtol=1e-5, atol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def large():
+    table = biobank(1100, covariates=6)
+    Y = biobank_responses(table, 6, slopes=True).astype(float)
+    Y[np.random.default_rng(0).random(Y.shape) < [0, 0, 0, 0.001, 0.01, 0.2]] = np.nan
+    return table.assign(child=table.groupby("family")["subject"].rank(method="dense").astype(int)), Y
+
+
+@pytest.mark.parametrize(
+    ("random", "kind"),
+    [
+        ("(1 | subject)", Pooled),
+        ("(1 | subject) + (1 | family)", Pooled),
+        ("(1 | family/child)", Pooled),
+        ("(1 | family) + (1 | child:family)", Pooled),
+        ("(1 | site/family/child)", Pooled),
+        ("(1 | family) + (Age | subject)", Nested),
+        ("(1 | family) + (Age || family:child) + (1 | site)", Nested),
+        ("(Age | family) + (1 | subject)", Tree),
+    ],
+)
+def test_the_engine_follows_from_the_design_however_it_is_spelt(large, random, kind):
+    assert base_of(estimator_of(f"y ~ Age + {random}", *large)) is kind
+
+
+@pytest.mark.parametrize("random", ["(1 | family/subject)", "(1 | family) + (Age | subject)"])
+def test_a_large_study_gives_the_general_engines_results_in_few_evaluations(large, random, monkeypatch):
+    table, Y = large
+
+    def results():
+        maps = mi.lmer_maps(f"{biobank_fixed(table, sites=False)} + {random}", table, images=Y)
+        tests = [maps.test("Age"), maps.test("sex", ddf="kenward-roger")]
+        corrections = [tests[0].correct("fdr").p, tests[0].correct("max", resamples=99).p]
+        effects = [*maps.ranef()["family"].values(), *maps.ranef_se()["family"].values()]
+        return maps, [maps.loglik, *(t.stat for t in tests), *(t.df for t in tests), *corrections, *effects]
+
+    maps, ours = results()
+    assert maps._solution.estimates.evaluations.mean() < 5
+    monkeypatch.setattr(_estimator, "arrange", _arrangement.general)
+    monkeypatch.setattr(_estimator, "pooled_design", lambda _: None)
+    for found, expected in zip(ours, results()[1], strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-6)
+
+
+def test_a_pooled_voxel_without_a_fit_says_why_and_disturbs_no_other(large):
+    table, Y = large[0], np.tile(large[1][:, :1], 8)
+    Y[:, 1], Y[:, 2], Y[:, 3] = 7.0, 1 + 2 * table["Age"], np.nan
+    Y[table.duplicated("subject"), 4] = np.nan
+    Y[:, 5] = np.where(table["sex"] == "F", 1 + 2 * table["Age"], np.nan)
+    Y[:, 6] = 1e6 + Y[:, 6]
+    estimates = mi.lmer_maps("y ~ Age + (1 | family/subject)", table, images=Y)._solution.estimates
+    fitted, constant, few = Status.FITTED, Status.CONSTANT, Status.TOO_FEW_SCANS
+    assert list(estimates.status) == [fitted, constant, constant, few, few, constant, fitted, fitted]
+    np.testing.assert_allclose(estimates.theta[[6, 7]], estimates.theta[[0, 0]], rtol=1e-6)
