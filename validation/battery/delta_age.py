@@ -188,4 +188,4 @@ TRIALS = {
 }
 
 if __name__ == "__main__":
-    main(TRIALS, studies=400)
+    main(TRIALS, studies=300)

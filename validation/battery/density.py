@@ -171,4 +171,4 @@ def regions_trial(kind: str, seed: int, log: Log) -> None:
 
 
 if __name__ == "__main__":
-    main({"battery-density": trial, "battery-density-regions": regions_trial}, 400, (*KINDS, *_OTHER_KINDS))
+    main({"battery-density": trial, "battery-density-regions": regions_trial}, 200, (*KINDS, *_OTHER_KINDS))

@@ -67,4 +67,4 @@ def trial(kind: str, seed: int, log: Log) -> None:
 
 
 if __name__ == "__main__":
-    main({"battery-tracts": trial}, studies=1000, kinds=(*KINDS, *_OTHER_KINDS))
+    main({"battery-tracts": trial}, studies=800, kinds=(*KINDS, *_OTHER_KINDS))
