@@ -20,6 +20,7 @@ import pandas as pd
 
 import mixedimg as mi
 from validation.corrections import pain_study
+from validation.peers import beside_glmm
 from validation.regenerate import run_r
 from validation.results import write_table
 from validation.running import machine, one_core, peak_megabytes, run_steps, timed
@@ -94,6 +95,9 @@ def one_factor() -> None:
             times.append([(middle - start) / count, (time.perf_counter() - middle) / Y.shape[1]])
         rows.insert(0, _row(f"{name}, fit only", _TESTS["satterthwaite"], *np.median(times, axis=0), criteria, best))
         versions[name] = version(name)
+    seconds, ours, criteria = beside_glmm(FORMULA, FORMULA, table, Y, 200)
+    rows.insert(0, _row("glmm", _TESTS["satterthwaite"], seconds, ours, criteria, best))
+    versions["glmm"] = version("glmm")
     write_table("one-factor", _HEADER, rows, f"{len(table)} scans. {machine(versions)}")
 
 
@@ -101,7 +105,7 @@ def one_factor() -> None:
 def sites() -> None:
     """The same with a random intercept for each of 20 sites."""
     table = cohort(176)
-    rows, _, versions = _beside_r(f"{FORMULA} + (1 | site)", table, responses(table, 1000, site_sd=0.015))
+    rows, _, versions = _beside_r(f"{FORMULA} + (1 | site)", table, responses(table, 10_000, site_sd=0.015))
     write_table("sites", _HEADER, rows, machine(versions))
 
 
@@ -140,7 +144,7 @@ def correction() -> None:
         "(Age | subject)": (FORMULA, Y),
         "(Age | subject), 10% of scans missing at random": (FORMULA, _with_gaps(Y)),
         "(1 | subject)": (f"{fixed} + (1 | subject)", Y),
-        "(Age | subject) + (1 | site)": (f"{FORMULA} + (1 | site)", responses(table, 500, site_sd=0.015)),
+        "(Age | subject) + (1 | site)": (f"{FORMULA} + (1 | site)", responses(table, 5000, site_sd=0.015)),
         "least squares": (fixed, Y),
     }
 
@@ -157,27 +161,6 @@ def correction() -> None:
         for name, case in cases.items()
     ]
     write_table("correction", ["Model", "t test of Age", "F test of GRP"], rows, machine())
-
-
-@one_core()
-def families() -> None:
-    """Time and memory as the number of families grows."""
-    rows = []
-    for count in (1000, 4000, 16_000):
-        rng = np.random.default_rng(0)
-        family = np.repeat(np.arange(count), np.resize([1, 1, 1, 2], count))
-        subject = np.repeat(np.arange(len(family)), np.resize([1, 2, 3], len(family)))
-        table = pd.DataFrame({"subject": subject, "family": family[subject], "site": family[subject] % 20})
-        table["Age"] = rng.uniform(9, 14, len(table))
-        Y = rng.normal(size=(len(table), 20)) + sum(
-            rng.normal(size=(len(table), 20))[table[name]] for name in ("subject", "family", "site")
-        )
-        row = [f"{count:,}", f"{len(table):,}"]
-        for random in ("(1 | family) + (1 | subject)", "(1 | site) + (1 | family) + (1 | subject)"):
-            work = partial(_ours, f"FA ~ Age + {random}", table, Y, "kenward-roger")
-            row += [f"{timed(work):.2f}", f"{peak_megabytes(work):.0f}"]
-        rows.append(row)
-    write_table("families", ["Families", "Scans", "Seconds", "Peak MB", "With 20 sites: seconds", "Peak MB"], rows)
 
 
 @one_core()
@@ -270,4 +253,4 @@ def startup() -> None:
 
 
 if __name__ == "__main__":
-    run_steps(one_factor, arithmetic, threads, startup, sites, variations, correction, families, insteval, tfce)
+    run_steps(one_factor, arithmetic, threads, startup, sites, variations, correction, insteval, tfce)
