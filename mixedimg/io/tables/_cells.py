@@ -70,9 +70,9 @@ def without_comments(body: TextRows, width: int, path: Path) -> TextRows:
     return kept
 
 
-def frame_of(rows: TextRows, path: Path, separator: str | None) -> pd.DataFrame:
-    """The table in some rows. A workbook has no ``separator``."""
-    if len(rows) < 2 or len(rows := rows[_header_position(rows) :]) < 2:
+def frame_of(rows: TextRows, path: Path, separator: str | None, *, titled: bool = True) -> pd.DataFrame:
+    """The table in some rows, which may begin with a title. A workbook has no ``separator``."""
+    if len(rows) < 2 or len(rows := rows[_header_position(rows) * titled :]) < 2:
         raise DataError(f"{path} needs a line of column names and at least one row.")
     (first, header), body = rows[0], rows[1:]
     if (len(header) < 2 and header != [PARTICIPANT]) or all(_is_number(name) for name in header if name):

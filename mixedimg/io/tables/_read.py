@@ -13,6 +13,7 @@ from mixedimg._errors import DataError, FileError
 from mixedimg.io._streams import reading
 from mixedimg.io.tables._bids import PARTICIPANTS, join_sessions
 from mixedimg.io.tables._cells import MISSING, frame_of
+from mixedimg.io.tables._fsgd import is_fsgd, read_fsgd
 from mixedimg.io.tables._text import read_text, split_text
 from mixedimg.io.tables._workbook import read_workbook
 
@@ -72,7 +73,9 @@ def _read(path: Path, sheet: str | None = None) -> pd.DataFrame:
         raise DataError(f"{path} is an old or an encrypted Excel file. Save it as xlsx, without a password, or as CSV.")
     if start == b"PAR1":
         return _read_parquet(path)
-    rows, separator = split_text(read_text(path), path)
+    if is_fsgd(text := read_text(path)):
+        return read_fsgd(text, path)
+    rows, separator = split_text(text, path)
     return frame_of(rows, path, separator)
 
 

@@ -17,6 +17,7 @@ TextRows: TypeAlias = list[tuple[int, list[str]]]  # the rows that are not blank
 _SEPARATORS = "\t;|, "  # of two that fit equally well, the first is less likely to do so by accident
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 _WORD = re.compile(r'"((?:[^"\\]|\\.|"")*)"(?!\S)|(\S+)')
+_CONTINUATION = re.compile(r"(?<!\S)\\[ \t]*(?=\r|$)", re.MULTILINE)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
 _SAMPLE = 200  # lines
 
@@ -80,8 +81,18 @@ def _fit(sample: str, separator: str) -> float:
     return max((count for width, count in widths.items() if width > 1), default=0) / max(widths.total(), 1)
 
 
+def _without_continuations(text: str) -> str:
+    """AFNI's data tables are part of a command, so that a backslash ends each line but the last."""
+    lines = [line for line in text.splitlines() if line.strip() and not line.startswith("#")]
+    if 2 * sum(bool(_CONTINUATION.search(line)) for line in lines) <= len(lines):
+        return text
+    return _CONTINUATION.sub("", re.sub(r"^[ \t]*-dataTable\b", "", text, count=1, flags=re.MULTILINE))
+
+
 def split_text(text: str, path: Path) -> tuple[TextRows, str]:
     """The rows of a delimited file, and its separator; a space stands for any run of white space."""
+    if (plain := _without_continuations(text)) is not text:
+        return _rows(plain, " ", strict=True), " "
     if declared := re.match(r'"?sep=(.)"?[\r\n]', text):  # Excel's
         separator = declared[1]
         text = text[declared.end() - 1 :]
