@@ -1,4 +1,4 @@
-"""CIFTI's space: vertices of the two cortices and voxels of deeper structures, in one row."""
+"""CIFTI's spaces: vertices of the two cortices and voxels of deeper structures in one row, or parcels of them."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import pandas as pd
 from mixedimg._errors import DataError
 from mixedimg._types import Array
 from mixedimg.io.images._mesh import Mesh
-from mixedimg.io.images._space import PLAIN, Grid, Meaning, map_names, storable
+from mixedimg.io.images._space import PLAIN, Grid, Meaning, Regions, map_names, storable
 
 
 @dataclass(frozen=True)
@@ -110,17 +110,47 @@ class Greyordinates(Grid):
         return image
 
 
+@dataclass(frozen=True)
+class Parcels(Regions):
+    """Responses given as parcellated CIFTI files: a map is a Series, and is written as a pscalar."""
+
+    xml: str  # of a header whose second axis has the parcels
+
+    @classmethod
+    def of_axis(cls, axis: Any) -> Parcels:
+        """From nibabel's ParcelsAxis."""
+        from nibabel import cifti2
+
+        if (names := pd.Index(list(map(str, axis.name)), name="region")).has_duplicates:
+            raise DataError(f"The CIFTI file has more than one parcel named {names[names.duplicated()][0]!r}.")
+        header = cifti2.Cifti2Header.from_axes((cifti2.ScalarAxis(["map"]), axis))
+        return cls(mask=np.broadcast_to(True, len(axis)), names=names, xml=header.to_xml().decode())
+
+    def image(self, values: Array, fill: Any, meaning: Meaning) -> Any:
+        """Of one map."""
+        from nibabel import cifti2
+        from nibabel.cifti2.parse_cifti2 import Cifti2Parser
+
+        (parser := Cifti2Parser()).parse(string=self.xml.encode())
+        axes = cifti2.ScalarAxis(map_names(meaning, 1)), parser.header.get_axis(1)
+        data = self.spread(storable(values), fill)[None]
+        image = cifti2.Cifti2Image(data, axes, dtype=data.dtype)
+        image.nifti_header.set_intent("ConnParcelScalr", name="ConnParcelScalr")
+        return image
+
+
 def describe_cifti(image: Any, name: str) -> tuple[Any, Grid]:
     from nibabel.arrayproxy import ArrayProxy
-    from nibabel.cifti2 import BrainModelAxis
+    from nibabel.cifti2 import BrainModelAxis, ParcelsAxis
 
     axes = [image.header.get_axis(k) for k in range(image.ndim)]
-    if [isinstance(axis, BrainModelAxis) for axis in axes] != [False, True]:
+    if [isinstance(axis, BrainModelAxis | ParcelsAxis) for axis in axes] != [False, True]:
         kinds = " by ".join(type(axis).__name__.removesuffix("Axis") for axis in axes)
-        raise DataError(f"{name} is a CIFTI file of {kinds}, but scans must be dense scalars (dscalar).")
+        raise DataError(f"{name} is a CIFTI file of {kinds}, but scans must be scalars (dscalar or pscalar).")
     data = image.dataobj
     one = isinstance(data, ArrayProxy) and image.shape[0] == 1
-    return data.reshape(image.shape[1:]) if one else _Transposed(data), Greyordinates.of_axis(axes[1])
+    space = (Parcels if isinstance(axes[1], ParcelsAxis) else Greyordinates).of_axis(axes[1])
+    return data.reshape(image.shape[1:]) if one else _Transposed(data), space
 
 
 class _Transposed:

@@ -10,12 +10,15 @@ import numpy as np
 
 from mixedimg._errors import DataError, FileError
 from mixedimg.io._streams import open_stream
+from mixedimg.io.images._afni import afni_space_code, split_selector
 from mixedimg.io.images._cifti import describe_cifti
+from mixedimg.io.images._civet import TEXT_SUFFIXES, TextValues, read_values
 from mixedimg.io.images._gifti import describe_gifti
 from mixedimg.io.images._nifti import MILLIMETRES, length_unit, scaled_affine, space_code
 from mixedimg.io.images._space import Grid, Surface, Volume, everywhere
 
 _SUFFIXES = (".nii", ".nii.gz", ".nii.bz2", ".img", ".img.gz", ".hdr", ".mgz", ".mgh", ".mnc", ".mnc.gz", ".gii")
+_OTHER_SUFFIXES = (".gii.gz", ".head", ".brik", ".brik.gz", *TEXT_SUFFIXES)
 _MORPHOMETRY = re.compile(r"(?<!^[lr]h)\.(thickness|curv|sulc|area|volume)$|[/\\][lr]h\.[^/\\]+(?<!\.stats)$")
 _ICOSAHEDRA = {10 * 4**order + 2 for order in range(3, 8)}  # the vertices of fsaverage3 to fsaverage
 _MGH_HEADER = 90  # bytes
@@ -23,8 +26,8 @@ _MGH_HEADER = 90  # bytes
 
 def names_an_image(path: Any) -> bool:
     """Whether text looks like the name of a scan."""
-    text = str(path).strip().lower()
-    return text.endswith((*_SUFFIXES, ".gii.gz")) or bool(_MORPHOMETRY.search(text))
+    text = split_selector(str(path).strip().strip("'\""))[0].lower()
+    return text.endswith((*_SUFFIXES, *_OTHER_SUFFIXES)) or bool(_MORPHOMETRY.search(text))
 
 
 def is_image(value: Any) -> bool:
@@ -33,7 +36,7 @@ def is_image(value: Any) -> bool:
 
 
 def load(path: Path) -> Any:
-    """A nibabel image whose values are not yet read, or the values of a FreeSurfer morphometry file."""
+    """A nibabel image whose values are not yet read, or the values of a morphometry file or a text file."""
     import nibabel as nib
     from nibabel.arrayproxy import ArrayProxy
 
@@ -43,6 +46,8 @@ def load(path: Path) -> Any:
         with open_stream(path) as stream:
             header = nib.MGHImage.header_class(stream.read(_MGH_HEADER))
         return nib.MGHImage(ArrayProxy(str(path), header), header.get_affine(), header)
+    if path.name.lower().endswith(TEXT_SUFFIXES):
+        return read_values(path)
     if not path.name.lower().endswith(_SUFFIXES):
         with path.open("rb") as stream:
             start = stream.read(7)
@@ -59,6 +64,8 @@ def describe(image: Any, name: str) -> tuple[Any, Grid]:
     """The values, with any scans after the axes of one, and the space of one scan."""
     import nibabel as nib
 
+    if isinstance(image, TextValues):
+        return image.values, Surface(everywhere(image.values.shape), "text")
     if isinstance(image, np.ndarray):
         return image, Surface(everywhere(image.shape), "morphometry")
     if hasattr(image, "darrays"):
@@ -82,7 +89,11 @@ def describe(image: Any, name: str) -> tuple[Any, Grid]:
     unit = length_unit(image)
     in_mm = scaled_affine(affine, MILLIMETRES[unit])
     return image.dataobj, Volume(
-        mask=everywhere(shape), affine=in_mm, space_code=space_code(image), format=form, unit=unit
+        mask=everywhere(shape),
+        affine=in_mm,
+        space_code=afni_space_code(image) or space_code(image),
+        format=form,
+        unit=unit,
     )
 
 

@@ -13,11 +13,12 @@ import numpy as np
 from mixedimg._errors import DataError, DataWarning, counted, warn
 from mixedimg._types import Array
 from mixedimg.io._streams import reading
+from mixedimg.io.images._afni import selected, split_selector
 from mixedimg.io.images._cifti import Greyordinates
 from mixedimg.io.images._formats import describe, is_image, load
 from mixedimg.io.images._hemispheres import Hemisphere
 from mixedimg.io.images._nifti import header_doubts
-from mixedimg.io.images._space import Grid, Surface, Volume
+from mixedimg.io.images._space import Grid, Regions, Surface, Volume
 from mixedimg.io.images._values import LARGEST_SCAN, Volumes, require_whole
 
 
@@ -70,6 +71,7 @@ class Image:
     name: str
     data: Any
     space: Grid  # of one scan
+    chosen: tuple[int, ...] | None = None  # the volumes that a selector picks
 
     @classmethod
     def open(cls, source: Any, name: str, *, flat: bool = False) -> Image:
@@ -81,7 +83,8 @@ class Image:
             raise DataError(f"{name} must be an image or its path, not a {type(source).__name__}.")
         name = str(source) if is_path(source) else source.get_filename() or name
         with reading(name):
-            image = load(Path(source).expanduser()) if is_path(source) else source
+            file, selector = split_selector(Path(source).expanduser()) if is_path(source) else (None, None)
+            image = source if file is None else load(Path(file))
             data, space = describe(image, name)
             require_whole(data, name)
         if not 0 < space.mask.size <= LARGEST_SCAN or min(data.shape) < 1:
@@ -93,7 +96,7 @@ class Image:
         opened = cls(source=image, name=name, data=data, space=space)
         if opened.dtype.kind not in "biuf":
             raise DataError(f"{name} holds values of type {opened.dtype}, not real numbers.")
-        return opened
+        return opened if selector is None else replace(opened, chosen=selected(selector, image, opened.count, name))
 
     @property
     def reference(self) -> Reference:
@@ -103,6 +106,10 @@ class Image:
     @property
     def count(self) -> int:
         """The number of scans that it holds."""
+        return self._stored if self.chosen is None else len(self.chosen)
+
+    @property
+    def _stored(self) -> int:
         return math.prod(map(int, self.data.shape)) // self.space.mask.size
 
     @property
@@ -120,7 +127,10 @@ class Image:
     def require_one_scan(self) -> Image:
         """The image itself, if it is no series."""
         if self.count != 1:
-            raise DataError(f"{self.name} holds {counted(self.count, 'volume')}, but a single one is needed here.")
+            raise DataError(
+                f"{self.name} holds {counted(self.count, 'volume')}, but a single one is needed here. To choose one, "
+                "end the path with its number from 0, as in stats.nii[0]."
+            )
         return self
 
     def turn_to(self, reference: Reference) -> Turn:
@@ -163,6 +173,8 @@ class Image:
         elif isinstance(mine, Surface) and isinstance(theirs, Surface):
             if mine.structure and theirs.structure and mine.structure != theirs.structure:
                 raise DataError(f"{names} are of different structures, {mine.structure} and {theirs.structure}.")
+        elif isinstance(mine, Regions) and isinstance(theirs, Regions) and not mine.names.equals(theirs.names):
+            raise DataError(f"{names} have different parcels, or the same in another order.")
         elif isinstance(mine, Greyordinates) and isinstance(theirs, Greyordinates) and not mine.matches(theirs):
             raise DataError(f"{names} list different vertices or voxels; resample one to match.")
         return turn
@@ -174,7 +186,7 @@ class Image:
 
     def volumes(self, missing: float | None = None) -> Volumes:
         """A reader of its scans, which gives the value ``missing`` exactly."""
-        return Volumes(self.data, self.space.mask.shape, self.count, self.name, missing)
+        return Volumes(self.data, self.space.mask.shape, self._stored, self.name, missing, self.chosen)
 
     def read(self) -> Array:
         """The scaled values of all its scans, on a last axis. No copy stays cached on the caller's image."""

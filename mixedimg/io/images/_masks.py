@@ -13,6 +13,7 @@ from mixedimg._errors import DataError, DataWarning, FileError, warn
 from mixedimg._types import Array
 from mixedimg.io._streams import reading
 from mixedimg.io.images._cifti import Greyordinates
+from mixedimg.io.images._civet import read_object
 from mixedimg.io.images._formats import is_image
 from mixedimg.io.images._freesurfer import read_label
 from mixedimg.io.images._gifti import declared_structure
@@ -62,7 +63,8 @@ def _read_mesh(source: Any) -> tuple[Mesh, Hemisphere]:
         if is_path(source):
             if not (path := Path(source).expanduser()).is_file():
                 raise FileError(f"Cannot find the mesh {path}.")
-            source = nib.load(path) if ".gii" in path.suffixes else nib.freesurfer.read_geometry(path)
+            read: Any = read_object if ".obj" in path.suffixes else nib.freesurfer.read_geometry
+            source = nib.load(path) if ".gii" in path.suffixes else read(path)
         if hasattr(source, "agg_data"):
             structure = declared_structure(source)
             source = source.agg_data(("pointset", "triangle"))
@@ -70,7 +72,9 @@ def _read_mesh(source: Any) -> tuple[Mesh, Hemisphere]:
             source = source.coordinates, source.faces
     points, faces = map(np.asarray, source) if _is_arrays(source) else (np.empty(0), np.empty(0))
     if points.shape[1:] != (3,) or faces.shape[1:] != (3,) or faces.dtype.kind not in "iu" or not len(faces):
-        raise DataError(f"{name} must be a GIFTI or FreeSurfer surface, or arrays of its points and its triangles.")
+        raise DataError(
+            f"{name} must be a GIFTI, FreeSurfer or CIVET surface, or arrays of its points and its triangles."
+        )
     if faces.min() < 0 or faces.max() >= len(points) or not np.isfinite(points).all():
         raise DataError(f"The triangles of {name} must number finite points from 0 to {len(points) - 1}.")
     return Mesh(points.astype(float), faces.astype(np.int64)), Hemisphere(name, structure)

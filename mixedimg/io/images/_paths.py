@@ -14,6 +14,7 @@ import pandas as pd
 from mixedimg._errors import DataError, DataWarning, FileError, counted, listing, suggestion, warn
 from mixedimg._rows import as_names, name_rows
 from mixedimg._types import Array
+from mixedimg.io.images._afni import split_selector
 from mixedimg.io.images._formats import is_image, names_an_image
 from mixedimg.io.images._image import Image, is_path
 
@@ -85,8 +86,12 @@ def located(path: Any, folder: Path) -> Path:
     """A table from Windows has backslashes, and a cell may have stray spaces."""
     folder = folder.absolute()
     given = folder / os.path.expanduser(path)  # noqa: PTH111  # pathlib raises for an unknown user
-    tidied = folder / str(path).strip().replace("\\", "/")
-    return tidied if tidied != given and not os.path.isfile(given) and os.path.isfile(tidied) else given  # noqa: PTH113
+    tidied = folder / str(path).strip().strip("'\"").replace("\\", "/")
+    return tidied if tidied != given and not _exists(given) and _exists(tidied) else given
+
+
+def _exists(path: Path) -> bool:
+    return os.path.isfile(split_selector(path)[0])  # noqa: PTH113  # pathlib raises for a long name
 
 
 def find_scans(sources: Iterable[ScanSource], rows: Array, table: pd.DataFrame, *, flat: bool) -> list[list[Scan]]:
@@ -109,6 +114,6 @@ def find_scans(sources: Iterable[ScanSource], rows: Array, table: pd.DataFrame, 
         if paths.has_duplicates:
             warn(f"More than one row of {name} names {listing(paths[paths.duplicated()].unique())}.", DataWarning)
     files = dict.fromkeys(scan.source for scans in found for scan in scans if is_path(scan.source))
-    if absent := [path for path in files if not os.path.isfile(path)]:  # noqa: PTH113  # pathlib raises for a long name
+    if absent := [path for path in files if not _exists(path)]:
         raise FileError(f"Cannot find {counted(len(absent), 'scan')}: {listing(absent, _MOST_LISTED)}.")
     return found

@@ -15,6 +15,7 @@ from mixedimg._errors import DataError
 from mixedimg._types import Array
 from mixedimg.execution._chunks import digest
 from mixedimg.execution._workers import Workers
+from mixedimg.io.images._afni import companions, split_selector
 from mixedimg.io.images._hemispheres import Hemisphere
 from mixedimg.io.images._image import Image, Reference, is_path, warn_turned
 from mixedimg.io.images._paths import Scan
@@ -89,13 +90,13 @@ def precision(dtype: Any) -> Any:
 def check_headers(scans: Sequence[Scan], recipe: Recipe, workers: Workers) -> Any:
     """Refuse any other grid before values are read, and return the type that holds them all.
 
-    GIFTI has no header apart from its values, so those files are checked when they are read.
+    GIFTI and text have no header apart from their values, so those files are checked when they are read.
     """
     first, reference = scans[0], recipe.reference
     cheap = [
         scan
         for scan in scans[1:]
-        if scan.volume is None and not (is_path(scan.source) and ".gii" in scan.source.suffixes)
+        if scan.volume is None and not (is_path(scan.source) and {".gii", ".txt"} & {*scan.source.suffixes})
     ]
     cheap, turned, types = [first, *cheap], [], set()
 
@@ -142,8 +143,11 @@ def identities(scans: Sequence[Scan]) -> list[str] | None:
 
 def _state(path: Path) -> list[Any]:
     """The time of the last change of status is there because copying can preserve that of modification."""
+    file, selector = split_selector(path)
+    path = Path(file)
     stem = path.name.removesuffix(".gz")[:-4]
     paired = path.name.removesuffix(".gz").endswith((".hdr", ".img"))
     ends = (".hdr", ".img", ".mat", ".hdr.gz", ".img.gz") if paired else ()
-    files = [path, *(file for end in ends if (file := path.with_name(stem + end)).exists())]
-    return [(str(file.resolve()), s.st_size, s.st_mtime_ns, s.st_ctime_ns) for file in files for s in [file.stat()]]
+    files = [path, *filter(Path.exists, [*(path.with_name(stem + end) for end in ends), *companions(path)])]
+    states = [(str(one.resolve()), s.st_size, s.st_mtime_ns, s.st_ctime_ns) for one in files for s in [one.stat()]]
+    return states if selector is None else [*states, selector]

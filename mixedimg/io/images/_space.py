@@ -163,9 +163,9 @@ class Volume(Grid):
 
 @dataclass(frozen=True)
 class Surface(Grid):
-    """Responses with a value for each vertex. Morphometry files have no image class, so their maps are arrays."""
+    """Responses with a value for each vertex. Morphometry and text files have no image class, and arrays for maps."""
 
-    format: str  # "gifti", "morphometry", or that of a volume
+    format: str  # "gifti", "morphometry", "text", or that of a volume
     affine: Array = field(default_factory=lambda: np.eye(4))  # which means nothing, but is given back
     structure: str | None = None
     folds: int = 1  # the last side of a volume of shape (a, 1, folds) that holds the vertices
@@ -174,7 +174,7 @@ class Surface(Grid):
         """An image of (vertices,) or (vertices, k) values, with ``fill`` outside the mask."""
         from nibabel import gifti
 
-        if self.format == "morphometry":
+        if self.format in ("morphometry", "text"):
             return super().wrap(values, fill)
         data = self.spread(storable(values), fill)
         if self.format != "gifti":

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -45,7 +46,16 @@ def require_whole(data: Any, name: str) -> None:
 class Volumes:
     """Reads the scans of one image. A compressed series stays open, so ask for its scans in order."""
 
-    def __init__(self, data: Any, shape: tuple[int, ...], count: int, name: str, missing: float | None = None) -> None:
+    def __init__(
+        self,
+        data: Any,
+        shape: tuple[int, ...],
+        count: int,
+        name: str,
+        missing: float | None,
+        chosen: Sequence[int] | None,
+    ) -> None:
+        self._chosen = range(count) if chosen is None else chosen
         self._data, self._shape, self._count, self._name = data, shape, count, name
         self._path = plain_file(data)
         self._missing = missing
@@ -63,6 +73,7 @@ class Volumes:
 
     def stored(self, number: int) -> Array:
         """One scan, for `scaled`."""
+        number = self._chosen[number]
         with reading(self._name):
             if self._path is None:
                 whole = self._count == 1 or len(self._data.shape) > len(self._shape) + 1

@@ -16,14 +16,22 @@ from mixedimg._files import replacing
 from mixedimg._lock import locked
 from mixedimg._types import Array, PathLike
 from mixedimg.execution._workers import Workers
-from mixedimg.io.images._cifti import Greyordinates
+from mixedimg.io.images._cifti import Greyordinates, Parcels
 from mixedimg.io.images._space import PLAIN, Grid, Meaning, Regions
 from mixedimg.io.saved._file_names import file_stems
 from mixedimg.io.tables._write import write_csv
 
 _INDEX = "index.json"
 _TABLE = "maps.csv"
-_SUFFIXES = {"nifti": ".nii.gz", "nifti2": ".nii.gz", "mgh": ".mgz", "gifti": ".func.gii", "morphometry": ".curv"}
+_SUFFIXES = {
+    "nifti": ".nii.gz",
+    "nifti2": ".nii.gz",
+    "mgh": ".mgz",
+    "gifti": ".func.gii",
+    "morphometry": ".curv",
+    "text": ".txt",
+}
+_CIFTI_SUFFIXES: dict[type, str] = {Greyordinates: ".dscalar.nii", Parcels: ".pscalar.nii"}
 
 
 class Entry(NamedTuple):
@@ -67,7 +75,7 @@ def export_maps(
 ) -> list[Path]:
     """Write the maps, and remove those of an earlier export so that none is mistaken for a new one."""
     path = Path(folder).expanduser()
-    suffix = ".dscalar.nii" if isinstance(space, Greyordinates) else _SUFFIXES.get(getattr(space, "format", ""))
+    suffix = _CIFTI_SUFFIXES.get(type(space)) or _SUFFIXES.get(getattr(space, "format", ""))
     maps, tables = {}, {}
     for stem, entry in zip(file_stems(entry.label for entry in entries), entries, strict=True):
         if isinstance(entry.values, pd.DataFrame):
@@ -107,13 +115,17 @@ def _write_maps(space: Grid, maps: dict[str, Entry], files: list[Path], as_image
 def _write_map(space: Grid, file: Path, entry: Entry) -> None:
     values = entry.values()
     meaning = entry.meaning._replace(name=entry.meaning.name or entry.label.strip())
+    wrap = space.image if isinstance(space, Parcels) else space.wrap
+    text = getattr(space, "format", "") == "text"
     if values.dtype == np.uint8 or meaning.intent == "label":
-        image = space.wrap(values, 0, meaning)
+        image = wrap(values, 0, meaning)
     else:  # in single precision a p-value would underflow at z = 14, but only NIfTI readers all take more
-        double = meaning.intent == "p value" and getattr(space, "format", "").startswith("nifti")
-        image = space.wrap(values.astype(np.float64 if double else np.float32), np.nan, meaning)
+        double = meaning.intent == "p value" and getattr(space, "format", "").startswith(("nifti", "text"))
+        image = wrap(values.astype(np.float64 if double else np.float32), np.nan, meaning)
     with replacing(file) as temporary:
-        if isinstance(image, np.ndarray):
+        if text:
+            np.savetxt(temporary, image, "%.8g")
+        elif isinstance(image, np.ndarray):
             from nibabel.freesurfer import write_morph_data
 
             write_morph_data(temporary, image, 0 if space.mesh is None else len(space.mesh.faces))

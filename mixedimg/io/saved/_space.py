@@ -10,7 +10,7 @@ import numpy as np
 
 from mixedimg._types import Array
 from mixedimg.execution._memory import Budget
-from mixedimg.io.images._cifti import Greyordinates
+from mixedimg.io.images._cifti import Greyordinates, Parcels
 from mixedimg.io.images._mesh import Mesh
 from mixedimg.io.images._space import Grid, Regions, Single, Space, Surface, Volume
 from mixedimg.io.saved._frames import decode_index, encode_index
@@ -33,6 +33,7 @@ def encode_space(space: Space) -> tuple[dict[str, Any], dict[str, Array]]:
         content["volume_shape"], arrays["places"] = space.volume_shape, space.places
     elif isinstance(space, Regions):
         content = {"type": "regions", "names": encode_index(space.names)}
+        content |= {"parcels": space.xml} if isinstance(space, Parcels) else {}
     affine = getattr(space, "affine", None)
     return content | ({} if affine is None else {"affine": affine.tolist()}), arrays
 
@@ -71,6 +72,8 @@ def decode_space(content: dict[str, Any], arrays: Mapping[str, Array], budget: B
             affine=affine,
             volume_shape=shape,
         )
+    elif "parcels" in content:
+        space = Parcels(mask, decode_index(content["names"]), xml=content["parcels"])
     else:
         space = Regions(mask, decode_index(content["names"])) if kind == "regions" else Grid(mask)
     return replace(space, mesh=mesh, budget=budget)
