@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Iterable
 from typing import Any
 
-from mixedimg._errors import warn_unused
+from mixedimg._errors import MixedimgError, warn_unused
 
 
 class Once(argparse.Action):
@@ -21,6 +21,27 @@ class Once(argparse.Action):
             parser.error(f"{option} takes one value, but was given both {earlier} and {values}.")
         given.add(self.dest)
         setattr(namespace, self.dest, values)
+
+
+class OneOrMore(argparse.Action):
+    """Stores a value, or a list if the option is repeated with others."""
+
+    def __call__(
+        self, _: argparse.ArgumentParser, namespace: argparse.Namespace, values: Any, __: str | None = None
+    ) -> None:
+        """Record the option in ``namespace.given``."""
+        vars(namespace).setdefault("given", set()).add(self.dest)
+        earlier = getattr(namespace, self.dest) or []
+        every = list(dict.fromkeys([*([earlier] if isinstance(earlier, str) else earlier), values]))
+        setattr(namespace, self.dest, every if len(every) > 1 else values)
+
+
+def require_one_each(args: argparse.Namespace) -> None:
+    """Refuse a second mask or atlas, unless there are scans of two hemispheres."""
+    paired = isinstance(getattr(args, "images", None), list) or "cbind" in getattr(args, "formula", "")
+    for name in ("mask", "atlas", "regions"):
+        if isinstance(values := getattr(args, name, None), list) and not paired:
+            raise MixedimgError(f"--{name} takes one value, but was given both {values[0]} and {values[1]}.")
 
 
 def warn_if_given(args: argparse.Namespace, names: Iterable[str], reason: str) -> None:

@@ -6,7 +6,7 @@ import argparse
 from typing import Any
 
 from mixedimg._version import __version__
-from mixedimg.cli._arguments import Once
+from mixedimg.cli._arguments import Once, OneOrMore
 
 _DEFAULT = "default: %(default)s"
 
@@ -48,7 +48,7 @@ def _add_background(group: Any) -> None:
 
 
 def _add_atlas(group: Any, text: str) -> None:
-    group.add_argument("--atlas", metavar="FILE", help=text)
+    group.add_argument("--atlas", metavar="FILE", action=OneOrMore, help=text)
     group.add_argument("--labels", metavar="FILE", help="the names of the atlas's numbers")
 
 
@@ -58,9 +58,13 @@ def _add_memory(group: Any) -> None:
 
 def _add_images(parser: argparse.ArgumentParser, *, scalar: bool = True) -> Any:
     group = parser.add_argument_group("images")
-    group.add_argument("--mask", metavar="M", help="the voxels to fit (default: those that vary)")
+    group.add_argument("--mask", metavar="M", action=OneOrMore, help="the voxels to fit (default: those that vary)")
     group.add_argument(
-        "--images", metavar="FILE", help="one file of all scans, or a pattern such as 'sub-{subject}/fa.nii.gz'"
+        "--images",
+        metavar="FILE",
+        action=OneOrMore,
+        help="one file of all scans, or a pattern such as 'sub-{subject}/fa.nii.gz'; twice for left and right, with "
+        "--mask and --atlas twice too; or tables of regions, or a pattern of the study's columns such as 'lh_*'",
     )
     if scalar:
         _add_missing(group)
@@ -124,7 +128,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     _add_test(tests)
     tests.add_argument("--anova", type=int, choices=[1, 2, 3], help="also test each term, by this type of analysis")
     images = _add_images(parser)
-    images.add_argument("--regions", metavar="ATLAS", help="fit each region's mean; --labels names them")
+    images.add_argument(
+        "--regions", metavar="ATLAS", action=OneOrMore, help="fit each region's mean; --labels names them"
+    )
     images.add_argument("--no-responses", action="store_true", help="save a small result, without the scans' values")
     _add_corrections(parser)
     _add_scale(parser)
@@ -214,7 +220,7 @@ def _add_delta_age(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("result", metavar="RESULT", help="a folder that 'mixedimg fit --out' wrote")
     parser.add_argument("time", metavar="TIME", help="the column of ages")
     parser.add_argument("--new", metavar="TABLE", help="score these subjects against the result, in place of its own")
-    parser.add_argument("--images", metavar="FILE", help="a 4-D file or a pattern, for the new rows")
+    parser.add_argument("--images", metavar="FILE", action=OneOrMore, help="those of the new rows, as for fit")
     _add_memory(parser)
     parser.add_argument("--weights", metavar="COLUMN", help="the new rows' weights")
     parser.add_argument("--at", type=_age, default="cohort", help="cohort (the default), subject, or an age")

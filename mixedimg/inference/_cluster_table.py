@@ -12,6 +12,7 @@ from mixedimg.inference._correct import CorrectedValues
 from mixedimg.inference._evidence import Evidence
 from mixedimg.inference._neighbourhood import Neighbourhood
 from mixedimg.io.images._atlas import Atlas
+from mixedimg.io.images._both_sides import BothSides
 
 _MOST_REGIONS = 3
 
@@ -46,6 +47,8 @@ def cluster_table(
     if (points := space.points(peaks)) is not None:
         columns |= dict(zip("xyz", points.T, strict=True))
     columns["peak"] = pd.Series(space.keys(peaks), dtype=object)
+    if isinstance(space, BothSides):
+        columns["hemisphere"] = pd.Series([side for side, _ in columns["peak"]], dtype=object)
     if atlas is not None:
         columns["label"] = pd.Series(atlas.names_of(atlas.numbers[peaks]), dtype=object)
         within = np.split(atlas.numbers[voxels[by_height]], np.cumsum(sizes))[:-1]

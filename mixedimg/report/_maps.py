@@ -126,7 +126,7 @@ def draw_maps(
     """A row for each map: slices through the ``peaks``, views of a mesh, or else a profile."""
     figure = plt.figure(layout="constrained")
     if space.mesh is not None:
-        draw_surfaces(figure, space.mesh, [one._replace(values=space.spread(one.values)) for one in maps])
+        draw_surfaces(figure, space, space.mesh, [one._replace(values=space.spread(one.values)) for one in maps])
     elif space.mask.ndim in (2, 3):
         placed = isinstance(space, Volume)
         volume = (

@@ -11,6 +11,7 @@ import pandas as pd
 from mixedimg._errors import counted, listing
 from mixedimg.formula._design import Design
 from mixedimg.formula._values import Factor, Logical, as_factor, as_numbers, from_column
+from mixedimg.io.images._both_sides import BothSides
 from mixedimg.io.images._formats import is_image
 from mixedimg.io.images._paths import image_columns
 from mixedimg.io.images._space import Regions, Space, Surface
@@ -19,7 +20,7 @@ from mixedimg.report._page import Page
 
 def places(space: Space, count: int) -> str:
     """So many voxels, vertices or regions."""
-    if isinstance(space, Surface):
+    if isinstance(space, Surface | BothSides):
         return f"{count:,} {'vertex' if count == 1 else 'vertices'}"
     return counted(count, "region" if isinstance(space, Regions) else "voxel")
 

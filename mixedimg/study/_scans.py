@@ -22,6 +22,7 @@ from mixedimg.formula._file_names import check_names
 from mixedimg.formula._pairing import paired
 from mixedimg.formula._syntax import Node
 from mixedimg.formula._terms import Formula
+from mixedimg.io.images._both_sides import SidedScans, by_side
 from mixedimg.io.images._formats import is_image
 from mixedimg.io.images._image import are_images, is_path
 from mixedimg.io.images._matrix import Selection, read_matrices
@@ -34,6 +35,8 @@ _SURVEYED = 2**20  # values at a time
 
 def given_scans(name: str, scans: Any, table: Table) -> tuple[ScanSource, Array]:
     """Scans that are no column of the table, and NaN for each row that has none."""
+    if (sides := _sides(scans, table.frame)) is not None:
+        return _both([given_scans(name, one, table) for one in sides])
     if is_pattern(scans):
         paths = expand_pattern(scans, table.frame)
         return ScanSource(name=name, scans=paths, folder=table.folder), presence(paths)
@@ -48,6 +51,22 @@ def given_scans(name: str, scans: Any, table: Table) -> tuple[ScanSource, Array]
             _check_order(name, scans, frame, refuse=True)
             return ScanSource(name=name, scans=scans, folder=Path()), _listed(scans)
     return ScanSource(name=name, scans=scans, folder=Path()), np.zeros(len(frame))
+
+
+def _sides(scans: Any, table: pd.DataFrame) -> tuple[Any, Any] | None:
+    """The scans of each hemisphere, if they come as two patterns, two series or two lists, or in a dictionary."""
+    if isinstance(scans, list | tuple):
+        whole = len(table) != 2 and all(are_images(one) or isinstance(one, pd.Series) for one in scans)
+        if all(map(is_pattern, scans)) and len(scans) > 2:
+            raise DataError(f"There are {len(scans)} patterns of scans; give one, or one for each hemisphere.")
+        return by_side(scans) if len(scans) == 2 and (whole or all(map(is_pattern, scans))) else None
+    return by_side(scans)
+
+
+def _both(sides: Sequence[tuple[ScanSource, Array]]) -> tuple[ScanSource, Array]:
+    """A row counts only if it has both."""
+    (left, in_left), (right, in_right) = sides
+    return left._replace(scans=SidedScans((left.scans, right.scans))), in_left + in_right
 
 
 def _listed(scans: Sequence[Any]) -> Array:
@@ -70,12 +89,25 @@ def column_scans(name: str, table: Table) -> ScanSource:
 
 def response_scans(formula: Formula, table: Table, images: Any) -> tuple[ScanSource, Array]:
     """The response's scans, and NaN for each row that has none."""
+    if images is None and len(columns := _bound_scans(formula.response, table.frame)) == 2:
+        return _both([(column_scans(name, table), presence(table.frame[name])) for name in by_side(columns) or ()])
     if images is None:
         name = _response_column(formula, table.frame)
         return column_scans(name, table), presence(table.frame[name])
     if formula.response.kind != "name":
         warn(f"With images=, {formula.response} is only a label; transform the values yourself.", FormulaWarning)
     return given_scans("images=", images, table)
+
+
+def _bound_scans(response: Node, table: pd.DataFrame) -> list[str]:
+    """The columns of scans in ``cbind(lh, rh)``."""
+    plain = is_cbind(response) and all(arg.kind == "name" for arg in response.args)
+    return image_columns(table, [arg.value for arg in response.args]) if plain else []
+
+
+def is_cbind(response: Node) -> bool:
+    """Whether a left side joins several columns."""
+    return response.kind == "call" and response.value == "cbind"
 
 
 def _response_column(formula: Formula, table: pd.DataFrame) -> str:
@@ -168,7 +200,7 @@ def read_values(
     missing = selection.missing if selection.regions is None else None
     digests = []
     for position, ((name, _, _), raw) in enumerate(zip(sources, matrices, strict=True)):
-        applied = position == 0 and left is not None and left.kind != "name"
+        applied = position == 0 and left is not None and left.kind != "name" and not is_cbind(left)
         scans = Prepared(
             raw=raw, missing=missing, transform=Transform(design, left, name) if applied and left else None
         )

@@ -13,6 +13,7 @@ import pandas as pd
 
 from mixedimg._errors import DataError, DataWarning, listing, warn
 from mixedimg._types import Array
+from mixedimg.io.images._both_sides import SIDES, BothSides, for_each_side
 from mixedimg.io.images._formats import is_image
 from mixedimg.io.images._freesurfer import read_annotation
 from mixedimg.io.images._hemispheres import Hemisphere
@@ -83,6 +84,8 @@ def _nearest(image: Image, atlas: Volume, space: Volume) -> Array:
 def read_atlas(source: Any, labels: Any, reference: Reference, *, any_grid: bool = False) -> Atlas:
     """An atlas over the reference's mask. With ``any_grid``, a volume is looked up by world coordinates."""
     space, own = reference.space, dict[int, str]()
+    if isinstance(space, BothSides):
+        return _of_both_sides(source, labels, space)
     name = str(source) if is_path(source) else "the atlas"
     if name.endswith(".annot"):
         Hemisphere(name).require_same(reference.hemisphere)
@@ -107,6 +110,17 @@ def read_atlas(source: Any, labels: Any, reference: Reference, *, any_grid: bool
     if labels is not None and len(unnamed := np.setdiff1d(atlas.numbers, [0, *atlas.names])):
         warn(f"labels has no name for {listing(unnamed)} of {name}. A list of names must begin with 0's.", DataWarning)
     return atlas
+
+
+def _of_both_sides(sources: Any, labels: Any, space: BothSides) -> Atlas:
+    """The right one's numbers follow the left one's, and each name begins with its side."""
+    numbers, names = [], dict[int, str]()
+    for side, source, own in zip(SIDES, for_each_side("the atlas", sources), space.sides, strict=True):
+        atlas = read_atlas(source, labels, Reference(own, f"the scans of {side}"))
+        present = np.unique(atlas.numbers[atlas.numbers != 0])
+        numbers.append(np.where(atlas.numbers != 0, len(names) + 1 + np.searchsorted(present, atlas.numbers), 0))
+        names |= {k: f"{side}_{name}" for k, name in enumerate(atlas.names_of(present), len(names) + 1)}
+    return Atlas(np.concatenate(numbers), names)
 
 
 def _own_names(image: Any) -> dict[int, str]:

@@ -19,7 +19,7 @@ from mixedimg.io.images._freesurfer import read_label
 from mixedimg.io.images._gifti import declared_structure
 from mixedimg.io.images._hemispheres import Hemisphere
 from mixedimg.io.images._image import Image, Reference, is_path
-from mixedimg.io.images._mesh import Mesh
+from mixedimg.io.images._mesh import Mesh, joined
 from mixedimg.io.images._space import Grid, Regions, Surface
 
 
@@ -92,8 +92,7 @@ def with_mesh(reference: Reference, source: Any) -> Grid:
         return replace(space, mesh=mesh)
     if len(sides) == 1:
         sides[0].require_same(reference.hemisphere)
-    starts = np.cumsum([0, *(len(mesh.points) for mesh in meshes)])
-    if space.mask.shape != (starts[-1],):
-        raise DataError(f"The mesh has {starts[-1]:,} vertices, but a scan has shape {space.mask.shape}.")
-    faces = np.concatenate([mesh.faces + start for mesh, start in zip(meshes, starts, strict=False)])
-    return replace(space, mesh=Mesh(np.concatenate([mesh.points for mesh in meshes]), faces))
+    mesh = joined(meshes)
+    if space.mask.shape != (len(mesh.points),):
+        raise DataError(f"The mesh has {len(mesh.points):,} vertices, but a scan has shape {space.mask.shape}.")
+    return replace(space, mesh=mesh)

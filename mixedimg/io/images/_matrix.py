@@ -19,6 +19,7 @@ from mixedimg.execution._chunks import digest
 from mixedimg.execution._memory import release_pages
 from mixedimg.execution._workers import Workers, slices
 from mixedimg.io.images._atlas import read_atlas
+from mixedimg.io.images._both_sides import SIDES, BothSides, SidedScans, StackedRows, for_each_side
 from mixedimg.io.images._image import Image, Reference, are_images
 from mixedimg.io.images._masks import read_mask, with_mesh
 from mixedimg.io.images._paths import Scan, ScanSource, find_scans, require_count
@@ -156,6 +157,10 @@ def read_matrices(
     a cluster, its workers can read each matrix.
     """
     first = sources[0]
+    if any(isinstance(source.scans, SidedScans) for source in sources):
+        return _read_sides(sources, selection, rows, table, workers)
+    if isinstance(selection.like, BothSides):
+        raise DataError(f"The fit has two hemispheres, so {first.name} must give the scans of both.")
     flat = selection.mesh is not None or isinstance(selection.like, Surface)
     if unlike := [source.name for source in sources if are_images(source.scans) != are_images(first.scans)]:
         raise DataError(f"{unlike[0]} must have the form of {first.name}: both images, or both arrays.")
@@ -184,6 +189,39 @@ def read_matrices(
     if workers.remote:
         matrices = [ScanCache(workers, "arrays").of_matrix(m) if isinstance(m, np.ndarray) else m for m in matrices]
     return matrices, replace(space, budget=workers.budget)
+
+
+def _read_sides(
+    sources: Sequence[ScanSource], selection: Selection, rows: Array, table: pd.DataFrame, workers: Workers
+) -> tuple[list[Matrix], Grid]:
+    """Read each hemisphere with its own mask, mesh and atlas, and join the two."""
+    if unlike := [source.name for source in sources if not isinstance(source.scans, SidedScans)]:
+        raise DataError(f"Some scans are of two hemispheres, so {unlike[0]} must be too.")
+    if selection.like is not None and not isinstance(selection.like, BothSides):
+        raise DataError(f"{sources[0].name} has two hemispheres, but the fit has not.")
+    options = {name: for_each_side(name, getattr(selection, name)) for name in ("mask", "mesh", "regions")}
+    likes = selection.like.sides if selection.like else [None, None]
+    matrices, spaces = [], []
+    for k, like in enumerate(likes):
+        own = replace(selection, **{name: pair[k] for name, pair in options.items()}, like=like, check=None)
+        scans = [source._replace(scans=source.scans.sides[k]) for source in sources]
+        found, space = read_matrices(scans, own, rows, table, workers)
+        matrices.append(found)
+        spaces.append(space)
+    if selection.regions is None:
+        space = BothSides.of(*spaces)
+    else:
+        names = [f"{side}_{name}" for side, own in zip(SIDES, spaces, strict=True) for name in own.names]  # type: ignore[attr-defined]
+        space = Regions(np.ones(len(names), bool), pd.Index(names, name="region"), budget=workers.budget)
+    if selection.check is not None:
+        selection.check(space)
+    both = (StackedRows(*pair) for pair in zip(*matrices, strict=True))
+    return [_keep(one, np.ones(len(one), bool), workers) if _is_in_memory(one) else one for one in both], space
+
+
+def _is_in_memory(matrix: Matrix) -> bool:
+    parts = (matrix.first, matrix.second) if isinstance(matrix, StackedRows) else (matrix,)
+    return any(isinstance(part, np.ndarray) for part in parts)
 
 
 def _array_matrix(values: Array, rows: Array, recipe: Recipe, workers: Workers) -> Array:
@@ -262,7 +300,7 @@ def _varying(matrix: Matrix, workers: Workers) -> Array:
 
 def _keep(matrix: Matrix, chosen: Array, workers: Workers) -> Matrix:
     rows = MatrixRows(matrix, np.flatnonzero(chosen))
-    if not isinstance(matrix, np.ndarray):
+    if not _is_in_memory(matrix):
         return rows
     out = workers.budget.allocate(rows.shape, rows.dtype)
     for part in slices(len(out), 4096):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,3 +40,10 @@ class Mesh:
         """A third of the area of the triangles around each vertex."""
         thirds = np.repeat(np.linalg.norm(self.normals(), axis=1) / 3.0, 3)
         return np.bincount(self.faces.ravel(), thirds, len(self.points))
+
+
+def joined(meshes: Sequence[Mesh]) -> Mesh:
+    """One mesh with the vertices of each in turn."""
+    starts = np.cumsum([0, *(len(mesh.points) for mesh in meshes)])
+    faces = [mesh.faces + start for mesh, start in zip(meshes, starts, strict=False)]
+    return Mesh(np.concatenate([mesh.points for mesh in meshes]), np.concatenate(faces))

@@ -5,6 +5,8 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +18,7 @@ from mixedimg._files import replacing
 from mixedimg._lock import locked
 from mixedimg._types import Array, PathLike
 from mixedimg.execution._workers import Workers
+from mixedimg.io.images._both_sides import SIDES, BothSides
 from mixedimg.io.images._cifti import Greyordinates, Parcels
 from mixedimg.io.images._space import PLAIN, Grid, Meaning, Regions
 from mixedimg.io.saved._file_names import file_stems
@@ -70,24 +73,45 @@ def remove_export(folder: Path) -> None:
             folder.rmdir()
 
 
+def _suffix(space: Grid) -> str | None:
+    """That of its maps' files; None if they go to one table."""
+    return _CIFTI_SUFFIXES.get(type(space)) or _SUFFIXES.get(getattr(space, "format", ""))
+
+
+def _one_side(space: BothSides, side: int, entry: Entry) -> Array:
+    return space.split(entry.values())[side]
+
+
+def _map_files(space: Grid, maps: dict[str, Entry]) -> dict[str, tuple[Grid, Entry]]:
+    """By name. Each hemisphere has its own."""
+    if not isinstance(space, BothSides):
+        return {stem + suffix: (space, entry) for stem, entry in maps.items()} if (suffix := _suffix(space)) else {}
+    sides, files = space.sides, dict[str, tuple[Grid, Entry]]()
+    for (stem, entry), (k, side) in product(maps.items(), enumerate(SIDES)):
+        own = entry._replace(details=entry.details | {"hemisphere": side}, values=partial(_one_side, space, k, entry))
+        files[f"{side}.{stem}{_suffix(sides[k])}"] = sides[k], own
+    return files
+
+
 def export_maps(
     folder: PathLike, space: Grid, entries: list[Entry], about: dict[str, Any], overwrite: bool, workers: Workers
 ) -> list[Path]:
     """Write the maps, and remove those of an earlier export so that none is mistaken for a new one."""
     path = Path(folder).expanduser()
-    suffix = _CIFTI_SUFFIXES.get(type(space)) or _SUFFIXES.get(getattr(space, "format", ""))
     maps, tables = {}, {}
     for stem, entry in zip(file_stems(entry.label for entry in entries), entries, strict=True):
         if isinstance(entry.values, pd.DataFrame):
             tables[f"{stem}.csv"] = entry
         else:
-            maps[stem + (suffix or "")] = entry
-    places = [{"file": name} if suffix else {"file": _TABLE, "column": name} for name in maps]
+            maps[stem] = entry
+    images = _map_files(space, maps)
+    columns = {} if images else maps
     index = about | {
-        "maps": [place | entry.details for place, entry in zip(places, maps.values(), strict=True)],
+        "maps": [{"file": name} | entry.details for name, (_, entry) in images.items()]
+        + [{"file": _TABLE, "column": name} | entry.details for name, entry in columns.items()],
         "tables": [{"file": name} | entry.details for name, entry in tables.items()],
     }
-    files = [path / name for name in (*(maps if suffix or not maps else [_TABLE]), *tables)]
+    files = [path / name for name in (*images, *[_TABLE] * bool(columns), *tables)]
     with locked(path):
         require_room([*files, path / _INDEX], earlier := exported_files(path), overwrite)
         # The index comes first, so that the files of an interrupted export are known as ours.
@@ -95,21 +119,19 @@ def export_maps(
             temporary.write_text(json.dumps(index, indent=1), encoding="utf-8")
             for file in earlier[:-1]:
                 file.unlink(missing_ok=True)
-        _write_maps(space, maps, files, bool(suffix), workers)
+        need = 32 * space.mask.size + 64 * int(np.count_nonzero(space.mask))
+        tasks = ((own, path / name, entry) for name, (own, entry) in images.items())
+        list(workers.map(lambda task: _write_map(*task), tasks, [1] * len(images), "Writing", "maps", need=need))
+        if columns:
+            rows = (
+                space.names[space.mask]
+                if isinstance(space, Regions)
+                else pd.MultiIndex.from_arrays(np.nonzero(space.mask))
+            )
+            write_csv(pd.DataFrame({name: entry.values() for name, entry in columns.items()}, rows), path / _TABLE)
         for name, entry in tables.items():
             write_csv(entry.values, path / name)
     return files
-
-
-def _write_maps(space: Grid, maps: dict[str, Entry], files: list[Path], as_images: bool, workers: Workers) -> None:
-    if as_images:
-        need = 32 * space.mask.size + 64 * int(np.count_nonzero(space.mask))
-        tasks = zip(files, maps.values(), strict=False)
-        list(workers.map(lambda task: _write_map(space, *task), tasks, [1] * len(maps), "Writing", "maps", need=need))
-    elif maps:
-        indices = pd.MultiIndex.from_arrays(np.nonzero(space.mask))
-        rows = space.names[space.mask] if isinstance(space, Regions) else indices
-        write_csv(pd.DataFrame({name: entry.values() for name, entry in maps.items()}, rows), files[0])
 
 
 def _write_map(space: Grid, file: Path, entry: Entry) -> None:

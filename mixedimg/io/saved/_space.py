@@ -10,6 +10,7 @@ import numpy as np
 
 from mixedimg._types import Array
 from mixedimg.execution._memory import Budget
+from mixedimg.io.images._both_sides import BothSides
 from mixedimg.io.images._cifti import Greyordinates, Parcels
 from mixedimg.io.images._mesh import Mesh
 from mixedimg.io.images._space import Grid, Regions, Single, Space, Surface, Volume
@@ -28,6 +29,9 @@ def encode_space(space: Space) -> tuple[dict[str, Any], dict[str, Array]]:
     elif isinstance(space, Surface):
         content = {"type": "surface", "format": space.format, "structure": space.structure}
         content |= {} if space.folds == 1 else {"folds": space.folds}
+    elif isinstance(space, BothSides):
+        sides = [encode_space(form)[0] | {"n_vertices": len(form.mask)} for form in space.forms]
+        content = {"type": "hemispheres", "sides": sides}
     elif isinstance(space, Greyordinates):
         content = {"type": "greyordinates", "structures": space.structures, "n_vertices": space.n_vertices}
         content["volume_shape"], arrays["places"] = space.volume_shape, space.places
@@ -62,6 +66,11 @@ def decode_space(content: dict[str, Any], arrays: Mapping[str, Array], budget: B
             structure=content["structure"],
             folds=content.get("folds", 1),
         )
+    elif kind == "hemispheres":
+        masks = np.split(mask, [content["sides"][0]["n_vertices"]])
+        space = BothSides.of(
+            *(decode_space(side, {"mask": own}, budget) for side, own in zip(content["sides"], masks, strict=True))
+        )  # type: ignore[arg-type]
     elif kind == "greyordinates":
         shape = content["volume_shape"] and tuple(content["volume_shape"])
         space = Greyordinates(
