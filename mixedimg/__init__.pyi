@@ -23,6 +23,7 @@ from .density._simulate import simulate_densities as simulate_densities
 from .formula._design import CAR1 as CAR1
 from .inference._corrected_test import CorrectedTest as CorrectedTest
 from .inference._hypothesis_test import HypothesisTest as HypothesisTest
+from .io.images._both_sides import Hemispheres as Hemispheres
 from .io.images._region_means import region_means as region_means
 from .lmm._fit import LinearMixedModel as LinearMixedModel, lm as lm, lmer as lmer
 from .lmm._fit_maps import lm_maps as lm_maps, lmer_maps as lmer_maps

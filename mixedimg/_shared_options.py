@@ -19,20 +19,22 @@ _OPTIONS = {
         missing value in any column that the model uses are left out, with a warning.""",
     "mask": """
         An image or its path, a FreeSurfer label, or a boolean array with the shape of one scan. By default, the
-        voxels that vary.""",
+        voxels that vary. With scans of two hemispheres, a list of the left one's and the right one's.""",
     "images": """
         The scans, in the order of the table's rows: a 4-D image or its path, a list of images or paths, or an
         array whose first axis is scans. A Series of paths, or a DataFrame with a column for each region, is joined
         to the table by its labels if it has any. Or a pattern that the table's columns fill in, such as
-        ``"sub-{subject}/ses-{session}/fa.nii.gz"``.""",
+        ``"sub-{subject}/ses-{session}/fa.nii.gz"``; two patterns or two 4-D files are the left and the right
+        hemisphere. Or one or more files of regions, such as FreeSurfer's ``aparcstats2table`` writes, or a pattern of
+        the table's own columns, such as ``"lh_*"``.""",
     "covariates": """
         Image covariates that are no columns of the table, by name, each in the form of ``images``.""",
     "missing": """
         A value that marks a missing measurement, such as 0. NaN always does. Each voxel is fitted to the scans that
         it has.""",
     "mesh": """
-        The surface under the scans' vertices, for clusters, smoothing and figures: a GIFTI or FreeSurfer file, or
-        arrays of points and triangles. For both hemispheres, a list of the left and the right.""",
+        The surface under the scans' vertices, for clusters, smoothing and figures: a GIFTI, FreeSurfer or CIVET
+        file, or arrays of points and triangles. For both hemispheres, a list of the left and the right.""",
     "smooth": """
         The FWHM, in millimetres, of a Gaussian that smooths each scan inside the mask.""",
     "regions": """

@@ -22,11 +22,13 @@ TableLike: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike] | PathLike
 #: A nibabel image, or its path.
 ImageLike: TypeAlias = NibabelImage | PathLike
 
-#: One scan for each row: a 4-D image, a pattern, images in a list or a Series, an array, or a DataFrame of regions.
-ScansLike: TypeAlias = ImageLike | Sequence[ImageLike] | pd.Series | pd.DataFrame | ArrayLike
+#: One scan for each row: a 4-D image, a pattern, images in a list or a Series, an array, or tables of regions.
+#: For two hemispheres, a pair of those or a dictionary with the keys lh and rh.
+ScansLike: TypeAlias = ImageLike | Sequence[ImageLike] | Mapping[str, Any] | pd.Series | pd.DataFrame | ArrayLike
 
-#: A value at each voxel of a scan, as a mask or an atlas has: an image, an array, or a Series by region.
-MapLike: TypeAlias = ImageLike | pd.Series | ArrayLike
+#: A value at each voxel of a scan, as a mask or an atlas has: an image, an array, or a Series by region. For two
+#: hemispheres, a pair.
+MapLike: TypeAlias = ImageLike | Sequence[ImageLike] | pd.Series | ArrayLike
 
 #: A surface file or image, or its points and triangles; for both hemispheres, a list of the left and the right.
 MeshLike: TypeAlias = ImageLike | tuple[Array, Array] | Sequence[ImageLike | tuple[Array, Array]]
@@ -49,11 +51,12 @@ Functions: TypeAlias = Mapping[str, Callable[..., Any]] | None
 #: A size such as ``"4GB"``, or a number of bytes.
 MemorySize: TypeAlias = str | int
 
-#: A voxel's index, a vertex's number, or a region's name.
+#: A voxel's index, a vertex's number, a pair such as ``("lh", 1234)``, or a region's name.
 Voxel: TypeAlias = Sequence[int] | Hashable
 
-#: Values in the form that the scans came in: an image, an array, or by region a Series or a DataFrame.
-Map: TypeAlias = NibabelImage | Array | pd.Series | pd.DataFrame
+#: Values in the form that the scans came in: an image, an array, by region a Series or a DataFrame, or a pair of
+#: hemispheres.
+Map: TypeAlias = NibabelImage | Array | pd.Series | pd.DataFrame | tuple[NibabelImage | Array, NibabelImage | Array]
 
 #: A number for one response, and otherwise a map.
 NumberOrMap: TypeAlias = float | Map

@@ -17,6 +17,7 @@ from mixedimg.formula._terms import parse_formula
 from mixedimg.io.images._paths import image_columns
 from mixedimg.io.tables._read import as_table
 from mixedimg.lmm._fit import lm, lmer
+from mixedimg.study._regions import names_columns
 
 _FOR_IMAGES = (
     "mask",
@@ -45,7 +46,11 @@ def run_fit(args: argparse.Namespace) -> str:
     options = {"weights": args.weights, "contrasts": args.contrasts}
     if args.car1:
         options["correlation"] = CAR1(args.car1)
-    if args.images or image_columns(table.frame, formula.response.names()):
+    if (
+        args.images
+        or image_columns(table.frame, formula.response.names())
+        or names_columns(formula.response, table.frame)
+    ):
         return fit_maps(args, table, mixed, options)
     if given := [name for name in _FOR_IMAGES if getattr(args, name) is not None]:
         raise MixedimgError(f"--{given[0]} is for images, but {formula.response} lists none.")

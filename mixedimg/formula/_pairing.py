@@ -49,6 +49,11 @@ def paired(name: str, values: Any, table: pd.DataFrame) -> Any:
     return values
 
 
+def names_rows(labels: pd.Series, table: pd.DataFrame) -> bool:
+    """Whether a column of the table holds these labels."""
+    return _find_key(pd.Index(labels), table) is not None
+
+
 def _indexed_by_text(values: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
     text = [column for column, dtype in values.dtypes.items() if not pd.api.types.is_numeric_dtype(dtype)]
     if values.columns.has_duplicates or not all(_find_key(pd.Index(values[column]), table) for column in text):

@@ -6,15 +6,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from mixedimg._errors import (
     ConvergenceWarning,
     DataError,
     DataWarning,
     ModelError,
     RankWarning,
-    counted,
     listing,
     recorded,
     recording,
@@ -29,6 +26,7 @@ from mixedimg.formula._evaluate import Scope
 from mixedimg.formula._syntax import Node
 from mixedimg.io.images._matrix import Selection
 from mixedimg.io.images._paths import ScanSource, image_columns
+from mixedimg.io.images._space import Grid
 from mixedimg.io.tables._read import Table, as_table
 from mixedimg.lmm._fit import read_formula
 from mixedimg.lmm.estimation._estimator import Estimator, Settings
@@ -37,6 +35,8 @@ from mixedimg.lmm.estimation._solution import Solution, solve
 from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.results._maps import Maps
 from mixedimg.lmm.results._status import NO_FIT
+from mixedimg.study._describe import places, places_of
+from mixedimg.study._regions import find_regions
 from mixedimg.study._scans import column_scans, given_scans, read_values, response_scans
 from mixedimg.typing import (
     ColumnLike,
@@ -72,7 +72,7 @@ def prepare(
 ) -> PreparedModel:
     """Compile the model, so that any fault in it shows before the scans are read."""
     formula = read_formula(text, mixed=mixed, maps=True)
-    frame, folder = as_table(table)
+    (frame, folder), images = find_regions(formula, as_table(table), images, functions)
     if unused := [name for name in covariates or {} if name not in formula.columns() or name in frame]:
         raise DataError(f"covariates names {listing(unused)}, which must be in the formula and not in the table.")
     others = [column_scans(name, Table(frame, folder)) for name in image_columns(frame, formula.columns())]
@@ -91,23 +91,20 @@ def prepare(
     )
 
 
-def _report(solution: Solution) -> None:
-    """One warning, with a count, for each kind of trouble."""
-    counts = np.bincount(solution.estimates.status, minlength=len(Status))
-    causes = "; ".join(
-        f"at {counted(counts[status], 'voxel')} {why}" for status, why in NO_FIT.items() if counts[status]
-    )
+def _report(solution: Solution, space: Grid) -> None:
+    """One warning for each kind of trouble, with a count or the regions' names."""
+    status = solution.estimates.status
+    where = {kind: places_of(space, status == kind) for kind in Status if (status == kind).any()}
+    causes = "; ".join(f"at {where[kind]} {why}" for kind, why in NO_FIT.items() if kind in where)
+    one, several = (places(space, count).split()[1] for count in (1, 2))
     if not solution.has_fit.any():
-        raise ModelError(f"No voxel can be fitted: {causes}.")
+        raise ModelError(f"No {one} can be fitted: {causes}.")
     if causes:
-        warn(f"Some voxels have no fit and are NaN: {causes}. See the status map.", DataWarning)
-    if count := counts[Status.RANK_DEFICIENT]:
-        warn(f"At {counted(count, 'voxel')} the scans cannot estimate every coefficient; those are NaN.", RankWarning)
-    if count := counts[Status.NOT_CONVERGED]:
-        warn(
-            f"At {counted(count, 'voxel')} the search stopped short of an optimum. See the status map.",
-            ConvergenceWarning,
-        )
+        warn(f"Some {several} have no fit and are NaN: {causes}. See the status map.", DataWarning)
+    if some := where.get(Status.RANK_DEFICIENT):
+        warn(f"At {some} the scans cannot estimate every coefficient; those are NaN.", RankWarning)
+    if some := where.get(Status.NOT_CONVERGED):
+        warn(f"At {some} the search stopped short of an optimum. See the status map.", ConvergenceWarning)
 
 
 def run(study: PreparedModel, settings: Settings, selection: Selection, workers: Workers) -> Maps:
@@ -117,7 +114,7 @@ def run(study: PreparedModel, settings: Settings, selection: Selection, workers:
     (responses, *others), space, digests = read_values(design, study.sources, study.transform, selection, workers)
     covariates = dict(zip(design.image_columns, others, strict=True))
     solution = solve(study.estimator, settings, responses, covariates, workers, digests=digests)
-    _report(solution)
+    _report(solution, space)
     return Maps(replace(solution, warnings=recorded()), space)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._errors import counted, listing
+from mixedimg._types import Array
 from mixedimg.formula._design import Design
 from mixedimg.formula._values import Factor, Logical, as_factor, as_numbers, from_column
 from mixedimg.io.images._both_sides import BothSides
@@ -23,6 +24,16 @@ def places(space: Space, count: int) -> str:
     if isinstance(space, Surface | BothSides):
         return f"{count:,} {'vertex' if count == 1 else 'vertices'}"
     return counted(count, "region" if isinstance(space, Regions) else "voxel")
+
+
+def named(space: Space, which: Array) -> str:
+    """The names of some regions of the mask, in brackets. Voxels have none."""
+    return f" ({listing(space.keys(np.flatnonzero(which)))})" if isinstance(space, Regions) else ""
+
+
+def places_of(space: Space, which: Array) -> str:
+    """Some voxels of the mask: how many they are, and their names."""
+    return places(space, int(which.sum())) + named(space, which)
 
 
 def design_notes(design: Design) -> Iterator[str]:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import DataWarning, FormulaWarning, counted, warn
+from mixedimg._errors import DataError, DataWarning, FormulaWarning, counted, warn
 from mixedimg._types import Array, Matrix
 from mixedimg.execution._chunks import digest
 from mixedimg.execution._workers import Workers, slices
@@ -29,6 +29,8 @@ from mixedimg.io.images._matrix import Selection, read_matrices
 from mixedimg.io.images._paths import ScanSource, expand_pattern, image_columns, is_pattern
 from mixedimg.io.images._space import Grid
 from mixedimg.io.tables._read import Table, from_polars
+from mixedimg.study._describe import named, places_of
+from mixedimg.study._regions import RegionValues, is_cbind
 
 _SURVEYED = 2**20  # values at a time
 
@@ -94,6 +96,9 @@ def response_scans(formula: Formula, table: Table, images: Any) -> tuple[ScanSou
     if images is None:
         name = _response_column(formula, table.frame)
         return column_scans(name, table), presence(table.frame[name])
+    if isinstance(images, RegionValues):
+        present = np.where(images.frame.isna().all(axis=1), np.nan, 0.0)
+        return ScanSource(name="images=", scans=images.frame, folder=Path()), present
     if formula.response.kind != "name":
         warn(f"With images=, {formula.response} is only a label; transform the values yourself.", FormulaWarning)
     return given_scans("images=", images, table)
@@ -103,11 +108,6 @@ def _bound_scans(response: Node, table: pd.DataFrame) -> list[str]:
     """The columns of scans in ``cbind(lh, rh)``."""
     plain = is_cbind(response) and all(arg.kind == "name" for arg in response.args)
     return image_columns(table, [arg.value for arg in response.args]) if plain else []
-
-
-def is_cbind(response: Node) -> bool:
-    """Whether a left side joins several columns."""
-    return response.kind == "call" and response.value == "cbind"
 
 
 def _response_column(formula: Formula, table: pd.DataFrame) -> str:
@@ -170,18 +170,20 @@ class Prepared:
         return values if self.transform is None else self.transform(values)
 
 
-def _survey(scans: Prepared, fingerprint: bool, part: slice) -> tuple[list[int], str]:
-    """Count infinite values, voxels with some zeros, those of them with fractions, and values lost to the transform."""
-    raw, holes, continuous = scans.raw[part], 0, 0
+def _survey(scans: Prepared, fingerprint: bool, part: slice) -> tuple[Array, str]:
+    """Count each voxel's infinite values, whether it has some zeros, and also fractions, and what a transform loses."""
+    raw = scans.raw[part]
+    counts = np.zeros((4, len(raw)), np.int32)
     values = scans.marked(raw)
     if scans.missing is None and (zeros := values == 0).any():
-        suspects = values[zeros.any(axis=1)]
-        holes = int(np.sum((np.abs(suspects) > 0).any(axis=1)))
-        continuous = int((suspects % 1 > 0).any())
+        suspects = values[some := zeros.any(axis=1)]
+        counts[1:3, some] = (np.abs(suspects) > 0).any(axis=1), (suspects % 1 > 0).any(axis=1)
     final = values if scans.transform is None else scans.transform(values)
-    lost = 0 if final is values else int(np.sum(np.isfinite(values) & ~np.isfinite(final)))
-    infinite = 0 if values is raw else int(np.isinf(raw).sum())
-    return [infinite, holes, continuous, lost], digest(final) if fingerprint else ""
+    if values is not raw:
+        counts[0] = np.isinf(raw).sum(axis=1)
+    if final is not values:
+        counts[3] = np.sum(np.isfinite(values) & ~np.isfinite(final), axis=1)
+    return counts, digest(final) if fingerprint else ""
 
 
 class Values(NamedTuple):
@@ -208,17 +210,19 @@ def read_values(
         work = partial(_survey, scans, workers.folder is not None)
         sizes = [part.stop - part.start for part in parts]
         counts, own = zip(*workers.map(work, parts, sizes, "Checking values", "voxels", batch=16), strict=True)
-        infinite, holes, continuous, lost = np.sum(counts, axis=0).tolist()
-        if infinite:
-            warn(f"{name} has {counted(infinite, 'infinite value')}, taken as missing.", DataWarning)
-        if holes and continuous and selection.components == 1:
+        infinite, holes, continuous, lost = np.concatenate(counts, axis=1)
+        if infinite.any():
+            found = counted(infinite.sum(), "infinite value") + named(space, infinite > 0)
+            warn(f"{name} has {found}, taken as missing.", DataWarning)
+        if holes.any() and continuous.any() and selection.components == 1:
             warn(
-                f"At {counted(holes, 'voxel')}, {name} is exactly zero in some scans but not in others. Zeros count as "
-                "data; if they mark missing coverage, pass missing=0 (--missing 0).",
+                f"At {places_of(space, holes > 0)}, {name} is exactly zero in some scans but not in others. Zeros count "
+                "as data; if they mark missing coverage, pass missing=0 (--missing 0).",
                 DataWarning,
             )
-        if lost:
-            warn(f"{left} is not finite for {counted(lost, 'value')}, taken as missing.", DataWarning)
-        matrices[position] = scans if infinite or applied or missing is not None else raw
+        if lost.any():
+            found = counted(lost.sum(), "value") + named(space, lost > 0)
+            warn(f"{left} is not finite for {found}, taken as missing.", DataWarning)
+        matrices[position] = scans if infinite.any() or applied or missing is not None else raw
         digests.append(digest(*own))
     return Values(matrices, space, digests)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,15 +12,16 @@ import pandas as pd
 from mixedimg._errors import DataError, FormulaError, MixedimgError, listing
 from mixedimg._types import Array, Matrix
 from mixedimg.execution._workers import Workers
-from mixedimg.formula._compile import compile_design, numeric
+from mixedimg.formula._compile import compile_design
 from mixedimg.formula._design import Design
 from mixedimg.formula._evaluate import Scope, get_column, learns
-from mixedimg.formula._syntax import Node, parse, quote
+from mixedimg.formula._syntax import parse, quote
 from mixedimg.formula._terms import Formula, parse_formula
 from mixedimg.io.images._matrix import Selection
-from mixedimg.io.images._paths import ScanSource, image_columns
+from mixedimg.io.images._paths import image_columns
 from mixedimg.io.images._space import Grid, Regions, Single, Space
 from mixedimg.io.tables._read import Table, as_table
+from mixedimg.study._regions import find_regions
 from mixedimg.study._scans import read_values, response_scans
 from mixedimg.typing import Contrasts
 
@@ -50,19 +50,6 @@ def by_subject(text: str) -> Formula:
     return formula
 
 
-def measures(response: Node) -> dict[str, Node]:
-    """The arguments of ``cbind(...)`` by their labels, or else the response itself."""
-    if not (response.kind == "call" and response.value == "cbind"):
-        return {response.value if response.kind == "name" else str(response): response}
-    keywords = response.keywords or (None,) * len(response.args)
-    names = [
-        key or (arg.value if arg.kind == "name" else str(arg)) for key, arg in zip(keywords, response.args, strict=True)
-    ]
-    if not names or len(set(names)) < len(names):
-        raise response.error("cbind needs one or more different measures.")
-    return dict(zip(names, response.args, strict=True))
-
-
 def plain_design(formula: Formula, scope: Scope, present: Array, contrasts: Contrasts) -> Design:
     """The design of a model whose covariates are the same everywhere, and that has no offset."""
     if listed := image_columns(scope.table, formula.columns()):
@@ -70,20 +57,6 @@ def plain_design(formula: Formula, scope: Scope, present: Array, contrasts: Cont
     if formula.offsets:
         raise formula.variables[formula.offsets[0]].error("This model takes no offset.")
     return compile_design(formula, scope, present, contrasts=contrasts)
-
-
-def _source(formula: Formula, scope: Scope, folder: Path, images: Any) -> tuple[ScanSource, Array, Node | None]:
-    """The scans, NaN for each row without one, and the left side if it is to be applied to them."""
-    if images is None and formula.response.kind == "call" and formula.response.value == "cbind":
-        index = scope.table.index
-        columns = measures(formula.response).items()
-        values = pd.DataFrame({name: numeric(name, scope.variable(node), scope.table) for name, node in columns}, index)
-        return (
-            ScanSource(name="cbind", scans=values, folder=folder),
-            np.where(values.isna().all(axis=1), np.nan, 0.0),
-            None,
-        )
-    return *response_scans(formula, Table(scope.table, folder), images), formula.response if images is None else None
 
 
 @dataclass(frozen=True)
@@ -124,7 +97,9 @@ class Study:
         formula, space = self.design.encoder.formula, self.grid
         if images is None and learns(formula.response):
             raise FormulaError(f"{formula.response} would scale the new scans by themselves; fit the model without it.")
-        source, present, left = _source(formula, Scope(table.frame, self.design.functions), table.folder, images)
+        table, images = find_regions(formula, table, images, self.design.functions)
+        source, present = response_scans(formula, table, images)
+        left = formula.response if images is None else None
         if isinstance(space, Regions) and isinstance(source.scans, pd.DataFrame):
             if len(lacking := space.names[space.mask].difference(source.scans.columns)):
                 raise DataError(f"The new subjects lack {listing(lacking)}.")
@@ -149,9 +124,10 @@ def read_study(
     check: Callable[[Design], object] | None = None,
 ) -> tuple[Study, Matrix, list[str]]:
     """Compile a formula, let ``check`` refuse its design, and read the (voxels, rows) values and their digests."""
-    scope = Scope(table.frame, dict(functions or {}))
-    source, present, left = _source(formula, scope, table.folder, images)
-    design = plain_design(formula, scope, present, contrasts)
+    table, images = find_regions(formula, table, images, functions)
+    source, present = response_scans(formula, table, images)
+    left = formula.response if images is None else None
+    design = plain_design(formula, Scope(table.frame, dict(functions or {})), present, contrasts)
     if check is not None:
         check(design)
     (values,), space, digests = read_values(design, [source], left, selection, workers)

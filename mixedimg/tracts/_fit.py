@@ -27,7 +27,8 @@ from mixedimg.formula._syntax import Node
 from mixedimg.formula._terms import parse_formula
 from mixedimg.io.images._matrix import Selection
 from mixedimg.io.images._space import Single
-from mixedimg.study._study import Study, measures, plain_design, with_subject
+from mixedimg.study._regions import measures
+from mixedimg.study._study import Study, plain_design, with_subject
 from mixedimg.study._subjects import warn_of_repeats
 from mixedimg.tracts._profiles import Raw, gather_profiles, read_tables
 from mixedimg.tracts._result import Frats

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from mixedimg._errors import DataError, FileError
-from mixedimg.io._streams import open_stream
+from mixedimg.io._streams import open_stream, reading
 from mixedimg.io.images._afni import afni_space_code, split_selector
 from mixedimg.io.images._cifti import describe_cifti
 from mixedimg.io.images._civet import TEXT_SUFFIXES, TextValues, read_values
@@ -21,6 +22,7 @@ _SUFFIXES = (".nii", ".nii.gz", ".nii.bz2", ".img", ".img.gz", ".hdr", ".mgz", "
 _OTHER_SUFFIXES = (".gii.gz", ".head", ".brik", ".brik.gz", *TEXT_SUFFIXES)
 _MORPHOMETRY = re.compile(r"(?<!^[lr]h)\.(thickness|curv|sulc|area|volume)$|[/\\][lr]h\.[^/\\]+(?<!\.stats)$")
 _ICOSAHEDRA = {10 * 4**order + 2 for order in range(3, 8)}  # the vertices of fsaverage3 to fsaverage
+_ONE_NUMBER = re.compile(rb"[\s\xef\xbb\xbf\xff\xfe]*([-+.\deE]+|(?i:nan?|inf))\s*(\n|\r|$)")
 _MGH_HEADER = 90  # bytes
 
 
@@ -28,6 +30,15 @@ def names_an_image(path: Any) -> bool:
     """Whether text looks like the name of a scan."""
     text = split_selector(str(path).strip().strip("'\""))[0].lower()
     return text.endswith((*_SUFFIXES, *_OTHER_SUFFIXES)) or bool(_MORPHOMETRY.search(text))
+
+
+def is_table(path: Path) -> bool:
+    """Whether a file that was given for scans is a table: a workbook, Parquet, or text that begins with names."""
+    if path.name.lower().endswith((*_SUFFIXES, ".head", ".brik", ".gz")) or not os.path.isfile(path):  # noqa: PTH113
+        return False
+    with reading(str(path), "a table"), path.open("rb") as stream:
+        start = stream.read(200)
+    return not (start.startswith(b"\xff\xff") or _ONE_NUMBER.match(start.replace(b"\0", b"")))
 
 
 def is_image(value: Any) -> bool:

@@ -18,6 +18,7 @@ from mixedimg.io.images._space import Grid, Regions
 from mixedimg.io.tables._read import as_table
 from mixedimg.lmm.aging._subjects import Subjects, new_design
 from mixedimg.lmm.estimation._solution import Chunk, Solution
+from mixedimg.study._regions import find_regions
 from mixedimg.study._scans import read_values, response_scans
 
 
@@ -61,7 +62,8 @@ def new_scans(solution: Solution, space: Grid, own: Subjects, new: NewData, chos
     formula = own.reference.encoder.formula
     if new.images is None and learns(formula.response):
         raise ModelError(f"{formula.response} would scale the new scans by themselves; fit the reference without it.")
-    source, present = response_scans(formula, table, new.images)
+    table, images = find_regions(formula, table, new.images, own.reference.functions)
+    source, present = response_scans(formula, table, images)
     if isinstance(space, Regions) and are_images(source.scans):
         raise DataError("The reference was fitted to regions, so pass the new subjects' region_means() as images=.")
     if isinstance(space, Regions) and isinstance(source.scans, pd.DataFrame):
@@ -72,7 +74,7 @@ def new_scans(solution: Solution, space: Grid, own: Subjects, new: NewData, chos
     fwhm = None if isinstance(space, Regions) else settings.fwhm
     like = space if fwhm else space.subset(wanted)  # smoothing draws on the whole mask
     selection = Selection(missing=settings.missing, fwhm=fwhm, like=like)
-    response = formula.response if new.images is None else None
+    response = formula.response if images is None else None
     (Y,) = read_values(design, [source], response, selection, solution.workers)[0]
     voxels = np.flatnonzero(wanted)
     return Scans(subjects=replace(own, design=design), values=MatrixRows(Y, voxels) if fwhm else Y, voxels=voxels)
