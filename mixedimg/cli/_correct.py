@@ -14,7 +14,8 @@ from mixedimg.inference._options import CorrectionOptions
 
 
 def _options(args: argparse.Namespace) -> dict[str, Any]:
-    names = "alternative", "alpha", "resamples", "seed", "cluster_p", "measure", "connectivity"
+    names: tuple[str, ...] = "alternative", "alpha", "resamples", "seed", "cluster_p", "measure", "connectivity"
+    names += "extent_power", "height_power"
     return {name: getattr(args, name) for name in names}
 
 

@@ -33,7 +33,16 @@ _FOR_IMAGES = (
     "slurm",
 )
 
-_OF_CORRECTIONS = ("alpha", "alternative", "resamples", "cluster_p", "measure", "connectivity")
+_OF_CORRECTIONS = (
+    "alpha",
+    "alternative",
+    "resamples",
+    "cluster_p",
+    "measure",
+    "connectivity",
+    "extent_power",
+    "height_power",
+)
 
 
 def run_fit(args: argparse.Namespace) -> str:

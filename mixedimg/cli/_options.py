@@ -86,7 +86,14 @@ def _add_corrections(parser: argparse.ArgumentParser) -> None:
     _add_resamples(group, 5000)
     group.add_argument("--cluster-p", metavar="P", type=float, default=0.001, help=f"forms clusters ({_DEFAULT})")
     group.add_argument("--measure", choices=["extent", "mass"], default="extent", help="of a cluster")
-    group.add_argument("--connectivity", type=int, choices=[6, 18, 26], default=6, help=_DEFAULT)
+    group.add_argument("--connectivity", type=int, choices=[6, 18, 26], help="default: 6, or 26 on a skeleton")
+    group.add_argument(
+        "--extent-power",
+        metavar="E",
+        type=float,
+        help="of TFCE (default: 0.5 in a volume, 1 on a surface or a skeleton)",
+    )
+    group.add_argument("--height-power", metavar="H", type=float, default=2.0, help=f"of TFCE ({_DEFAULT})")
     _add_atlas(group, "names the clusters' places")
     _add_background(group)
 

@@ -85,6 +85,8 @@ def cautions(evidence: Evidence, options: CorrectionOptions, outcome: CorrectedV
         yield f"With {len(outcome.maxima)} resamples no p-value can reach alpha = {options.alpha:g}."
     if evidence.caution and not options.kind.resamples:
         yield evidence.caution
+    if options.skeleton and options.kind.random_field:
+        yield "The mask is a skeleton, whose values are no smooth random field. Use 'tfce', 'cluster' or 'fdr'."
     if options.method == "rft-cluster" and options.cluster_p > _STRICT_CLUSTER_P:
         yield (
             f"With cluster_p above {_STRICT_CLUSTER_P}, random-field theory finds far too many clusters in real scans. "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,10 +14,10 @@ from mixedimg._types import Array
 from mixedimg.inference._cluster_table import cluster_table
 from mixedimg.inference._correct import cautions, correct, extent_power
 from mixedimg.inference._evidence import Evidence
-from mixedimg.inference._geometry import find_neighbourhood
+from mixedimg.inference._geometry import find_neighbourhood, is_skeleton
 from mixedimg.inference._options import CorrectionOptions
 from mixedimg.io.images._atlas import place_atlas
-from mixedimg.io.images._space import Meaning, Volume
+from mixedimg.io.images._space import Meaning, Regions, Volume
 from mixedimg.report._citations import Citations
 from mixedimg.typing import ImageLike, Map
 
@@ -55,7 +56,7 @@ class CorrectedTest:
         self.method = options.method
         self.alpha = options.alpha
         self._evidence = evidence
-        self._options = options
+        self._options = options = replace(options, skeleton=neighbours is None and is_skeleton(evidence.space.mask))
         self._space = evidence.space
         self._tested = ~np.isnan(evidence.log_p)
         placed = place_atlas(atlas, labels, evidence.space)
@@ -71,7 +72,7 @@ class CorrectedTest:
         if options.method == "tfce" and neighbourhood is not None:
             details.append(f"E = {extent_power(options, neighbourhood):g}, H = {options.height_power:g}")
         if neighbourhood is not None and (options.kind.clusterwise or options.method == "tfce"):
-            details.append(f"joining {neighbourhood.description}")
+            details.append(f"joining {neighbourhood.description}" + ", as the mask is a skeleton" * self._by_skeleton)
         if outcome.field is not None:
             unit = "mm" if isinstance(self._space, Volume) or self._space.mesh is not None else "voxels"
             widths = " × ".join(f"{width:.1f}" for width in self.fwhm[np.isfinite(self.fwhm)])
@@ -86,6 +87,13 @@ class CorrectedTest:
         for caution in self._cautions:
             warn(caution, InferenceWarning)
 
+    @property
+    def _by_skeleton(self) -> bool:
+        """Whether the method got other settings than it would in a volume."""
+        options = self._options
+        left_open = options.connectivity is None or (options.method == "tfce" and options.extent_power is None)
+        return options.skeleton and left_open and (options.kind.clusterwise or options.method == "tfce")
+
     def _sentence(self, cite: Citations) -> str:
         """For a paragraph on methods."""
         kind = self._options.kind
@@ -98,7 +106,9 @@ class CorrectedTest:
         )
 
     def __repr__(self) -> str:
-        found = f"{counted(len(self._clusters), 'cluster')} with p <= {self.alpha:g}"
+        separate = isinstance(self._space, Regions) and self._clusters["voxels"].eq(1).all()
+        found = f"{counted(len(self._clusters), 'region' if separate else 'cluster')} with p <= {self.alpha:g}"
+        found += " (with the settings for a skeleton)" * self._by_skeleton
         basis = f" (p-values: {self.basis.method})" if self.basis is not self.test else ""
         return f"<{self._evidence.hypothesis}, corrected by {self.method}: {found}{basis}>"
 

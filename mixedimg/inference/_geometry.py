@@ -15,14 +15,33 @@ from mixedimg.inference._options import CorrectionOptions
 from mixedimg.io.images._cifti import Greyordinates
 from mixedimg.io.images._space import Grid
 
+_FEWEST_IN_SKELETON = 50  # voxels
+_THICK = 0.25  # a skeleton's junctions are thicker, but hold a smaller share of its voxels
+_CROWDED = 0.3  # the share of its box that a skeleton never fills, unlike a mask with scattered holes
 _REACH = {6: (1, "a face"), 18: (2, "a face or an edge"), 26: (3, "a face, an edge or a corner")}
+
+
+def is_skeleton(mask: Array) -> bool:
+    """Whether a mask is bent sheets that are one voxel thick, as that of TBSS is.
+
+    Few of its voxels then lie in a whole cube of eight, yet most have the neighbours that a sheet gives.
+    """
+    from scipy import ndimage
+
+    if mask.ndim != 3 or np.count_nonzero(mask) < _FEWEST_IN_SKELETON:
+        return False
+    box = mask[ndimage.find_objects(mask.astype(np.uint8))[0]]
+    if min(box.shape) < 3 or ndimage.binary_opening(box, np.ones((2, 2, 2)))[box].mean() > _THICK:
+        return False
+    around = ndimage.convolve(box.astype(np.uint8), np.ones((3, 3, 3), np.uint8), mode="constant")[box] - 1
+    return bool(np.median(around) >= 4 and box.mean() < _CROWDED)
 
 
 def find_neighbourhood(space: Grid, tested: Array, options: CorrectionOptions, neighbours: Any) -> Neighbourhood | None:
     """Over the ``tested`` voxels of the mask. It is None if the data have none, and the method can do without."""
     inside = space.subset(tested).mask
     count = int(tested.sum())
-    reach, shared = _REACH[options.connectivity]
+    reach, shared = _REACH[options.connectivity or (26 if options.skeleton else 6)]
     if isinstance(neighbours, str) and neighbours == "chain" and inside.ndim == 1:
         return Neighbourhood.of_graph(lattice_graph(numbered(inside), count, 1), 1, "consecutive nodes", inside)
     if neighbours is not None:
@@ -49,7 +68,7 @@ def find_neighbourhood(space: Grid, tested: Array, options: CorrectionOptions, n
         )
     if inside.ndim > 1:
         graph = lattice_graph(numbered(inside), count, reach)
-        dimension = sum(size > 1 for size in inside.shape)
+        dimension = 2 if options.skeleton else sum(size > 1 for size in inside.shape)
         return Neighbourhood.of_graph(graph, dimension, f"voxels that share {shared}", inside)
     require_neighbours(space, options)
     return None

@@ -223,7 +223,7 @@ class HypothesisTest:
         seed: int | None = 0,
         cluster_p: float = 0.001,
         measure: str = "extent",
-        connectivity: int = 6,
+        connectivity: int | None = None,
         extent_power: float | None = None,
         height_power: float = 2.0,
         neighbours: str | ArrayLike | None = None,
@@ -253,9 +253,11 @@ class HypothesisTest:
         measure
             What ``"cluster"`` judges a cluster by: its ``"extent"``, or its ``"mass"`` above the threshold.
         connectivity
-            Whether voxels that touch share a face (6), or also an edge (18), or also a corner (26).
+            Whether voxels that touch share a face (6), or also an edge (18), or also a corner (26). By default 6,
+            but 26 if the mask is a skeleton, such as that of TBSS.
         extent_power, height_power
-            The exponents of TFCE. That of extent is by default 0.5 in a volume, and 1 on a surface or a tract.
+            The exponents of TFCE. That of extent is by default 0.5 in a volume, and 1 on a surface, a tract or a
+            skeleton.
         neighbours
             For values that come as one row per scan: ``"chain"`` if each touches the next, as along a tract, or
             an adjacency matrix, dense or sparse.

@@ -51,9 +51,10 @@ class CorrectionOptions:
     seed: int
     cluster_p: float
     measure: str
-    connectivity: int
+    connectivity: int | None
     extent_power: float | None
     height_power: float
+    skeleton: bool = False  # whether the mask is one, which then sets what the user left open
 
     @classmethod
     def choose(
@@ -66,7 +67,7 @@ class CorrectionOptions:
         seed: Any = 0,
         cluster_p: float = 0.001,
         measure: str = "extent",
-        connectivity: int = 6,
+        connectivity: int | None = None,
         extent_power: float | None = None,
         height_power: float = 2.0,
     ) -> CorrectionOptions:
@@ -86,7 +87,7 @@ class CorrectionOptions:
             seed=fixed_seed(seed),
             cluster_p=float(cluster_p),
             measure=choice("measure", measure, ["extent", "mass"]),
-            connectivity=int(choice("connectivity", connectivity, ["6", "18", "26"])),
+            connectivity=None if connectivity is None else int(choice("connectivity", connectivity, ["6", "18", "26"])),
             extent_power=None if extent_power is None else float(extent_power),
             height_power=float(height_power),
         )
