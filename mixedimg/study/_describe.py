@@ -10,6 +10,7 @@ import pandas as pd
 
 from mixedimg._errors import counted, listing
 from mixedimg._types import Array
+from mixedimg._words import levels_called
 from mixedimg.formula._design import Design
 from mixedimg.formula._values import Factor, Logical, as_factor, as_numbers, from_column
 from mixedimg.io.images._both_sides import BothSides
@@ -74,7 +75,8 @@ def _design_table(design: Design) -> pd.DataFrame:
             x = as_numbers(from_column(column))
             spread = f"mean {x.mean():.4g}, SD {x.std(ddof=1):.3g}, from {x.min():.4g} to {x.max():.4g}"
             rows.append([name, spread, len(x), main and len(main.levels)])
-    table = pd.DataFrame(rows, columns=["Variable", "Values", "Scans", f"Levels of {main and main.name}"])
+    counted_as = levels_called(main.name if main else "")
+    table = pd.DataFrame(rows, columns=["Variable", "Values", "Scans", counted_as[0].upper() + counted_as[1:]])
     return table if main else table.iloc[:, :3]
 
 
@@ -99,7 +101,7 @@ def describe_design(page: Page, design: Design, opening: Iterable[str]) -> None:
     counts = [(grouping.name, np.bincount(grouping.codes)) for grouping in design.groupings]
     spans = [" to ".join(map(str, dict.fromkeys([own.min(), own.max()]))) for _, own in counts]
     sizes = (
-        f"{len(own):,} levels of {name}, with {k} scans each" for (name, own), k in zip(counts, spans, strict=True)
+        f"{len(own):,} {levels_called(name)}, with {k} scans each" for (name, own), k in zip(counts, spans, strict=True)
     )
     page.items([*opening, counted(len(design.rows), "scan"), *sizes, *design_notes(design)])
     if len(table := _design_table(design)):

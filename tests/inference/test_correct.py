@@ -153,16 +153,16 @@ def test_a_chain_and_an_adjacency_matrix():
 @pytest.mark.parametrize(
     ("random", "hypothesis", "unit"),
     [
-        ("(1 | Subject) + (1 | site)", "GRP", "18 levels of Subject, given site"),
-        ("(1 | Subject) + (1 | centre)", "Days", "18 levels of Subject, given centre"),
-        ("(1 | site/Subject)", "Days", "18 levels of Subject:site, given site"),
-        ("(1 | Subject) + (1 | site) + (1 | machine)", "GRP", "18 levels of Subject, given machine, site"),
-        ("(1 | Subject) + (1 | family) + (Days | site)", "GRP", "9 levels of family, given site"),
+        ("(1 | Subject) + (1 | site)", "GRP", "18 subjects, given site"),
+        ("(1 | Subject) + (1 | centre)", "Days", "18 subjects, given centre"),
+        ("(1 | site/Subject)", "Days", "18 subjects, given site"),
+        ("(1 | Subject) + (1 | site) + (1 | machine)", "GRP", "18 subjects, given machine, site"),
+        ("(1 | Subject) + (1 | family) + (Days | site)", "GRP", "9 families, given site"),
         ("(1 | site)", "Days", "180 observations, given site"),
-        ("(1 | Subject) + (1 | centre)", "urban", "9 levels of centre"),
-        ("(1 | Subject) + (1 | centre) + (1 | machine)", "urban", "9 levels of centre, given machine"),
-        ("(1 | Subject) + (Days | centre)", "Days", "9 levels of centre"),
-        ("(1 | Subject/ph)", "Days", "18 levels of Subject"),
+        ("(1 | Subject) + (1 | centre)", "urban", "9 centres"),
+        ("(1 | Subject) + (1 | centre) + (1 | machine)", "urban", "9 centres, given machine"),
+        ("(1 | Subject) + (Days | centre)", "Days", "9 centres"),
+        ("(1 | Subject/ph)", "Days", "18 subjects"),
     ],
 )
 def test_subjects_are_flipped_given_the_factors_with_few_levels(sites, responses, random, hypothesis, unit):
@@ -174,11 +174,11 @@ def test_subjects_are_flipped_given_the_factors_with_few_levels(sites, responses
 def test_a_hypothesis_that_lies_almost_wholly_between_sites_flips_the_sites(sites, responses):
     sites["dose"] = sites["centre"] + 0.01 * np.sin(np.arange(180))
     maps = mi.lmer_maps("y ~ dose + (1 | Subject) + (1 | centre)", sites, images=responses)
-    assert "9 levels of centre, seed" in maps.test("dose").correct("max", resamples=99).description
+    assert "9 centres, seed" in maps.test("dose").correct("max", resamples=99).description
 
 
 def test_hypotheses_without_enough_blocks(sites, responses):
-    for random, message in (("(1 | Days)", "no independent blocks.*Subject, Days"), ("(1 | site)", "4 levels of site")):
+    for random, message in (("(1 | Days)", "no independent blocks.*Subject, Days"), ("(1 | site)", "4 sites")):
         test = mi.lmer_maps(f"y ~ GRP + (1 | Subject) + {random}", sites, images=responses).test("(Intercept)")
         with pytest.raises(mi.ModelError, match=message):
             test.correct("max")
@@ -188,7 +188,7 @@ def test_hypotheses_without_enough_blocks(sites, responses):
 
 def test_cautions(sleep, responses, time):
     maps = mi.lmer_maps("y ~ Days + (Days | Subject)", sleep, images=responses)
-    with pytest.warns(mi.InferenceWarning, match="only 18 levels of Subject"):
+    with pytest.warns(mi.InferenceWarning, match="only 18 subjects"):
         maps.test("Days", ddf="satterthwaite").correct("holm")
     assert maps.test("Days", ddf="kenward-roger").correct("holm").p.max() < 0.05
     with pytest.warns(mi.InferenceWarning, match="no p-value can reach"):

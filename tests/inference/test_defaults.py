@@ -41,7 +41,7 @@ def test_the_result_says_what_was_corrected_and_a_named_ddf_is_obeyed(planted, t
     corrected, named = time.correct("fdr"), planted.test("time", ddf="kenward-roger").correct("fdr")
     assert (corrected.test, named.basis) == (time, named.test)
     assert (time.method, corrected.basis.method) == ("Satterthwaite", "pooled sandwich")
-    assert "pooled sandwich over 60 levels of subject" in corrected.description
+    assert "pooled sandwich over 60 subjects" in corrected.description
     np.testing.assert_array_equal(time.p.get_fdata(), planted.test("time", ddf="satterthwaite").p.get_fdata())
     for one in (corrected, named):
         expected = stats.false_discovery_control(one.basis.p.get_fdata()[BALL])
@@ -153,7 +153,7 @@ def test_blocks_too_large_for_dense_matrices_fall_back(sleep, responses, monkeyp
 def test_a_group_of_one_or_two_gets_the_larger_of_two_p_values(sleep, responses, members, hypothesis):
     table = sleep.assign(rare=1.0 * sleep["Subject"].isin(members))
     maps = mi.lmer_maps("y ~ Days + rare + (1 | Subject)", table, images=responses)
-    with pytest.warns(mi.InferenceWarning, match=rf"one or two levels of Subject \({', '.join(map(str, members))}\)"):
+    with pytest.warns(mi.InferenceWarning, match=rf"one or two subjects \({', '.join(map(str, members))}\)"):
         basis = maps.test(hypothesis).correct("fdr").basis
     assert (basis.p >= maps.test(hypothesis, ddf="kenward-roger").p).all()
     assert (basis.p < 1).all()
@@ -162,7 +162,7 @@ def test_a_group_of_one_or_two_gets_the_larger_of_two_p_values(sleep, responses,
 
 def test_too_few_subjects_for_the_sandwich_or_for_its_equations(sleep, responses):
     five = mi.lmer_maps("y ~ Days + (1 | Subject)", sleep[:50], images=responses[:50])
-    with pytest.warns(mi.InferenceWarning, match="only 5 levels of Subject"):
+    with pytest.warns(mi.InferenceWarning, match="only 5 subjects"):
         assert (five.test("Days").correct("fdr").basis.p >= five.test("Days", ddf="kenward-roger").p).all()
     seven = mi.lmer_maps("y ~ factor(Days) + (1 | Subject)", sleep[:70], images=responses[:70])
     with pytest.warns(mi.InferenceWarning, match="too few for a sandwich to test 9 equations"):

@@ -18,6 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from mixedimg._errors import ModelError, listing
 from mixedimg._linalg import orthonormalise
 from mixedimg._types import Array
+from mixedimg._words import levels_called
 from mixedimg.formula._design import Design, Fixed, Grouping
 
 FEWEST_BLOCKS = 6  # the smallest two-sided p of five signs is 1/16
@@ -82,7 +83,7 @@ class Blocks:
     columns: Array  # (rows, any) those columns
     codes: Array  # (rows,)
     labels: pd.Index  # of each block: its level, or its first row
-    name: str  # what the blocks are, such as "levels of subject"
+    name: str  # what the blocks are, such as "subjects"
     given: tuple[str, ...]
 
     @property
@@ -128,7 +129,7 @@ def _linked(design: Design) -> tuple[Array, pd.Index, str]:
     whole = next((name for name, codes in factors.items() if codes.max() + 1 == count), None)
     codes = blocks if whole is None else factors[whole]
     labels = levels[whole] if whole in levels else design.index[np.unique(codes, return_index=True)[1]]
-    return codes, labels, f"separate blocks of {listing(factors)}" if whole is None else f"levels of {whole}"
+    return codes, labels, f"separate blocks of {listing(factors)}" if whole is None else levels_called(whole)
 
 
 def _effect_columns(factors: Sequence[Grouping]) -> Array:

@@ -17,6 +17,7 @@ import numpy as np
 from mixedimg._errors import DataWarning, FormulaError, ModelError, choice, counted, warn
 from mixedimg._linalg import orthonormalise, regress, transposed
 from mixedimg._types import Array
+from mixedimg._words import levels_called
 from mixedimg.formula._design import Design
 from mixedimg.inference._evidence import WaldStatistics
 from mixedimg.lmm.estimation._estimator import Settings
@@ -99,7 +100,7 @@ def tail_caution(design: Design, method: str) -> str:
     if not few or name not in (DDF["satterthwaite"], DDF["mlarge"], DDF["sandwich"]):
         return ""
     return (
-        f"With a random slope and only {len(few[0].levels)} levels of {few[0].name}, the smallest p-values of the "
+        f"With a random slope and only {len(few[0].levels)} {levels_called(few[0].name)}, the smallest p-values of the "
         f"{name} method can be far too small, and a correction of them may find too much. Name no ddf, and the "
         "correction rests on p-values that hold."
     )

@@ -7,11 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mixedimg._errors import ModelError, counted, recording, warn_unused
+from mixedimg._errors import ModelError, recording, warn_unused
 from mixedimg._types import Array, PathLike
 from mixedimg.formula._evaluate import get_column
 from mixedimg.inference._corrected_test import CorrectedTest
@@ -32,7 +31,7 @@ from mixedimg.lmm.results._status import NO_FIT, status_table
 from mixedimg.lmm.results._summary import heading
 from mixedimg.report._page import report_path
 from mixedimg.report._summary import Summary
-from mixedimg.study._describe import design_notes
+from mixedimg.study._describe import design_notes, places, places_of
 from mixedimg.typing import HypothesisLike, ImageLike, Map, Voxel
 
 if TYPE_CHECKING:
@@ -53,7 +52,7 @@ class Maps(Result):
         super().__init__(solution, space)
 
     def __repr__(self) -> str:
-        return f"<Maps of {self.formula} at {counted(len(self._solution.has_fit), 'voxel')}>"
+        return f"<Maps of {self.formula} at {places(self._space, len(self._solution.has_fit))}>"
 
     def _of(self, solution: Solution) -> Maps:
         return Maps(solution, self._space)
@@ -74,9 +73,10 @@ class Maps(Result):
         groups = "; ".join(f"{grouping.name}, {len(grouping.levels)}" for grouping in design.groupings)
         size = f"Number of scans: {len(design.rows)}" + (f", groups: {groups}" if groups else "")
         notes = [size, f"Coefficients: {', '.join(design.fixed.names)}", *design_notes(design)]
-        if incomplete := int(np.sum(solution.estimates.nobs < len(design.rows))):
-            notes.append(f"Some scans are missing at {counted(incomplete, 'voxel')}")
-        return Summary([heading(solution), "\n".join(notes), status_table(solution.estimates.status)])
+        if (incomplete := solution.estimates.nobs < len(design.rows)).any():
+            notes.append(f"Some scans are missing at {places_of(self._space, incomplete)}")
+        title = places(self._space, 2).split()[1].capitalize()
+        return Summary([heading(solution), "\n".join(notes), status_table(solution.estimates.status, title)])
 
     def at(self, voxel: Voxel) -> Fit:
         """The full result of one voxel, given its index (not millimetres) or its region's name."""

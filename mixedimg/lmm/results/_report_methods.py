@@ -8,6 +8,7 @@ import numpy as np
 
 from mixedimg._errors import counted
 from mixedimg._version import __version__
+from mixedimg._words import levels_called
 from mixedimg.inference._corrected_test import CorrectedTest
 from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.io.images._space import Space
@@ -51,7 +52,7 @@ def methods_paragraph(solution: Solution, space: Space, corrected: Sequence[Corr
     sentences = []
     if settings.fwhm:
         sentences.append(f"The scans were smoothed within the mask by a Gaussian kernel of {settings.fwhm:g} mm FWHM.")
-    groups = " and ".join(f"{len(g.levels):,} levels of {g.name}" for g in design.groupings)
+    groups = " and ".join(f"{len(g.levels):,} {levels_called(g.name)}" for g in design.groupings)
     criterion = "restricted maximum likelihood" if settings.reml else "maximum likelihood"
     model = (
         f"the linear mixed model {design.formula} {cite('Bates')}" if groups else f"the linear model {design.formula}"

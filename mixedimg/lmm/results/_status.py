@@ -14,11 +14,11 @@ NO_FIT = {
 }
 
 
-def status_table(status: Array) -> TextTable:
+def status_table(status: Array, title: str) -> TextTable:
     """How many voxels ended in each way."""
     counts = np.bincount(status, minlength=len(Status))
     rows = [
         [one.name.lower().replace("_", " "), f"{counts[one]:,}", f"{counts[one] / len(status):.1%}"]
         for one in list(Status)[1:]
     ]
-    return TextTable("Voxels", [["Status", "Count", "Share"], *rows])
+    return TextTable(title, [["Status", "Count", "Share"], *rows])

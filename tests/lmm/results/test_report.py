@@ -47,7 +47,7 @@ def test_the_report_is_whole_and_keeps_text_as_text(maps, tmp_path):
     assert page.tags.count("img") == 4  # the scans, two maps, and the peak of the one effect
     for text in (
         f"GRP{NAME}", f"{NAME} 100%", "Scans left out", "Scans that stand out", "singular", "Nothing is significant",
-        "99 sign flips of the scores of 24 levels of subject", "Smith SM, Nichols TE (2009)",
+        "99 sign flips of the scores of 24 subjects", "Smith SM, Nichols TE (2009)",
     ):  # fmt: skip
         assert text in page.text
 
@@ -127,7 +127,7 @@ def test_the_report_lists_the_warnings_of_the_fit_and_of_its_tests(sleep, respon
         named = maps.test("Days", ddf="satterthwaite").correct("holm")
         text = Parsed(maps.report(tmp_path / "r.html", [named, "Days"], correction="max", resamples=9)).text
     section = text[text.rindex("Warnings") : text.index("How the fits ended")]
-    for message in ("adds nothing to Days", "1 infinite value", "only 18 levels of Subject", "With 9 resamples"):
+    for message in ("adds nothing to Days", "1 infinite value", "only 18 subjects", "With 9 resamples"):
         assert section.count(message) == 1
     quiet = mi.lmer_maps("y ~ Days + (Days | Subject)", sleep, images=responses[:, 2:])
     assert "There were none." in Parsed(quiet.report(tmp_path / "r.html", [])).text
