@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import argparse
+import sys
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 
-from mixedimg._errors import MixedimgError
-from mixedimg._lock import locked
+from mixedimg._errors import DataWarning, MixedimgError, warn
 from mixedimg.cli._arguments import warn_if_given
 from mixedimg.cli._fit_maps import fit_maps
-from mixedimg.cli._output import remove_derived
+from mixedimg.cli._output import output_folder
 from mixedimg.formula._design import CAR1
 from mixedimg.formula._terms import parse_formula
 from mixedimg.io.images._paths import image_columns
 from mixedimg.io.tables._read import as_table
 from mixedimg.lmm._fit import lm, lmer
+from mixedimg.report._page import is_report
 from mixedimg.study._regions import names_columns
 
 _FOR_IMAGES = (
@@ -71,13 +73,20 @@ def run_fit(args: argparse.Namespace) -> str:
         if mixed
         else lm(args.formula, table, **options)
     )
-    parts = [str(fit.summary(args.ddf)), *(str(fit.test(hypothesis, ddf=args.ddf)) for hypothesis in args.test)]
+    tests = [fit.test(hypothesis, ddf=args.ddf) for hypothesis in args.test]
+    parts = [str(fit.summary(args.ddf)), *map(str, tests)]
     if args.anova:
         terms = pd.DataFrame(fit.anova(args.anova, args.ddf)).to_string(float_format="{:.6g}".format)
         parts.append(f"Type {args.anova} analysis of variance:\n{terms}")
     if args.out:
-        with locked(folder := Path(args.out).expanduser()):
-            fit.save(folder, overwrite=args.overwrite, responses=not args.no_responses)
-            if args.overwrite:
-                remove_derived(folder)
+        if (report := Path(args.out).expanduser() / "report.html").exists() and not (
+            args.no_report or is_report(report)
+        ):
+            warn(f"{report} was not written by mixedimg, so it is left alone and there is no report.", DataWarning)
+            args.no_report = True
+        with output_folder(args, "tables") as output:
+            shown = {"tests": tests, "anova": args.anova or 3, "ddf": args.ddf}
+            save = partial(fit.save, responses=not args.no_responses)
+            written = output.write(partial(fit.export, **shown), partial(fit.report, **shown), save)
+        print(written, file=sys.stderr)
     return "\n\n".join(parts)

@@ -25,6 +25,7 @@ from mixedimg.lmm.aging._files import remove_earlier
 from mixedimg.report._page import is_report
 
 _WORK, _MARKER, _REPORT = "mixedimg-work", "UNFINISHED.txt", "report.html"
+_RESULTS, _RESULTS_OPENING = "results.csv", "hypothesis,region,estimate,se,lower,upper,df,stat,p"
 _PARTS = ("maps", "tables")
 _UNFINISHED = "mixedimg is writing here, or was interrupted. Run the same command again to finish.\n"
 _WORK_FILE = re.compile(
@@ -42,7 +43,15 @@ def _remove_work(work: Path) -> None:
             folder.rmdir()
 
 
-def remove_derived(folder: Path, keep: str | None = None) -> None:
+def _is_results(file: Path) -> bool:
+    """Whether mixedimg wrote that table of regions."""
+    if not file.is_file():
+        return False
+    with file.open(encoding="utf-8", errors="replace") as stream:
+        return stream.read(len(_RESULTS_OPENING)) == _RESULTS_OPENING
+
+
+def _remove_derived(folder: Path, keep: str) -> None:
     """Remove what described an earlier result in that folder, apart from one part that is about to be replaced."""
     for part in _PARTS:
         if part != keep:
@@ -50,6 +59,8 @@ def remove_derived(folder: Path, keep: str | None = None) -> None:
     remove_earlier(folder / "delta-age")
     if is_report(folder / _REPORT):
         (folder / _REPORT).unlink()
+    if _is_results(folder / _RESULTS):
+        (folder / _RESULTS).unlink()
 
 
 @contextmanager
@@ -108,7 +119,11 @@ class Output:
             temporary.write_text(_UNFINISHED)
         files = export(self._part, overwrite=overwrite)
         if overwrite:
-            remove_derived(folder, keep=self._part.name)
+            _remove_derived(folder, keep=self._part.name)
+        table = self._part / _RESULTS
+        if table in files and (_is_results(folder / _RESULTS) or not (folder / _RESULTS).exists()):
+            with replacing(table := folder / _RESULTS) as temporary:
+                temporary.write_bytes((self._part / _RESULTS).read_bytes())
         if not self._args.no_report:
             import matplotlib as mpl
 
@@ -121,4 +136,5 @@ class Output:
             _remove_work(folder / _WORK)
         (folder / _MARKER).unlink()
         saved = f"Saved the result in {folder}, and {counted(len(files), 'file')} in {self._part}."
+        saved += f"\nThe table of all regions is {table}" if self._part / _RESULTS in files else ""
         return saved + (f"\nThe report is {folder / _REPORT}" if not self._args.no_report else "")

@@ -15,6 +15,8 @@ from mixedimg.io.images._atlas import Atlas
 from mixedimg.io.images._both_sides import BothSides
 
 _MOST_REGIONS = 3
+_MOST_PEAKS = 16  # of one cluster
+_PEAKS_APART, _VOXELS_APART = 8.0, 4  # in millimetres, as in SPM, and where there are none
 
 
 def cluster_table(
@@ -42,7 +44,20 @@ def cluster_table(
     np.minimum.at(p, cluster, outcome.p[members])
     columns: dict[str, Any] = {"voxels": sizes}
     columns |= {unit: np.bincount(cluster, each[voxels], len(sizes)) for unit, each in space.sizes().items()}
-    columns |= {"p": p, "peak_z": evidence.z[peaks]}
+    columns |= {"p": p} | _places(evidence, peaks, atlas)
+    if atlas is not None:
+        within = np.split(atlas.numbers[voxels[by_height]], np.cumsum(sizes))[:-1]
+        columns["regions"] = pd.Series([_shares(atlas, numbers) for numbers in within], dtype=object)
+    order = np.lexsort([peaks, -np.abs(evidence.z[peaks]), -sizes, p])
+    numbers = np.zeros(len(tested), np.int32)
+    numbers[voxels] = np.argsort(order)[cluster] + 1
+    return pd.DataFrame(columns).iloc[order].set_axis(pd.RangeIndex(1, len(order) + 1, name="cluster")), numbers
+
+
+def _places(evidence: Evidence, peaks: Array, atlas: Atlas | None) -> dict[str, Any]:
+    """The columns that describe some voxels of the mask."""
+    space = evidence.space
+    columns: dict[str, Any] = {"peak_z": evidence.z[peaks]}
     columns |= {} if evidence.estimate is None else {"estimate": evidence.estimate[peaks]}
     if (points := space.points(peaks)) is not None:
         columns |= dict(zip("xyz", points.T, strict=True))
@@ -51,12 +66,41 @@ def cluster_table(
         columns["hemisphere"] = pd.Series([side for side, _ in columns["peak"]], dtype=object)
     if atlas is not None:
         columns["label"] = pd.Series(atlas.names_of(atlas.numbers[peaks]), dtype=object)
-        within = np.split(atlas.numbers[voxels[by_height]], np.cumsum(sizes))[:-1]
-        columns["regions"] = pd.Series([_shares(atlas, numbers) for numbers in within], dtype=object)
-    order = np.lexsort([peaks, -np.abs(evidence.z[peaks]), -sizes, p])
-    numbers = np.zeros(len(tested), np.int32)
-    numbers[voxels] = np.argsort(order)[cluster] + 1
-    return pd.DataFrame(columns).iloc[order].set_axis(pd.RangeIndex(1, len(order) + 1, name="cluster")), numbers
+    return columns
+
+
+def _local_maxima(height: Array, numbers: Array, neighbourhood: Neighbourhood | None) -> Array:
+    """Which tested voxels of the clusters have no higher neighbour in their own."""
+    highest = numbers > 0
+    if neighbourhood is not None and highest.any():
+        members = np.flatnonzero(highest)
+        starts = neighbourhood.indptr[members].astype(int)
+        counts = neighbourhood.indptr[members + 1] - starts
+        own = np.repeat(members, counts)
+        other = neighbourhood.indices[np.arange(len(own)) + np.repeat(starts - np.cumsum(counts) + counts, counts)]
+        highest[own[(height[other] > height[own]) & (numbers[other] == numbers[own])]] = False
+    return highest
+
+
+def peak_table(
+    evidence: Evidence, p: Array, numbers: Array, neighbourhood: Neighbourhood | None, atlas: Atlas | None
+) -> pd.DataFrame:
+    """Each cluster's highest local maxima that lie apart. ``p`` and ``numbers`` run over the voxels in the mask."""
+    space, height, tested = evidence.space, np.abs(evidence.z), np.flatnonzero(~np.isnan(evidence.log_p))
+    maxima = tested[_local_maxima(height[tested], numbers[tested], neighbourhood)]
+    maxima = maxima[np.lexsort([-height[maxima], numbers[maxima]])]
+    points = space.points(maxima)
+    if points is None:
+        points = np.argwhere(space.mask)[maxima] * (_PEAKS_APART / _VOXELS_APART)
+    kept = list[int]()
+    for left in np.split(np.arange(len(maxima)), np.flatnonzero(np.diff(numbers[maxima])) + 1):
+        for _ in range(_MOST_PEAKS):
+            if not len(left):
+                break
+            kept.append(left[0])
+            left = left[np.linalg.norm(points[left] - points[left[0]], axis=1) >= _PEAKS_APART - 1e-6]  # noqa: PLW2901
+    peaks = maxima[kept]
+    return pd.DataFrame({"cluster": numbers[peaks], "p": p[peaks]} | _places(evidence, peaks, atlas))
 
 
 def _shares(atlas: Atlas, numbers: Array) -> str:

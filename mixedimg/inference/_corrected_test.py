@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from mixedimg._errors import InferenceWarning, ModelError, counted, warn
 from mixedimg._types import Array
-from mixedimg.inference._cluster_table import cluster_table
+from mixedimg.inference._cluster_table import cluster_table, peak_table
 from mixedimg.inference._correct import cautions, correct, extent_power
 from mixedimg.inference._evidence import Evidence
 from mixedimg.inference._geometry import find_neighbourhood, is_skeleton
@@ -64,6 +64,7 @@ class CorrectedTest:
         self._outcome = outcome = correct(evidence, self._tested, options, neighbourhood)
         found = (outcome.p <= options.alpha) & (outcome.heights != 0) & (outcome.stat != 0)
         self._clusters, self._numbers = cluster_table(evidence, self._tested, outcome, found, neighbourhood, placed)
+        self._peaks = peak_table(evidence, self._field("p"), self._numbers, neighbourhood, placed)
         details = [f"{counted(int(self._tested.sum()), 'test')}"]
         if evidence.estimate is not None:
             details.append("two-sided" if options.tails == 2 else f"one-sided ({options.alternative})")
@@ -163,6 +164,25 @@ class CorrectedTest:
         return self._clusters.copy()
 
     @property
+    def peaks(self) -> pd.DataFrame:
+        """The local peaks of each cluster, highest first: up to 16 that lie 8 mm or more apart.
+
+        The columns are the ``cluster``, and as in :attr:`clusters` the corrected ``p`` there, ``peak_z``, ``estimate``,
+        the coordinates, ``peak`` and ``label``. Where there are no millimetres, the distance is 4 voxels.
+        """
+        return self._peaks.copy()
+
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """:meth:`HypothesisTest.table`, with the corrected ``p``.
+
+        ``p_uncorrected`` is the test's own. If the correction rests on another test, ``p_basis`` has the p of that
+        :attr:`basis`. The limits are not adjusted.
+        """
+        table: pd.DataFrame = self.test.table(level)
+        table = table.assign(p=self._field("p"), p_uncorrected=table["p"])
+        return table if self.basis is self.test else table.assign(p_basis=self.basis._vector("p"))
+
+    @property
     def cluster_map(self) -> Map:
         """Each voxel's row of :attr:`clusters`, or zero."""
         return self._space.wrap(self._numbers, 0, Meaning("label"))
@@ -193,18 +213,23 @@ class CorrectedTest:
         """The test's z, everywhere and where it is significant: warm if positive, and cold if negative.
 
         Volumes are drawn as slices through the largest peaks, surfaces on their mesh, and other data as a profile.
+        Regions get a forest plot of the estimates with their 95% limits, or the z of a joint test.
 
         Parameters
         ----------
         background
             An anatomical image or its path, on any grid. By default, the MNI152 template if the scans' header
-            says that they are in its space, and otherwise the mean of the scans.
+            says that they are in its space or their mask fits it, and otherwise the mean of the scans.
         cuts
             The heights of the axial slices, in millimetres.
         """
         from mixedimg.report._maps import map_figure
 
         title = f"{self._evidence.hypothesis}: {self.method}, corrected p ≤ {self.alpha:g}"
+        if isinstance(self._space, Regions) and self.test._signed is not None:
+            from mixedimg.report._forest import forest_figure
+
+            return forest_figure({"Estimate": self.table()}, self._numbers > 0, title)
         peaks = [self._space.locate(peak) for peak in self._clusters["peak"].iloc[:20]]
         z, mean_scan = self._evidence.z, self._evidence.mean_scan
         return map_figure(self._space, z, self._numbers > 0, peaks, title, mean_scan, background, cuts)

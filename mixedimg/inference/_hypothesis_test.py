@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from mixedimg._distributions import log_f_tail, normal_score, t_quantile
@@ -17,7 +18,7 @@ from mixedimg.formula._conditions import Condition
 from mixedimg.inference._corrected_test import CorrectedTest
 from mixedimg.inference._evidence import CorrectionBasis, Evidence, Provenance, Support
 from mixedimg.inference._options import CorrectionOptions
-from mixedimg.io.images._space import Grid, Meaning, Single, Space
+from mixedimg.io.images._space import Grid, Meaning, Regions, Single, Space
 from mixedimg.typing import LabelsLike, MapLike, NumberOrMap
 
 _P_VALUES_ONLY = Support.lacking("Only t and F tests of fixed effects")
@@ -159,6 +160,21 @@ class HypothesisTest:
         margin = t_quantile(level, self._values["df"]) * self._values["se"]
         return self._space.wrap(estimate - margin), self._space.wrap(estimate + margin)
 
+    def table(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each region or voxel in the mask, or one row for one response.
+
+        The columns are estimate, se, the confidence limits lower and upper, df, stat and p. A test of several
+        equations has no single estimate, and so NaN in the first four; it adds the column num_df.
+        """
+        require_level(level)
+        signed = self._signed
+        unknown = np.full(len(self._tested), np.nan)
+        estimate, se = (signed._vector(name) if signed else unknown for name in ("estimate", "se"))
+        margin = t_quantile(level, self._vector("df")) * se
+        columns = {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
+        columns |= {name: self._vector(name) for name in ("df", "stat", "p", *["num_df"] * (self.kind != "t"))}
+        return pd.DataFrame(columns, self._space.index(self.hypothesis))
+
     @cached_property
     def _evidence(self) -> Evidence:
         """It is kept, so that several corrections share one fit of the null model."""
@@ -284,6 +300,7 @@ class HypothesisTest:
     def __repr__(self) -> str:
         title = f"{self.kind} test of {self.hypothesis} ({self.method})"
         if not isinstance(self._space, Single):
-            return f"<{title} at {counted(int(np.isfinite(self._values['stat']).sum()), 'voxel')}>"
+            count = int(np.isfinite(self._values["stat"]).sum())
+            return f"<{title} at {counted(count, 'region' if isinstance(self._space, Regions) else 'voxel')}>"
         names = {"t": ["estimate", "se", "df"], "F": ["num_df", "df"], "chi2": ["num_df"]}[self.kind]
         return f"{title}: " + ", ".join(f"{name} = {getattr(self, name):.6g}" for name in [*names, "stat", "p"])

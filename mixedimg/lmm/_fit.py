@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mixedimg._errors import ConvergenceWarning, DataError, FormulaError, ModelError, SingularFitWarning, warn
+from mixedimg._errors import (
+    ConvergenceWarning,
+    DataError,
+    FormulaError,
+    ModelError,
+    SingularFitWarning,
+    recording,
+    warn,
+)
 from mixedimg._shared_options import with_shared_options
 from mixedimg._types import Array
 from mixedimg.execution._workers import Workers
@@ -60,19 +69,21 @@ def _compile(text: str, table: Any, functions: Functions, *, mixed: bool, **opti
     return design, y[design.rows]
 
 
-def _fit(estimator: Estimator, y: Array, settings: Settings) -> Fit:
+def _fit(estimator: Estimator, y: Array, settings: Settings, earlier: Sequence[str]) -> Fit:
+    """The result keeps the warnings for a report, after the ``earlier`` ones of its design."""
     solution = solve(estimator, settings, y[None], {}, Workers())
     status = Status(int(solution.estimates.status[0]))
     if status in NO_FIT:
         raise ModelError(f"{estimator.design.response} cannot be fitted: {NO_FIT[status]}.")
-    if status == Status.NOT_CONVERGED:
-        warn(
-            "The search stopped before it reached an optimum. Raise max_iter, or simplify the model.",
-            ConvergenceWarning,
-        )
-    elif solution.estimates.singular[0]:
-        warn("The fit is singular: a variance is at zero or a correlation at one.", SingularFitWarning)
-    return Fit(solution)
+    with recording() as said:
+        if status == Status.NOT_CONVERGED:
+            warn(
+                "The search stopped before it reached an optimum. Raise max_iter, or simplify the model.",
+                ConvergenceWarning,
+            )
+        elif solution.estimates.singular[0]:
+            warn("The fit is singular: a variance is at zero or a correlation at one.", SingularFitWarning)
+    return Fit(replace(solution, warnings=(*earlier, *said)))
 
 
 @with_shared_options
@@ -96,8 +107,9 @@ class LinearMixedModel:
         functions: Functions = None,
     ) -> None:
         options = {"weights": weights, "contrasts": contrasts, "correlation": correlation}
-        design, self._y = _compile(formula, table, functions, mixed=True, **options)
-        self._estimator = checked_estimator(design)
+        with recording() as self._warnings:
+            design, self._y = _compile(formula, table, functions, mixed=True, **options)
+            self._estimator = checked_estimator(design)
 
     @classmethod
     def from_matrices(
@@ -120,8 +132,9 @@ class LinearMixedModel:
             The rows' weights.
         """
         model = cls.__new__(cls)
-        design, model._y = design_from_matrices(y, X, U, groups, weights)
-        model._estimator = checked_estimator(design)
+        with recording() as model._warnings:
+            design, model._y = design_from_matrices(y, X, U, groups, weights)
+            model._estimator = checked_estimator(design)
         return model
 
     @property
@@ -145,7 +158,8 @@ class LinearMixedModel:
         self, reml: bool = True, method: str = "em-newton", tol: float | None = None, max_iter: int | None = None
     ) -> Fit:
         """Fit the model."""
-        return _fit(self._estimator, self._y, Settings.choose(self._estimator.design, reml, method, tol, max_iter))
+        settings = Settings.choose(self._estimator.design, reml, method, tol, max_iter)
+        return _fit(self._estimator, self._y, settings, self._warnings)
 
     def __repr__(self) -> str:
         design = self._estimator.design
@@ -192,5 +206,7 @@ def lm(
 
     Every ``ddf`` gives n - p, but for ``"sandwich"``, which is HC2.
     """
-    design, y = _compile(formula, table, functions, mixed=False, weights=weights, contrasts=contrasts)
-    return _fit(checked_estimator(design), y, Settings.choose(design))
+    with recording() as said:
+        design, y = _compile(formula, table, functions, mixed=False, weights=weights, contrasts=contrasts)
+        estimator = checked_estimator(design)
+    return _fit(estimator, y, Settings.choose(design), said)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import ndimage
 
 from mixedimg._errors import DataError
 from mixedimg._types import Array
@@ -16,14 +17,16 @@ from mixedimg.io.images._cifti import Greyordinates
 from mixedimg.io.images._image import Image
 from mixedimg.io.images._space import Grid, Regions, Volume
 from mixedimg.report._slices import Layer, Row, Scale, bounds, draw_slices
-from mixedimg.report._style import literal
+from mixedimg.report._style import COLD, WARM, literal
 from mixedimg.report._surfaces import draw_surfaces
 
 _MNI_152 = 4  # NIfTI's code for the space
+_MNI_BOX = np.array([[-66, -100, -55], [66, 66, 76]])  # of nearly all of its brain, in millimetres
+_SHORT_OF_BOX = 30.0  # a mask may leave out the cortex or the cerebellum
+_INSIDE = 0.97
 _AXIAL_CUTS = 5
 _MOST_REGIONS = 40
 _FADING = 3.0  # z below which the unthresholded map fades
-_WARM, _COLD = "#d84010", "#1070e0"
 
 
 @cache
@@ -42,10 +45,24 @@ def read_background(source: Any) -> Layer:
     return Layer(image.read()[..., 0].astype(np.float32), image.space.affine)
 
 
-def _background(space: Volume, given: Any, mean_scan: Callable[[], Array | None]) -> Layer:
+def lies_in_mni(space: Volume) -> bool:
+    """Whether the header says so, or the mask fits the template's brain, for many programs write only "aligned"."""
+    if space.space_code == _MNI_152:
+        return True
+    count = int(np.count_nonzero(space.mask))
+    points = space.points(np.arange(0, count, -(-count // 20_000)))
+    if not space.is_oriented or np.abs(np.quantile(points, [0.002, 0.998], axis=0) - _MNI_BOX).max() > _SHORT_OF_BOX:
+        return False
+    template = _template()
+    index = np.linalg.solve(template.affine, np.column_stack([points, np.ones(len(points))]).T)[:3]
+    near = ndimage.maximum_filter(template.values[::2, ::2, ::2] > 0, 7)  # within some 6 mm of the brain
+    return bool(ndimage.map_coordinates(near, index / 2, order=0).mean() > _INSIDE)
+
+
+def background_of(space: Volume, given: Any, mean_scan: Callable[[], Array | None]) -> Layer:
     if given is not None:
         return given if isinstance(given, Layer) else read_background(given)
-    if space.space_code == _MNI_152:
+    if lies_in_mni(space):
         return _template()
     mean = mean_scan()
     # The mean of difference images, which lies around zero, shows no anatomy; the mask's outline says more.
@@ -55,14 +72,12 @@ def _background(space: Volume, given: Any, mean_scan: Callable[[], Array | None]
 
 
 def _outlined(space: Volume) -> Layer:
-    from scipy.ndimage import binary_erosion
-
-    return Layer(space.mask - 0.5 * binary_erosion(space.mask), space.affine)
+    return Layer(space.mask - 0.5 * ndimage.binary_erosion(space.mask), space.affine)
 
 
 def plain_background(space: Grid, given: Any) -> Layer | None:
     """For maps of which no scan shows the anatomy."""
-    return _background(space, given, type(None)) if isinstance(space, Volume) else None
+    return background_of(space, given, type(None)) if isinstance(space, Volume) else None
 
 
 def _cuts(space: Volume, peaks: Sequence[int], heights: Any) -> list[tuple[int, float]]:
@@ -88,7 +103,7 @@ def _cuts(space: Volume, peaks: Sequence[int], heights: Any) -> list[tuple[int, 
 
 def _profile(figure: Figure, space: Grid, z: Array, found: Array) -> None:
     ax = figure.subplots()
-    colours = np.where(found, np.where(z > 0, _WARM, _COLD), "0.7")
+    colours = np.where(found, np.where(z > 0, WARM, COLD), "0.7")
     if isinstance(space, Regions):
         shown = np.sort(np.argsort(-np.nan_to_num(np.abs(z)))[:_MOST_REGIONS])
         figure.set_size_inches(8, 1.3 + 0.2 * len(shown))
@@ -148,7 +163,7 @@ def draw_maps(
         ]
         box = bounds(volume.mask, volume.affine)
         box += 0.06 * np.ptp(box, axis=0).max() * np.array([[-1], [1]])
-        draw_slices(figure, drawn, _background(volume, background, mean_scan), box, placed=placed)
+        draw_slices(figure, drawn, background_of(volume, background, mean_scan), box, placed=placed)
     else:
         _lines(figure, space, maps)
     figure.suptitle(literal(title), color="white" if figure.get_facecolor()[:3] == (0, 0, 0) else "black", fontsize=11)
@@ -165,6 +180,14 @@ def _lines(figure: Figure, space: Grid, maps: Sequence[Shown]) -> None:
         ax.set_xticks(range(len(space.names)), [literal(name)[:30] for name in space.names], rotation=60, ha="right")
     ax.set(xlabel="" if named else "Index", ylabel=literal(maps[0].unit))
     figure.legend(loc="outside right upper", frameon=False)
+
+
+def scale_for(values: Array) -> Scale:
+    """Around zero for values of both signs, and otherwise over their range."""
+    known = values[np.isfinite(values)]
+    if not len(known):
+        raise DataError("The map has no value in the mask.")
+    return Scale.around(0.0, known) if known.min() < 0 else Scale.spanning(known)
 
 
 def z_scale(z: Array) -> Scale:

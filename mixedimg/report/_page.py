@@ -1,10 +1,15 @@
-"""A report: one HTML file that holds its figures, runs no script and fetches nothing. All text is escaped here."""
+"""A report: one HTML file that holds its figures and fetches nothing. All text is escaped here.
+
+The only scripts that may run are those of a viewer, each in a frame that cannot reach the page.
+"""
 
 from __future__ import annotations
 
 import base64
+import hashlib
 import html
 import io
+import re
 import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -30,6 +35,7 @@ h2 { font-size: 1.25em; margin-top: 2em; border-bottom: 1px solid #ccc }
 p, li { max-width: 55em }
 nav a { margin-right: 1.2em; color: #0b5cad }
 img { max-width: 100% }
+iframe { width: 100%; max-width: 960px; aspect-ratio: 2.35; border: 0; background: black }
 figure, .scroll { margin: 1em 0; overflow-x: auto }
 figcaption, caption { color: #555; font-size: 0.9em; text-align: left }
 caption { white-space: nowrap; font-weight: 600 }
@@ -73,6 +79,7 @@ class Page:
         self._title = html.escape(title)
         self._parts = list[str]()
         self._sections = list[str]()
+        self._scripts = set[str]()  # the digests of those that may run
 
     def section(self, title: str) -> None:
         """Begin a part that the contents link to."""
@@ -116,11 +123,21 @@ class Page:
         )
         self._parts.append(f"<figure>{image}<figcaption>{caption}</figcaption></figure>")
 
+    def viewer(self, document: str, caption: str) -> None:
+        """A page of its own with scripts, which must hold no text from the user."""
+        document = document.replace("\r\n", "\n")
+        for script in re.findall(r"<script\b[^>]*>(.*?)</script>", document, re.DOTALL):
+            self._scripts.add(f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'")
+        caption = html.escape(caption)
+        frame = f'<iframe sandbox="allow-scripts" title="{caption}" srcdoc="{html.escape(document)}"></iframe>'
+        self._parts.append(f"<figure>{frame}<figcaption>{caption}</figcaption></figure>")
+
     def write(self, path: Path) -> None:
         """Write the file, whole or not at all."""
+        scripts = f"; script-src {' '.join(sorted(self._scripts))}" if self._scripts else ""
         head = [
             _OPENING,
-            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+            f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}{scripts}">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f"<title>{self._title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{self._title}</h1>",
             f"<nav>{' '.join(self._sections)}</nav>",

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 MOST_GROUPS = 8  # that get a colour each
+WARM, COLD = "#d84010", "#1070e0"  # of a positive and a negative finding
 POINTS: dict[str, Any] = {"s": 12, "alpha": 0.6, "linewidths": 0}
 
 

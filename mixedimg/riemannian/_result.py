@@ -298,7 +298,7 @@ class RiemannianFit(ImageModelResult):
         spread = TextTable(
             "Subjects, each by their median over voxels", [["", "Min", "1Q", "Median", "3Q", "Max"], *rows]
         )
-        return Summary([self._heading(*self._details()), status_table(self._state.estimates.status), spread])
+        return Summary([self._heading(*self._details()), status_table(self._state.estimates.status, "Voxels"), spread])
 
     def plot(
         self,

@@ -199,7 +199,7 @@ def _table_files(images: Any, table: pd.DataFrame) -> list[Path]:
 
 
 def _transformed(response: Node, regions: pd.DataFrame, table: pd.DataFrame, functions: Functions) -> pd.DataFrame:
-    """Apply a left side such as ``log(y)`` or ``I(y / eTIV)``, in which the one name that is no column is each region."""
+    """Apply a left side such as ``log(y)`` or ``I(y / eTIV)``, whose one name that is no column is each region."""
     if response.kind == "name":
         return regions
     if len(free := [name for name in dict.fromkeys(response.names()) if name not in table and name != "pi"]) != 1:

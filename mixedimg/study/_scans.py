@@ -216,8 +216,8 @@ def read_values(
             warn(f"{name} has {found}, taken as missing.", DataWarning)
         if holes.any() and continuous.any() and selection.components == 1:
             warn(
-                f"At {places_of(space, holes > 0)}, {name} is exactly zero in some scans but not in others. Zeros count "
-                "as data; if they mark missing coverage, pass missing=0 (--missing 0).",
+                f"At {places_of(space, holes > 0)}, {name} is exactly zero in some scans but not in others. Zeros "
+                "count as data; if they mark missing coverage, pass missing=0 (--missing 0).",
                 DataWarning,
             )
         if lost.any():

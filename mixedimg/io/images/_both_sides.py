@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from mixedimg._errors import DataError
 from mixedimg._types import Array, Matrix, PathLike
@@ -106,6 +107,10 @@ class BothSides(Grid):
         """Pairs of a side and a vertex."""
         count = len(self.forms[0].mask)
         return [("lh", k) if k < count else ("rh", k - count) for k in super().keys(positions)]
+
+    def index(self, label: str) -> pd.Index:  # noqa: ARG002
+        """By side and vertex."""
+        return pd.MultiIndex.from_tuples(self.keys(np.arange(self.mask.sum())), names=["hemisphere", "vertex"])
 
     def locate(self, voxel: Any) -> int:
         """The position of a pair such as ``("lh", 1234)``."""

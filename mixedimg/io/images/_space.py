@@ -33,6 +33,10 @@ PLAIN = Meaning()
 class Single:
     """One response: a map is a number."""
 
+    def index(self, label: str) -> pd.Index:
+        """That of a table with one row."""
+        return pd.Index([label], name="hypothesis")
+
     def wrap(self, values: Array, fill: Any = np.nan, meaning: Meaning = PLAIN) -> Any:  # noqa: ARG002
         """The one voxel's value, or its array of values."""
         return values[0].item() if values.ndim == 1 else values[0].copy()
@@ -80,6 +84,12 @@ class Grid:
     def keys(self, positions: Array) -> list[Any]:
         """The inverse of `locate`."""
         return [index[0] if len(index) == 1 else tuple(index) for index in self._indices(positions).tolist()]
+
+    def index(self, label: str) -> pd.Index:  # noqa: ARG002
+        """That of a table with a row for each voxel in the mask."""
+        if self.mask.ndim == 1:
+            return pd.Index(np.flatnonzero(self.mask), name="index")
+        return pd.MultiIndex.from_arrays(np.nonzero(self.mask), names=list("ijklmn"[: self.mask.ndim]))
 
     def points(self, positions: Array) -> Array | None:
         """The world coordinates of some voxels of the mask, if they are known."""
@@ -222,6 +232,10 @@ class Regions(Grid):
         values = values.reindex(self.names)
         square = isinstance(values, pd.DataFrame) and values.columns.isin(self.names).all()
         return values.reindex(columns=self.names) if square else values
+
+    def index(self, label: str) -> pd.Index:  # noqa: ARG002
+        """The names of the regions in the mask."""
+        return self.names[self.mask].to_flat_index().rename("region")
 
     def keys(self, positions: Array) -> list[Any]:
         """The names of some regions."""

@@ -7,14 +7,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from mixedimg._errors import ModelError
 from mixedimg.formula._design import Design
 from mixedimg.formula._terms import parse_formula
 from mixedimg.inference._corrected_test import CorrectedTest
 from mixedimg.inference._hypothesis_test import HypothesisTest
-from mixedimg.io.images._space import Meaning
+from mixedimg.io.images._space import Meaning, Regions
 from mixedimg.io.saved._export import Entry
+from mixedimg.lmm.estimation._covariance import distinct
+from mixedimg.lmm.estimation._effects import variances
+from mixedimg.lmm.inference._effect_sizes import effect_scale, intraclass
 from mixedimg.lmm.results._result import Result
 
 _FIELDS = {"t": ("estimate", "se", "stat", "df", "p", "z"), "F": ("stat", "df", "p", "z")}
@@ -111,6 +115,31 @@ def test_entries(tests: Sequence[HypothesisTest | CorrectedTest]) -> Iterator[En
                 meaning=Meaning(intent),
             )
         yield Entry(label=f"{label} table", details=about, values=one.clusters)
+        if not isinstance(one._space, Regions):
+            yield Entry(label=f"{label} peaks", details=about, values=one.peaks.set_index("cluster"))
+
+
+def results_table(tests: Sequence[HypothesisTest | CorrectedTest]) -> pd.DataFrame:
+    """A row for each hypothesis and region: the test's table, and a column such as p_fdr for each correction."""
+    tables = {test: test.table() for test in dict.fromkeys(map(uncorrected, tests))}
+    for one in (test for test in tests if isinstance(test, CorrectedTest)):
+        name = f"p_{one.method.replace('-', '_')}"
+        tables[one.test][distinct([*tables[one.test].columns, name])[-1]] = one._field("p")
+    whole = pd.concat(tables.values(), keys=[test.hypothesis for test in tables], names=["hypothesis"])
+    return whole[sorted(whole.columns, key=lambda name: name == "num_df")]
+
+
+def effect_entries(maps: Result, tests: Sequence[HypothesisTest | CorrectedTest]) -> Iterator[Entry]:
+    """The standardised effect of each of this fit's t tests, and the intraclass correlations."""
+    solution = maps._solution
+    parts = variances(solution)
+    for test in dict.fromkeys(map(uncorrected, tests)):
+        if (scale := effect_scale(solution, test, parts)) is not None and test._signed is not None:
+            details = _subject(test) | {"field": "effect size"}
+            values = partial(np.multiply, test._signed._vector("estimate"), scale)
+            yield Entry(label=f"{test._name} effect size", details=details, values=values)
+    for name, values in intraclass(solution.design, parts).items():
+        yield Entry(label=name, details={"parameter": name, "field": "value"}, values=values.copy)
 
 
 def fit_entries(maps: Result) -> Iterator[Entry]:

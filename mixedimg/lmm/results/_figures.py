@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 from scipy import special
 
 from mixedimg._types import Array
@@ -51,30 +52,40 @@ def ranef_figure(effects: pd.DataFrame, errors: pd.DataFrame) -> Figure:
     return figure
 
 
+def draw_population(ax: Any, trajectories: Trajectories) -> None:
+    """Draw the population's lines with their bands, above all else, and name the axes."""
+    rows, population, time, response, _, ticks = trajectories
+    shades = {name: f"C{k % 10}" for k, (name, _) in enumerate(rows.groupby("color", observed=False, dropna=False))}
+    outline = [withStroke(linewidth=5, foreground="white")]
+    for name, line in population.items():
+        shade = "black" if name is None else shades.get(name, "black")
+        ax.fill_between(line.index, line["lower"], line["upper"], color=shade, alpha=0.25, linewidth=0, zorder=3)
+        ax.plot(line.index, line["estimate"], color=shade, linewidth=2.5, zorder=4, path_effects=outline)
+    if ticks:
+        ax.set_xticks(range(len(ticks)), map(literal, ticks), rotation=45 * (len(ticks) > 4))
+    ax.set(xlabel=literal(time), ylabel=literal(response))
+
+
 def draw_trajectories(ax: Any, trajectories: Trajectories) -> dict[str, Line2D]:
     """Draw each subject under the population's lines, and return the entries of a legend."""
-    rows, population, time, response, color, ticks = trajectories
+    rows, population, _, _, color, _ = trajectories
     legend = {}
-    faint = float(np.clip(30 / max(rows["subject"].nunique(), 1), 0.25, 0.7))
+    faint = float(np.clip(10 / max(rows["subject"].nunique(), len(rows) / 8, 1), 0.08, 0.6))
     for k, (name, part) in enumerate(rows.sort_values("time").groupby("color", observed=False, dropna=False)):
         shade = f"C{k % 10}"
-        ax.scatter(part["time"], part["observed"], color=shade, **POINTS | {"alpha": 0.35})
+        ax.scatter(part["time"], part["observed"], color=shade, **POINTS | {"alpha": min(faint + 0.1, 0.4), "s": 8})
         lines = [own[["time", "fitted"]].to_numpy() for _, own in part.groupby("subject")]
         ax.add_collection(LineCollection(lines, colors=shade, linewidths=0.9, alpha=faint))
-        if name in population:
-            ax.plot(population[name].index, population[name], color=shade, linewidth=3)
         if color is not None and len(part):
             legend[literal(f"{color} = {name}")] = Line2D([], [], color=shade, linewidth=3)
     legend["observed"] = Line2D([], [], color="0.5", marker="o", markersize=3, linestyle="")
     if rows["subject"].notna().any():
         legend["fitted, by subject"] = Line2D([], [], color="0.5", linewidth=0.9)
-    if None in population:
-        ax.plot(population[None].index, population[None], color="black", linewidth=3)
+    draw_population(ax, trajectories)
     if population:
-        legend["population"] = Line2D([], [], color="black" if None in population else "0.5", linewidth=3)
-    if ticks:
-        ax.set_xticks(range(len(ticks)), map(literal, ticks), rotation=45 * (len(ticks) > 4))
-    ax.set(xlabel=literal(time), ylabel=literal(response))
+        legend["population, with 95% band"] = Line2D(
+            [], [], color="black" if None in population else "0.5", linewidth=3
+        )
     return legend
 
 

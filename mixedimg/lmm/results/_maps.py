@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mixedimg._errors import ModelError, recording, warn_unused
+from mixedimg._errors import MixedimgError, ModelError, recording, warn_unused
 from mixedimg._types import Array, PathLike
 from mixedimg.formula._evaluate import get_column
 from mixedimg.inference._corrected_test import CorrectedTest
 from mixedimg.inference._hypothesis_test import HypothesisTest
-from mixedimg.io.images._space import Grid, Meaning
-from mixedimg.io.saved._export import export_maps
+from mixedimg.io.images._map_values import is_map, nearest, values_of
+from mixedimg.io.images._space import Grid, Meaning, Regions
+from mixedimg.io.saved._export import Entry, export_maps
 from mixedimg.lmm.estimation._covariance import distinct
 from mixedimg.lmm.estimation._effects import blup_errors, blups
 from mixedimg.lmm.estimation._solution import Solution
@@ -24,7 +26,15 @@ from mixedimg.lmm.inference._scan_residuals import scan_residuals
 from mixedimg.lmm.inference._wald import estimable_coefficients
 from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.results._against_lm import LeastSquaresComparison
-from mixedimg.lmm.results._export import as_tests, fit_entries, main_hypotheses, test_entries, uncorrected
+from mixedimg.lmm.results._export import (
+    as_tests,
+    effect_entries,
+    fit_entries,
+    main_hypotheses,
+    results_table,
+    test_entries,
+    uncorrected,
+)
 from mixedimg.lmm.results._one_response import Fit
 from mixedimg.lmm.results._result import Result
 from mixedimg.lmm.results._status import NO_FIT, status_table
@@ -78,8 +88,13 @@ class Maps(Result):
         title = places(self._space, 2).split()[1].capitalize()
         return Summary([heading(solution), "\n".join(notes), status_table(solution.estimates.status, title)])
 
-    def at(self, voxel: Voxel) -> Fit:
-        """The full result of one voxel, given its index (not millimetres) or its region's name."""
+    def at(self, voxel: Voxel | None = None, *, mm: ArrayLike | None = None) -> Fit:
+        """The full result of one voxel, given its index or its region's name, or else its coordinates in ``mm``."""
+        if (voxel is None) == (mm is None):
+            raise MixedimgError(
+                "Give either an index, as in at((15, 20, 11)), or millimetres, as in at(mm=(-24, 10, 8))."
+            )
+        voxel = voxel if mm is None else nearest(mm, self._space)
         position = self._space.locate(voxel)
         status = Status(int(self._solution.estimates.status[position]))
         if status in NO_FIT:
@@ -135,21 +150,30 @@ class Maps(Result):
 
     def plot(
         self,
-        hypothesis: HypothesisLike | None = None,
+        hypothesis: HypothesisLike | HypothesisTest | Map | Mapping[str, Map] | None = None,
         *,
         ddf: str | None = None,
         background: ImageLike | None = None,
         cuts: ArrayLike | None = None,
     ) -> Figure:
-        """The uncorrected z of a hypothesis, or of the first four that :meth:`report` shows.
+        """The uncorrected z of a hypothesis or a test, or of the first four that :meth:`report` shows.
 
-        ``background`` and ``cuts`` are as for :meth:`CorrectedTest.plot`, which shows what is significant.
+        It also draws any map of these scans, or a dictionary of them: ``maps.plot(maps.icc())``,
+        ``maps.plot(maps.varcorr())``. ``background`` and ``cuts`` are as for :meth:`CorrectedTest.plot`, which shows
+        what is significant.
         """
-        from mixedimg.report._maps import Shown, draw_maps, z_scale
+        from mixedimg.report._maps import Shown, draw_maps, scale_for, z_scale
 
+        given = hypothesis if isinstance(hypothesis, Mapping) else {"": hypothesis}
+        weights = np.shape(hypothesis) == (self._solution.estimator.p,) if isinstance(hypothesis, np.ndarray) else False
+        if given and not weights and all(is_map(one, self._space) for one in given.values()):
+            warn_unused({"ddf": ddf is not None}, "on a map")
+            values = {str(name): values_of(one, self._space) for name, one in given.items()}
+            shown = [Shown(label=name, values=own, unit="", scale=scale_for(own)) for name, own in values.items()]
+            return draw_maps(self._space, shown, [], "", self._solution.mean_scan, background, cuts)
         design = self._solution.design
         asked = (main_hypotheses(design)[:4] or design.fixed.names) if hypothesis is None else [hypothesis]
-        tests = self._tests([(one, None) for one in asked], ddf, warns=hypothesis is not None)
+        tests = map(uncorrected, as_tests(self, asked, ddf, warns=hypothesis is not None))
         z = {"\n".join(filter(None, [test._name[:30], test._at.strip()[:30]])): test._vector("z") for test in tests}
         maps = [Shown(name, values, "z", z_scale(values)) for name, values in z.items()]
         return draw_maps(self._space, maps, [], "Uncorrected z", self._solution.mean_scan, background, cuts)
@@ -165,8 +189,9 @@ class Maps(Result):
     ) -> list[Path]:
         """Write maps for other programs: files in the scans' format, or for arrays and regions one CSV table.
 
-        They hold the test of every coefficient, the variances, ``loglik``, ``nobs`` and ``status``. The file
-        ``index.json`` says what each is.
+        They hold the test and the :meth:`effect_size` of every coefficient, the variances, ``icc``, ``loglik``,
+        ``nobs`` and ``status``. The file ``index.json`` says what each is. For regions, ``results.csv`` has a row for
+        each hypothesis and region, with the columns of :meth:`HypothesisTest.table` and each corrected p.
 
         Parameters
         ----------
@@ -174,7 +199,7 @@ class Maps(Result):
             Where to write.
         tests
             Further hypotheses, each as for :meth:`test`, or finished tests. A :class:`CorrectedTest` adds its
-            corrected p, its significant z, its clusters and their table.
+            corrected p, its significant z, its clusters, and tables of those and of their peaks.
         anova
             A type of analysis of variance, whose F tests are added.
         ddf
@@ -187,7 +212,9 @@ class Maps(Result):
         covered = {(test._name, test.method) for test in map(uncorrected, asked)}
         lacking = [name for name in design.fixed.names if (name, self._method(ddf)[1]) not in covered]
         results = [*as_tests(self, lacking, ddf, warns=False), *asked, *(self._term_tests(anova, ddf) if anova else [])]
-        entries = [*test_entries(results), *fit_entries(self)]
+        entries = [*test_entries(results), *fit_entries(self), *effect_entries(self, results)]
+        if isinstance(self._space, Regions):
+            entries.append(Entry(label="results", details={}, values=results_table(results)))
         return export_maps(folder, self._space, entries, {"formula": design.formula}, overwrite, self._solution.workers)
 
     def _term_tests(self, kind: int, ddf: str | None) -> list[HypothesisTest]:

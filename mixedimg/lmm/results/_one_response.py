@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from mixedimg._distributions import t_quantile
-from mixedimg._errors import ModelError, choice, flag, require_count, require_level, warn_unused
-from mixedimg._types import Array
+from mixedimg._errors import ModelError, choice, flag, recording, require_count, require_level, warn_unused
+from mixedimg._types import Array, PathLike
 from mixedimg.formula._compile import weight_values
 from mixedimg.formula._design import Grouping
-from mixedimg.io.images._space import Single
+from mixedimg.inference._hypothesis_test import HypothesisTest
+from mixedimg.io.images._space import Grid, Single
+from mixedimg.io.saved._export import Entry, export_maps
 from mixedimg.io.tables._read import as_table
 from mixedimg.lmm.aging._groups import ranef_by_figure
 from mixedimg.lmm.estimation._effects import blup_covariances, blup_errors, blups
@@ -22,11 +25,14 @@ from mixedimg.lmm.inference._compare import simulate
 from mixedimg.lmm.inference._predict import encode_rows, fitted_rows, predict, prediction_error
 from mixedimg.lmm.inference._wald import estimable_coefficients, precision
 from mixedimg.lmm.kernel._status import Status
+from mixedimg.lmm.results._export import as_tests, uncorrected
+from mixedimg.lmm.results._one_report import fit_page, fit_tables
 from mixedimg.lmm.results._result import Result
 from mixedimg.lmm.results._summary import summarise
 from mixedimg.lmm.results._trajectories import trajectories
+from mixedimg.report._page import report_path
 from mixedimg.report._summary import Summary
-from mixedimg.typing import ColumnLike, NumberOrMap, TableLike
+from mixedimg.typing import ColumnLike, HypothesisLike, NumberOrMap, TableLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -229,6 +235,51 @@ class Fit(Result):
         values = simulate(self._solution, n, seed)[:, self._rows]
         return pd.DataFrame(values.T, self._index, [f"sim_{k + 1}" for k in range(n)])
 
+    def _asked(self, tests: Any, ddf: str | None) -> list[HypothesisTest]:
+        return list(map(uncorrected, as_tests(self, tests, ddf)))
+
+    def export(
+        self,
+        folder: PathLike,
+        tests: str | Sequence[HypothesisLike | HypothesisTest] = (),
+        *,
+        anova: int = 3,
+        ddf: str | None = None,
+        overwrite: bool = False,
+    ) -> list[Path]:
+        """Write CSV tables: coefficients, any further ``tests``, anova, variances, fit, and each factor's BLUPs.
+
+        ``anova`` is the type of analysis. With ``overwrite``, an earlier export in that folder is replaced.
+        """
+        tables = fit_tables(self, self._asked(tests, ddf), anova, ddf)
+        if self._solution.responses is not None:
+            tables |= {f"ranef {name}": effects for name, effects in self.ranef().items()}
+        entries = [Entry(label=name, details={"table": name}, values=table) for name, table in tables.items()]
+        about = {"formula": self.formula, "method": self._method(ddf)[1]}
+        return export_maps(folder, Grid(np.ones(0, bool)), entries, about, overwrite, self._solution.workers)
+
+    def report(
+        self,
+        path: PathLike = "report.html",
+        tests: str | Sequence[HypothesisLike | HypothesisTest] = (),
+        *,
+        anova: int = 3,
+        ddf: str | None = None,
+        time: str | None = None,
+        overwrite: bool = False,
+    ) -> Path:
+        """Write one self-contained HTML file: the design, the tables of :meth:`export`, figures, checks and methods.
+
+        ``time`` is the column that the data are drawn over. An earlier report at ``path`` is replaced, but any other
+        file only with ``overwrite``.
+        """
+        if self.formula is None:
+            raise ModelError("A report describes a formula, and this model was made from matrices; use export().")
+        file = report_path(path, overwrite)
+        with recording():
+            fit_page(self, self._asked(tests, ddf), anova, ddf, time).write(file)
+        return file
+
     def plot_residuals(self) -> Figure:
         """Scaled residuals against fitted values, and against normal quantiles."""
         from mixedimg.lmm.results._figures import residual_figure
@@ -249,7 +300,8 @@ class Fit(Result):
     def plot_trajectories(self, time: str, *, group: str | None = None, color: str | None = None) -> Figure:
         """Each subject's observations and fitted line over the column ``time``, coloured by the column ``color``.
 
-        The thick lines are the population's: the marginal mean over time, for each level of ``color``.
+        The thick lines are the population's: the marginal mean over time for each level of ``color``, with its 95%
+        confidence band.
         """
         from mixedimg.lmm.results._figures import trajectory_figure
 

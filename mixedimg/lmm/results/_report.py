@@ -9,28 +9,53 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import counted, recorded
-from mixedimg.formula._design import Design
+from mixedimg._errors import counted
+from mixedimg._types import Array
 from mixedimg.inference._corrected_test import CorrectedTest
 from mixedimg.inference._report import describe_correction
-from mixedimg.io.images._space import Volume
+from mixedimg.io.images._both_sides import BothSides
+from mixedimg.io.images._space import Grid, Regions, Volume
+from mixedimg.lmm.estimation._effects import variances
+from mixedimg.lmm.inference._effect_sizes import effect_scale, intraclass
 from mixedimg.lmm.inference._scan_residuals import scan_residuals
 from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.results._one_response import Fit
 from mixedimg.lmm.results._report_checks import describe_checks
 from mixedimg.lmm.results._report_figures import peaks_figure, scans_figure
-from mixedimg.lmm.results._report_methods import methods_paragraph
+from mixedimg.lmm.results._report_methods import describe_methods, describe_warnings
 from mixedimg.lmm.results._result import Result
 from mixedimg.lmm.results._summary import heading
-from mixedimg.lmm.results._trajectories import trajectories
+from mixedimg.lmm.results._trajectories import drawn_columns, trajectories
 from mixedimg.report._page import Page
-from mixedimg.study._describe import describe_design, is_categorical, places, variables_of, who
+from mixedimg.study._describe import describe_design, places, who
 
 _PEAKS = 3
-_MOST_COLOURS = 8
 
 
-def _describe_fit(page: Page, maps: Result) -> None:
+def _add_maps(
+    page: Page, maps: Result, values: dict[str, Array], unit: str, peaks: list[int], background: Any, caption: str
+) -> None:
+    """Unless they have no picture, as regions and vertices without a mesh have none."""
+    from mixedimg.report._maps import Shown, draw_maps, scale_for
+
+    space = maps._space
+    if values and isinstance(space, Grid) and (space.mesh is not None or space.mask.ndim in (2, 3)):
+        shown = [Shown(label=name, values=own, unit=unit, scale=scale_for(own)) for name, own in values.items()]
+        page.figure(partial(draw_maps, space, shown, peaks, "", maps._solution.mean_scan, background), caption)
+
+
+def _describe_effect(page: Page, maps: Result, corrected: CorrectedTest, scale: Array | None, background: Any) -> None:
+    if scale is not None and len(clusters := corrected.clusters):
+        sizes = corrected.test._signed._vector("estimate") * scale
+        peaks = [corrected._space.locate(peak) for peak in clusters["peak"].iloc[:20]]
+        caption = (
+            "The effect size everywhere: the estimate in SDs of the random effects and the residual together. A slope "
+            "is for one SD of its variable."
+        )
+        _add_maps(page, maps, {"effect\nsize": sizes}, "SDs", peaks, background, caption)
+
+
+def _describe_fit(page: Page, maps: Result, icc: dict[str, Array], background: Any) -> None:
     solution, design = maps._solution, maps._solution.design
     page.section("Fit")
     counts = np.bincount(solution.estimates.status, minlength=len(Status))[1:]
@@ -46,9 +71,11 @@ def _describe_fit(page: Page, maps: Result) -> None:
         page.caution(
             f"The search stopped short at {places(maps._space, stalled)}; the tests there are from its last point."
         )
-    quantities = maps._variance_parameters() | {"scans with a value": solution.estimates.nobs}
+    quantities = maps._variance_parameters() | icc | {"scans with a value": solution.estimates.nobs}
     spread = [[name, *pd.Series(x[solution.has_fit]).quantile([0.05, 0.5, 0.95])] for name, x in quantities.items()]
     page.table("Over the fits", pd.DataFrame(spread, columns=["", "5%", "Median", "95%"]))
+    caption = "The intraclass correlation: the share of what the fixed effects leave that the random effects explain."
+    _add_maps(page, maps, icc, "ICC", [], background, caption)
     if solution.responses is None:
         page.text("The result was saved without the scans' values, so residuals and trajectories cannot be shown.")
         return
@@ -70,49 +97,22 @@ def _describe_fit(page: Page, maps: Result) -> None:
     page.table("Scans that stand out", pd.concat([who(design, design.rows[flagged]), sizes], axis=1))
 
 
-def _describe_warnings(page: Page, maps: Result, corrected: Sequence[CorrectedTest]) -> None:
-    of_fit = maps._solution.warnings
-    of_tests = (message for one in corrected for message in (*one.test._warnings, *one._cautions))
-    messages = dict.fromkeys([*(of_fit or ()), *of_tests, *recorded()])
-    page.section("Warnings")
-    if messages:
-        page.items(messages)
-    if of_fit is None:
-        page.text("This result does not hold the warnings of its fit.")
-    elif not messages:
-        page.text("There were none.")
-
-
-def _axes(design: Design, hypothesis: str, time: str | None) -> tuple[str | None, str | None]:
-    """The columns to draw a peak over and to colour it by: those that change within subjects, or that are tested."""
-    variables = variables_of(design)
-    main = design.groupings[0] if design.groupings else None
-    within = {name for name, x in variables.items() if main and x.groupby(main.codes).nunique().max() > 1}
-    sloped = {name for name in variables if main and any(name in source for source in main.sources)}
-    if time is None:
-        time = max(
-            variables,
-            default=None,
-            key=lambda name: (name in within, name in sloped, name in hypothesis, not is_categorical(variables[name])),
-        )
-    colours = [
-        name for name, x in variables.items() if name != time and is_categorical(x) and x.nunique() <= _MOST_COLOURS
-    ]
-    return time, max(colours, key=lambda name: (name in hypothesis, name not in within), default=None)
-
-
 def _describe_peaks(page: Page, maps: Result, corrected: CorrectedTest, time: str | None) -> None:
     clusters, space = corrected.clusters, corrected._space
-    time, color = _axes(maps._solution.design, corrected.test._name, time)
+    time, color = drawn_columns(maps._solution.design, corrected.test._name, time)
     if maps._solution.responses is None or time is None or not len(clusters):
         return
     peaks = {}
     for number, row in clusters.head(_PEAKS).iterrows():
         where = f"({row['x']:.0f}, {row['y']:.0f}, {row['z']:.0f}) mm" if isinstance(space, Volume) else row["peak"]
-        peaks[f"Cluster {number}, at {where}"] = trajectories(
+        where = " ".join(map(str, where)) if isinstance(space, BothSides) else where
+        peaks[str(where)[:40] if isinstance(space, Regions) else f"Cluster {number}, at {where}"] = trajectories(
             Fit(maps._solution.voxel(space.locate(row["peak"]))), time, None, color
         )
-    caption = "The data at the peaks. A peak is chosen for its extreme value, so its effect is overstated."
+    caption = (
+        f"The data {'of the clearest regions' if isinstance(space, Regions) else 'at the peaks'}, and below them the "
+        "population's line alone. These are chosen for their extreme values, so their effects are overstated."
+    )
     page.figure(partial(peaks_figure, peaks), caption)
 
 
@@ -124,16 +124,16 @@ def maps_page(
     solution = maps._solution
     opening = [places(maps._space, len(solution.has_fit)), f"Coefficients: {', '.join(solution.design.fixed.names)}"]
     describe_design(page, solution.design, [*heading(solution).split("\n"), *opening])
-    _describe_warnings(page, maps, corrected)
-    _describe_fit(page, maps)
+    describe_warnings(page, solution, corrected)
+    parts = variances(solution)
+    _describe_fit(page, maps, intraclass(solution.design, parts), background)
     describe_checks(page, solution)
     if not corrected and not solution.design.fixed.terms():
         page.text("The model has no effect to test. To test its mean against zero, ask for the test of (Intercept).")
     for one in corrected:
-        describe_correction(page, one, background)
+        scale = effect_scale(solution, one.test, parts)
+        describe_correction(page, one, background, scale)
+        _describe_effect(page, maps, one, scale, background)
         _describe_peaks(page, maps, one, time)
-    page.section("Methods")
-    paragraph, references = methods_paragraph(maps._solution, maps._space, corrected)
-    page.text(paragraph)
-    page.items(references)
+    describe_methods(page, solution, maps._space, corrected)
     return page

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from mixedimg.lmm.results._figures import draw_trajectories
+from mixedimg.lmm.results._figures import draw_population, draw_trajectories
 from mixedimg.lmm.results._trajectories import Trajectories
 from mixedimg.report._style import POINTS, literal
 
@@ -29,12 +29,16 @@ def scans_figure(scans: pd.DataFrame) -> Figure:
 
 
 def peaks_figure(peaks: dict[str, Trajectories]) -> Figure:
-    """A panel for each peak, by its title."""
-    size = (3.4 * len(peaks) + 2.2, 3.2)
-    figure, axes = plt.subplots(1, len(peaks), figsize=size, layout="constrained", squeeze=False)
+    """A column for each peak, by its title: all data, and below them the population alone on its own scale."""
+    rows = 1 + any(trajectories.population for trajectories in peaks.values())
+    size = (3.4 * len(peaks) + 2.4, 0.4 + 2.6 * rows)
+    figure, axes = plt.subplots(rows, len(peaks), figsize=size, layout="constrained", squeeze=False, sharex="col")
     legend: dict[str, Any] = {}
-    for ax, (title, trajectories) in zip(axes[0], peaks.items(), strict=True):
-        legend |= draw_trajectories(ax, trajectories)
-        ax.set_title(literal(title), fontsize=10)
+    for column, (title, trajectories) in zip(axes.T, peaks.items(), strict=True):
+        legend |= draw_trajectories(column[0], trajectories)
+        column[0].set_title(literal(title), fontsize=10)
+        for ax in column[1:]:
+            draw_population(ax, trajectories)
+            column[0].set_xlabel("")
     figure.legend(list(legend.values()), list(legend), loc="outside right upper", frameon=False, fontsize=9)
     return figure

@@ -1,20 +1,22 @@
-"""The paragraph on methods of a report, with its references."""
+"""The sections of a report that say what was done: its warnings, and the methods with their references."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 
-from mixedimg._errors import counted
+from mixedimg._errors import counted, recorded
 from mixedimg._version import __version__
 from mixedimg._words import levels_called
 from mixedimg.inference._corrected_test import CorrectedTest
 from mixedimg.inference._hypothesis_test import HypothesisTest
-from mixedimg.io.images._space import Space
+from mixedimg.io.images._space import Single, Space
 from mixedimg.lmm.estimation._solution import Solution
 from mixedimg.lmm.inference._default_basis import POOLED
 from mixedimg.report._citations import Citations
+from mixedimg.report._page import Page
 from mixedimg.study._describe import places
 
 _DEGREES = {
@@ -43,7 +45,13 @@ def _tested_by(test: HypothesisTest, cite: Citations) -> str:
     return f"Wald tests with {', and with '.join(wordings)}{adjusted}"
 
 
-def methods_paragraph(solution: Solution, space: Space, corrected: Sequence[CorrectedTest]) -> tuple[str, list[str]]:
+def describe_methods(
+    page: Page,
+    solution: Solution,
+    space: Space,
+    corrected: Sequence[CorrectedTest],
+    tests: Sequence[HypothesisTest] = (),
+) -> None:
     """What was done, in the past tense, and the works that it cites."""
     design = solution.design
     settings = solution.settings
@@ -57,8 +65,9 @@ def methods_paragraph(solution: Solution, space: Space, corrected: Sequence[Corr
     model = (
         f"the linear mixed model {design.formula} {cite('Bates')}" if groups else f"the linear model {design.formula}"
     )
+    opening = "The" if isinstance(space, Single) else f"At each of {places(space, int(solution.has_fit.sum()))}, the"
     sentences.append(
-        f"At each of {places(space, int(solution.has_fit.sum()))}, {model} was fitted to {len(design.rows):,} scans"
+        f"{opening} {model.removeprefix('the ')} was fitted to {len(design.rows):,} scans"
         f"{groups and ' from ' + groups} by {criterion if groups else 'least squares'}, with mixedimg {__version__}."
     )
     if design.serial is not None:
@@ -73,11 +82,33 @@ def methods_paragraph(solution: Solution, space: Space, corrected: Sequence[Corr
         marker = "" if settings.missing is None else f" (a value of {settings.missing:g} counted as missing)"
         sentences.append(f"At {places(space, incomplete)} the model was fitted to the scans that had a value{marker}.")
     if groups and (singular := estimates.singular[solution.has_fit].mean()):
-        sentences.append(f"Singular fits ({singular:.1%}) were kept.")
+        sentences.append(
+            "The fit was singular." if isinstance(space, Single) else f"Singular fits ({singular:.1%}) were kept."
+        )
     by_method: dict[tuple[str, str], list[str]] = {}
     for one in corrected:
         key = _tested_by(one.basis, cite), one._sentence(cite)
         by_method.setdefault(key, []).append(one.test.hypothesis)
     for (tested, correction), names in by_method.items():
         sentences.append(f"We tested {'; '.join(names)} by {tested}. {correction}")
-    return " ".join(sentences), cite.references()
+    sentences += [
+        f"The tests were {_tested_by(test, cite)}." for test in {test.method: test for test in tests}.values()
+    ]
+    page.section("Methods")
+    page.text(" ".join(sentences))
+    page.items(cite.references())
+
+
+def describe_warnings(page: Page, solution: Solution, tests: Sequence[HypothesisTest | CorrectedTest]) -> None:
+    """Those of the fit, of the tests, and of making the report."""
+    of_tests = (
+        (*one.test._warnings, *one._cautions) if isinstance(one, CorrectedTest) else one._warnings for one in tests
+    )
+    messages = dict.fromkeys([*(solution.warnings or ()), *chain.from_iterable(of_tests), *recorded()])
+    page.section("Warnings")
+    if messages:
+        page.items(messages)
+    if solution.warnings is None:
+        page.text("This result does not hold the warnings of its fit.")
+    elif not messages:
+        page.text("There were none.")

@@ -26,6 +26,7 @@ from mixedimg.lmm.estimation._saving import save_solution
 from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference import _compare
 from mixedimg.lmm.inference._anova import anova_type, direction, follows_gaps, term_hypotheses
+from mixedimg.lmm.inference._effect_sizes import effect_scale
 from mixedimg.lmm.inference._emmeans import MarginalMeans
 from mixedimg.lmm.inference._hypothesis_tests import (
     F_COLUMNS,
@@ -292,6 +293,22 @@ class Result(ABC):
     ) -> MarginalMeans:
         """Like :meth:`emmeans`, for the slope in the column ``var``: ``emtrends("GRP", "Age").pairs()``."""
         return self._means(specs, by, at, var, ddf, level)
+
+    def effect_size(self, hypothesis: HypothesisLike | HypothesisTest) -> NumberOrMap:
+        """The estimate of one equation, or of a t test of this fit, in SDs of what the fixed effects leave.
+
+        That SD counts the random effects and the residual, so a difference between groups is Cohen's d as Westfall,
+        Kenny and Judd (2014) define it for mixed models. The slope in a number is for one SD of that number over the
+        scans.
+        """
+        test = hypothesis if isinstance(hypothesis, HypothesisTest) else self.test(hypothesis)
+        scale = effect_scale(self._solution, test, variances(self._solution))
+        if scale is None or test._signed is None:
+            raise ModelError(
+                f"{test.hypothesis} has no standardised effect. That takes one equation of this fit, with no image "
+                "covariate in it; for pairs of marginal means pass adjust='none'."
+            )
+        return self._space.wrap(test._signed._vector("estimate") * scale)
 
     def icc(self, group: str | None = None) -> NumberOrMap:
         """The share of the variance left by the fixed effects that lies between levels of one factor, or of all."""

@@ -8,17 +8,20 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._errors import MixedimgError
+from mixedimg.formula._design import Design
 from mixedimg.formula._evaluate import get_column
 from mixedimg.formula._values import Factor, Logical, as_factor, as_numbers, from_column, label
 from mixedimg.lmm.inference._predict import fitted_rows, predict
 from mixedimg.lmm.results._result import Result
+from mixedimg.report._style import MOST_GROUPS
+from mixedimg.study._describe import is_categorical, variables_of
 
 
 class Trajectories(NamedTuple):
     """Observations and fitted lines. A factor's levels are the times 0, 1, ..., and have ``ticks``."""
 
     rows: pd.DataFrame  # time, observed, fitted, subject and color
-    population: dict[Any, pd.Series]  # by color, or under None
+    population: dict[Any, pd.DataFrame]  # estimate, lower and upper over time; by color, or under None
     time: str
     response: str
     color: str | None
@@ -54,18 +57,36 @@ def trajectories(fit: Result, time: str, group: str | None, color: str | None) -
 
 def _population_lines(
     fit: Result, time: str, times: pd.Series, ticks: tuple[str, ...], color: str | None
-) -> dict[Any, pd.Series]:
+) -> dict[Any, pd.DataFrame]:
     """The marginal mean over time, by level of ``color`` if the model has it as a factor."""
     distinct = np.unique(times.dropna())
     at = {} if ticks else {time: distinct if len(distinct) <= 10 else np.linspace(distinct[0], distinct[-1], 50)}
     for by in dict.fromkeys([color, None]):
         try:
-            means = fit.emmeans(time, by=by, at=at).table["estimate"]
+            means = fit.emmeans(time, by=by, at=at).table[["estimate", "lower", "upper"]]
         except MixedimgError:  # not a covariate of the fixed effects
             continue
         lines = {None: means} if by is None else {label(k): means.loc[k] for k in means.index.unique(0)}
         return {
-            name: line.rename(label).reindex(ticks).reset_index(drop=True) if ticks else line
+            name: line.rename(index=label).reindex(ticks).reset_index(drop=True) if ticks else line
             for name, line in lines.items()
         }
     return {}
+
+
+def drawn_columns(design: Design, hypothesis: str, time: str | None) -> tuple[str | None, str | None]:
+    """The columns to draw a response over and to colour it by: those that change within subjects, or are tested."""
+    variables = variables_of(design)
+    main = design.groupings[0] if design.groupings else None
+    within = {name for name, x in variables.items() if main and x.groupby(main.codes).nunique().max() > 1}
+    sloped = {name for name in variables if main and any(name in source for source in main.sources)}
+    if time is None:
+        time = max(
+            variables,
+            default=None,
+            key=lambda name: (name in within, name in sloped, name in hypothesis, not is_categorical(variables[name])),
+        )
+    colours = [
+        name for name, x in variables.items() if name != time and is_categorical(x) and x.nunique() <= MOST_GROUPS
+    ]
+    return time, max(colours, key=lambda name: (name in hypothesis, name not in within), default=None)
