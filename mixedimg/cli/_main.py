@@ -25,6 +25,10 @@ def _run(args: argparse.Namespace) -> str:
         from mixedimg.cli._delta_age import run_delta_age
 
         return run_delta_age(args)
+    if args.command == "example":
+        from mixedimg.cli._example import write_example
+
+        return write_example(args.kind, args.folder, args.subjects, args.seed)
     if args.command != "demo":
         from mixedimg.cli._models import run_model
 

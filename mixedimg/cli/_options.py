@@ -245,6 +245,14 @@ def _add_demo(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help=_DEFAULT)
 
 
+def _add_example(parser: argparse.ArgumentParser) -> None:
+    kinds = ["regions", "surfaces", "skeleton"]
+    parser.add_argument("kind", choices=kinds, help="FreeSurfer's tables, its two hemispheres, or the files of TBSS")
+    parser.add_argument("folder", metavar="DIR", help="a new folder")
+    parser.add_argument("--subjects", metavar="N", type=int, default=60, help=_DEFAULT)
+    parser.add_argument("--seed", type=int, default=0, help=_DEFAULT)
+
+
 _COMMANDS = {
     "fit": (_add_fit, "fit a mixed model, or least squares, to a column of numbers or at every voxel"),
     "delta-age": (_add_delta_age, "say how much older each subject looks than a saved result expects"),
@@ -253,6 +261,7 @@ _COMMANDS = {
     "density": (_add_density, "regress the whole distribution of a region's values"),
     "riemannian": (_add_riemannian, "fit a longitudinal model of the tensor at every voxel"),
     "demo": (_add_demo, "simulate a longitudinal FA study, fit it, and write maps and a report"),
+    "example": (_add_example, "write a small simulated study as another tool would leave it, to try a command on"),
 }
 
 

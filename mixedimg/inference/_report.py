@@ -12,10 +12,10 @@ from mixedimg._errors import counted
 from mixedimg._types import Array
 from mixedimg.inference._corrected_test import CorrectedTest
 from mixedimg.io.images._both_sides import BothSides
-from mixedimg.io.images._space import Regions, Volume
+from mixedimg.io.images._space import Regions, Surface, Volume
 from mixedimg.report._page import Page
 
-_MOST_ROWS = 40
+_MOST_ROWS = 30
 _PEAKS_SHOWN = 6  # of one cluster
 
 
@@ -58,6 +58,8 @@ def _nothing(corrected: CorrectedTest) -> str:
 def _shown(places: pd.DataFrame, corrected: CorrectedTest, scale: Array | None) -> pd.DataFrame:
     """A table of peaks, with their standardised effects."""
     places = places.drop(columns="hemisphere", errors="ignore")
+    if isinstance(corrected._space, Surface | BothSides):
+        places = places.rename(columns={"voxels": "vertices"})
     if scale is not None and "estimate" in places:
         sizes = (
             places["estimate"].iloc[:_MOST_ROWS]
@@ -103,5 +105,7 @@ def _describe_regions(page: Page, corrected: CorrectedTest, scale: Array | None)
         )
     names = {"stat": corrected.test.kind, "p": "corrected p", "p_uncorrected": "p", "p_basis": "p that was corrected"}
     order = sorted(table.columns, key=lambda name: name == "p")
-    shown = table[order].rename(columns=names).assign(significant=np.where(found, "yes", "")).reset_index()
-    page.table(f"All regions, by {corrected.test.method}", shown.astype({"region": str}), len(shown))
+    shown = table[order].rename(columns=names).assign(**{"": np.where(found, "*", "")}).reset_index()
+    page.table(
+        f"All regions ({corrected.test.method}; * marks the significant)", shown.astype({"region": str}), len(shown)
+    )

@@ -187,7 +187,8 @@ def scale_for(values: Array) -> Scale:
     known = values[np.isfinite(values)]
     if not len(known):
         raise DataError("The map has no value in the mask.")
-    return Scale.around(0.0, known) if known.min() < 0 else Scale.spanning(known)
+    reach = float(np.quantile(np.abs(known), 0.9995))
+    return Scale(-reach, reach, "RdBu_r") if known.min() < 0 < reach else Scale.spanning(known)
 
 
 def z_scale(z: Array) -> Scale:

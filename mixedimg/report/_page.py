@@ -35,13 +35,13 @@ h2 { font-size: 1.25em; margin-top: 2em; border-bottom: 1px solid #ccc }
 p, li { max-width: 55em }
 nav a { margin-right: 1.2em; color: #0b5cad }
 img { max-width: 100% }
-iframe { width: 100%; max-width: 960px; aspect-ratio: 2.35; border: 0; background: black }
+iframe { width: 100%; max-width: 960px; aspect-ratio: 2.15; border: 0; background: black }
 figure, .scroll { margin: 1em 0; overflow-x: auto }
 figcaption, caption { color: #555; font-size: 0.9em; text-align: left }
 caption { white-space: nowrap; font-weight: 600 }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal; font-size: 0.93em }
 th { border-bottom: 1px solid #888 }
-th, td { padding: 2px 10px }
+th, td { padding: 2px 8px }
 tr:nth-child(even) { background: #f3f4f6 }
 .caution { border-left: 4px solid #d98000; background: #fff6e5; padding: 0.5em 1em }
 """

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 
 import numpy as np
@@ -52,4 +53,4 @@ def viewer_html(space: Volume, z: Array, start: Array, background: Layer) -> str
             dim=0,
             resampling_interpolation="nearest",
         )
-    return str(view.get_standalone())
+    return re.sub(r"<link\b[^>]*>", "", view.get_standalone())  # its icon is on the web

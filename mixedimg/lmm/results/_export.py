@@ -120,9 +120,13 @@ def test_entries(tests: Sequence[HypothesisTest | CorrectedTest]) -> Iterator[En
 
 
 def results_table(tests: Sequence[HypothesisTest | CorrectedTest]) -> pd.DataFrame:
-    """A row for each hypothesis and region: the test's table, and a column such as p_fdr for each correction."""
-    tables = {test: test.table() for test in dict.fromkeys(map(uncorrected, tests))}
-    for one in (test for test in tests if isinstance(test, CorrectedTest)):
+    """A row for each hypothesis and region: the test's table, and a column such as p_fdr for each correction.
+
+    If some tests are corrected, it has only those.
+    """
+    corrected = [test for test in tests if isinstance(test, CorrectedTest)]
+    tables = {test: test.table() for test in dict.fromkeys(map(uncorrected, corrected or tests))}
+    for one in corrected:
         name = f"p_{one.method.replace('-', '_')}"
         tables[one.test][distinct([*tables[one.test].columns, name])[-1]] = one._field("p")
     whole = pd.concat(tables.values(), keys=[test.hypothesis for test in tables], names=["hypothesis"])

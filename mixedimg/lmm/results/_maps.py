@@ -191,7 +191,8 @@ class Maps(Result):
 
         They hold the test and the :meth:`effect_size` of every coefficient, the variances, ``icc``, ``loglik``,
         ``nobs`` and ``status``. The file ``index.json`` says what each is. For regions, ``results.csv`` has a row for
-        each hypothesis and region, with the columns of :meth:`HypothesisTest.table` and each corrected p.
+        each corrected test and region, with the columns of :meth:`HypothesisTest.table` and each corrected p; if no
+        test is corrected, it has all.
 
         Parameters
         ----------

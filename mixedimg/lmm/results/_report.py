@@ -14,7 +14,7 @@ from mixedimg._types import Array
 from mixedimg.inference._corrected_test import CorrectedTest
 from mixedimg.inference._report import describe_correction
 from mixedimg.io.images._both_sides import BothSides
-from mixedimg.io.images._space import Grid, Regions, Volume
+from mixedimg.io.images._space import Grid, Regions, Space, Volume
 from mixedimg.lmm.estimation._effects import variances
 from mixedimg.lmm.inference._effect_sizes import effect_scale, intraclass
 from mixedimg.lmm.inference._scan_residuals import scan_residuals
@@ -30,6 +30,15 @@ from mixedimg.report._page import Page
 from mixedimg.study._describe import describe_design, places, who
 
 _PEAKS = 3
+
+
+def _middle(space: Space) -> list[int]:
+    """A voxel to cut through: near the middle of a volume, but off the midline."""
+    if not isinstance(space, Volume):
+        return []
+    some = np.arange(0, count := np.count_nonzero(space.mask), -(-count // 5000))
+    points = space.points(some)
+    return [int(some[np.linalg.norm(points - points.mean(axis=0) - (-20, 0, 0), axis=1).argmin()])]
 
 
 def _add_maps(
@@ -75,7 +84,7 @@ def _describe_fit(page: Page, maps: Result, icc: dict[str, Array], background: A
     spread = [[name, *pd.Series(x[solution.has_fit]).quantile([0.05, 0.5, 0.95])] for name, x in quantities.items()]
     page.table("Over the fits", pd.DataFrame(spread, columns=["", "5%", "Median", "95%"]))
     caption = "The intraclass correlation: the share of what the fixed effects leave that the random effects explain."
-    _add_maps(page, maps, icc, "ICC", [], background, caption)
+    _add_maps(page, maps, icc, "ICC", _middle(maps._space), background, caption)
     if solution.responses is None:
         page.text("The result was saved without the scans' values, so residuals and trajectories cannot be shown.")
         return
