@@ -3,15 +3,19 @@
 import atexit
 import doctest
 import shutil
+import sys
 import tempfile
 from pathlib import Path
 
 from mixedimg import __version__, typing
 
+sys.path.insert(0, str(Path(__file__).parent / "_ext"))
+
 project = "mixedimg"
 release = __version__
 author = "The mixedimg developers"
 extensions = [
+    "command",
     "matplotlib.sphinxext.plot_directive",
     "myst_parser",
     "sphinx.ext.autodoc",

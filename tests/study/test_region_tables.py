@@ -146,7 +146,7 @@ def test_one_command_gives_the_table_and_the_report(study, aparc, tmp_path, caps
     np.testing.assert_allclose(results.loc["GRP", "p_holm"], corrected.p)
     pd.testing.assert_series_equal(corrected.table()["p"], corrected.p, check_names=False)
     page = (out / "report.html").read_text(encoding="utf-8")
-    assert page.count('<td style="text-align: left">rh_b_thickness') == 2
+    assert page.count('<td style="text-align: left">rh_b_thickness') == 4
     assert "voxel" not in page
     assert "18 subjects" in page
     assert main(["fit", "Reaction ~ Days + (1 | Subject)", str(table), "--out", str(out), "--overwrite"]) == 0

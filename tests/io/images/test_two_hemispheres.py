@@ -48,9 +48,7 @@ def test_one_fit_and_one_correction(study, images):
     maps = mi.lmer_maps(formula, table, images=images, mesh=["rh.white", "lh.white"])
     joined = mi.lmer_maps(FORMULA, table, images=values, mesh=[(m.points, m.faces) for m in MESHES.values()])
     found, expected = (one.test("Days").correct("tfce", resamples=99) for one in (maps, joined))
-    np.testing.assert_array_equal(
-        np.concatenate([side.get_fdata().ravel() for side in found.p]), np.float32(expected.p)
-    )
+    np.testing.assert_array_equal(np.concatenate([side.get_fdata().ravel() for side in found.p]), expected.p)
     side, vertex = found.clusters["peak"].iloc[0]
     assert (side, vertex + 30) == ("rh", expected.clusters["peak"].iloc[0])
     assert maps.at(("rh", vertex)).loglik == joined.at(vertex + 30).loglik
