@@ -56,8 +56,9 @@ _OPTIONS = {
     "weights": """
         A column's name, or values: a row's residual variance is ``sigma^2`` over its weight.""",
     "contrasts": """
-        ``"treatment"``, ``"sum"``, ``"helmert"`` or ``"poly"`` for all factors, or a dictionary that gives some
-        factors one of those or a matrix. The default is R's: treatment, and poly for ordered factors.""",
+        ``"treatment"``, ``"sum"``, ``"helmert"``, ``"poly"`` or ``"sdif"`` for all factors, or a dictionary that gives
+        some factors one of those or a matrix, which may have fewer columns.
+        The default is R's: treatment, and poly for ordered factors.""",
     "correlation": """
         A :class:`CAR1`, for residuals that correlate over time.""",
     "functions": """

@@ -24,7 +24,9 @@ def _add_study(parser: argparse.ArgumentParser, formula: str, table: str = "") -
 
 
 def _add_contrasts(group: Any) -> None:
-    group.add_argument("--contrasts", choices=["treatment", "sum", "helmert", "poly"], help="the coding of all factors")
+    group.add_argument(
+        "--contrasts", choices=["treatment", "sum", "helmert", "poly", "sdif"], help="the coding of all factors"
+    )
 
 
 def _add_test(group: Any, text: str = "a term, or equations such as 'GRPAD - GRPMCI = 0'") -> None:

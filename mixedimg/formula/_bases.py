@@ -6,6 +6,7 @@ and keeps them in ``state`` for new data.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -38,8 +39,18 @@ def _column(x: Value) -> Array:
     return values
 
 
-def scale(x: Value, center: Value | None = None, scale: Value | None = None, *, state: Learnt) -> Array:
+def scale(x: Value, center: Value | None = None, scale: Value | None = None, *, state: Learnt) -> Value:
     """Subtract the mean and divide by the root mean square of what is left, or use the given numbers."""
+    if isinstance(x, Basis):
+        settings = (
+            one if one is None or isinstance(one, Logical) else as_numbers(one).reshape(-1, 1)
+            for one in (center, scale)
+        )
+        return replace(x, matrix=_scaled(x.matrix.T, *settings, state=state).T)
+    return _scaled(x, center, scale, state=state)
+
+
+def _scaled(x: Value, center: Value | None, scale: Value | None, *, state: Learnt) -> Array:
     values = as_numbers(x)
     if not state:
         count = np.sum(~np.isnan(values), axis=-1, keepdims=True)

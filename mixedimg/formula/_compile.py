@@ -196,27 +196,35 @@ def grouping(name: str, values: pd.Series, terms: list[ModelMatrix]) -> Grouping
     )
 
 
-def _warn_if_unparted(encoder: Encoder, bar: Bar, columns: ModelMatrix) -> None:
+def _warn_if_unparted(bar: Bar, columns: ModelMatrix) -> None:
     """As in lme4, || parts terms and not columns, so the columns of a factor or a curve still correlate."""
     if not bar.parted or len(columns.names) < 2:
         return
-    (term,), remedy = bar.terms.terms, "give each column a term of its own"
-    if len(term) == 1 and (levels := encoder.codings[term[0]].levels):
-        parts = [f'(0 + as.numeric({term[0]} == "{level}") | {bar.name})' for level in levels[1:4]]
-        remedy = f"write {' + '.join([f'(1 | {bar.name})', *parts, *['...'] * (len(levels) > 4)])}"
+    (term,) = bar.terms.terms
     warn(
         f"|| does not part the columns of {':'.join(term)}: as in lme4, ({bar.terms} | {bar.name}) is fitted, in which "
-        f"{listing(columns.names)} correlate. For effects that do not, {remedy}.",
+        f"{listing(columns.names)} correlate. For effects that do not, write diag({':'.join(term)} | {bar.name}).",
         FormulaWarning,
     )
+
+
+def _blocks(bar: Bar, columns: ModelMatrix) -> list[ModelMatrix]:
+    """The sets of columns that have a covariance matrix each."""
+    if not bar.diagonal:
+        return [columns]
+    return [ModelMatrix(columns.values[:, [k]], (name,), (columns.terms[k],)) for k, name in enumerate(columns.names)]
 
 
 def _groupings(encoder: Encoder, rows: Array) -> tuple[Grouping, ...]:
     matrices = {bar: encoder.matrix(bar.terms, rows) for bar in encoder.formula.bars}
     for bar, columns in matrices.items():
-        _warn_if_unparted(encoder, bar, columns)
+        _warn_if_unparted(bar, columns)
     found = [
-        grouping(name, encoder.groups(first, rows), [own for bar, own in matrices.items() if bar.name == name])
+        grouping(
+            name,
+            encoder.groups(first, rows),
+            [block for bar, own in matrices.items() if bar.name == name for block in _blocks(bar, own)],
+        )
         for name, first in {bar.name: bar for bar in matrices}.items()
     ]
     return tuple(sorted(found, key=lambda factor: -len(factor.levels)))
@@ -243,7 +251,7 @@ def right_side(formula: Formula, scope: Scope, image_columns: tuple[str, ...]) -
             values |= {column: presence(scope.table[column]) for column in scope.columns_of(node)}
             continue
         value = values[name] = scope.variable(node)
-        if isinstance(value, Factor) and value.from_text and value.contrast is None:
+        if isinstance(value, Factor) and value.from_text and value.contrast is None and node.value != "as.character":
             _check_text(name, value, scope.table)
     groups = (name for bar in formula.bars for name in bar.group)
     return {name: presence(group_values(formula, scope, name)) for name in groups} | values

@@ -44,7 +44,7 @@ class Coding:
 
 def _coding(name: str, value: Value, requested: Any) -> Coding:
     if isinstance(value, Basis):
-        return Coding(tuple(str(k + 1) for k in range(value.matrix.shape[1])))
+        return Coding(value.names or tuple(str(k + 1) for k in range(value.matrix.shape[1])))
     if not isinstance(value, Factor | Logical):
         return Coding(("",))
     factor = as_factor(value)
@@ -96,9 +96,12 @@ class Encoder:
         codings = {name: _coding(name, value, requested.get(name)) for name, value in values.items()}
         return cls(formula, scope, codings, given)
 
-    def on(self, table: pd.DataFrame, given: Mapping[str, Array] | None = None) -> Encoder:
-        """The same encoder over another table."""
-        return replace(self, scope=replace(self.scope, table=table, levels=dict(self.scope.levels)), given=given or {})
+    def on(
+        self, table: pd.DataFrame, given: Mapping[str, Array] | None = None, held: Mapping[str, Value] | None = None
+    ) -> Encoder:
+        """The same encoder over another table, in which some expressions may be ``held`` at values of their own."""
+        scope = replace(self.scope, table=table, levels=dict(self.scope.levels), held=held or {})
+        return replace(self, scope=scope, given=given or {})
 
     def image_values(self, scope: Scope) -> dict[str, Array]:
         """The variables that are computed from the images of ``scope``, each of shape (voxels, rows)."""
@@ -111,10 +114,10 @@ class Encoder:
         return values
 
     def with_treatment_contrasts(self) -> Encoder:
-        """The same encoder with every factor in treatment coding."""
+        """The same encoder with every factor in treatment coding, unless it has fewer contrasts than that."""
         codings = {
             name: Coding(suffixes=coding.levels[1:], levels=coding.levels, contrasts=np.eye(len(coding.levels))[:, 1:])
-            if coding.levels
+            if len(coding.levels) == len(coding.suffixes) + 1
             else coding
             for name, coding in self.codings.items()
         }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,7 +15,7 @@ from mixedimg._errors import DataError, suggestion
 from mixedimg._types import Array
 from mixedimg.formula._bases import Learnt
 from mixedimg.formula._functions import BINARY, FUNCTIONS, UNARY
-from mixedimg.formula._syntax import Node
+from mixedimg.formula._syntax import Node, quote
 from mixedimg.formula._values import Basis, Factor, Logical, Value, as_numbers, from_column, is_missing
 
 _CONSTANTS: dict[str, Value] = {
@@ -42,7 +43,7 @@ def learns(node: Node) -> bool:
 class Scope:
     """A table, and what the formula's functions learnt from the first table that they saw.
 
-    ``images`` replaces columns by arrays of shape (voxels, rows).
+    ``images`` replaces columns by arrays of shape (voxels, rows), and ``held`` whole expressions by their values.
     """
 
     table: pd.DataFrame
@@ -50,6 +51,7 @@ class Scope:
     states: dict[str, Learnt] = field(default_factory=dict)
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
     images: Mapping[str, Array] = field(default_factory=dict)
+    held: Mapping[str, Value] = field(default_factory=dict)
 
     def columns_of(self, node: Node) -> list[str]:
         """The columns that an expression reads."""
@@ -70,6 +72,8 @@ class Scope:
             return np.array(float(node.value))
         if node.kind == "text":
             return Factor(np.array(0), (node.value,), from_text=True)
+        if self.held and str(node) in self.held:
+            return self.held[str(node)]
         value = self._name(node) if node.kind == "name" else self._apply(node)
         if isinstance(value, Factor):
             # New data may lack some levels; relevel() and as.numeric() must still see them all.
@@ -84,6 +88,9 @@ class Scope:
             return from_column(get_column(self.table, node.value))
         if node.value in _CONSTANTS:
             return _CONSTANTS[node.value]
+        for name in filter(lambda name: quote(name) != name, self.table.columns):
+            if any(found.start() <= node.start < found.end() for found in re.finditer(re.escape(name), node.source)):
+                raise node.error(f"{name} is read as arithmetic. Put that name in backticks: {quote(name)}.")
         raise node.error(f"The table has no column {node.value!r}. {suggestion(node.value, self.table.columns)}")
 
     def _apply(self, node: Node) -> Value:
@@ -109,7 +116,9 @@ class Scope:
 
     def _argument(self, call: Node, position: int) -> Value:
         node = call.args[position]
-        if call.value == "C" and position == 1 and node.kind == "name":  # as in C(group, contr.sum)
+        keyword = call.keywords[position] if call.keywords else None
+        contrast = call.value == "C" and (keyword == "contr" or (position, keyword) == (1, None))
+        if node.kind == "name" and (contrast or keyword == "FUN"):  # as in C(group, contr.sum) and FUN = min
             return Factor(np.array(0), (node.value,))
         return self._evaluate(node)
 

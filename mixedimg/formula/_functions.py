@@ -14,7 +14,19 @@ import numpy as np
 from mixedimg._errors import listing
 from mixedimg._types import Array
 from mixedimg.formula._bases import Learnt, bs, flag, ns, poly, scale
-from mixedimg.formula._values import Factor, Logical, Value, as_factor, as_numbers, from_column, is_missing, is_number
+from mixedimg.formula._contrasts import CONTRAST_FUNCTIONS
+from mixedimg.formula._groups import GROUPING_FUNCTIONS
+from mixedimg.formula._values import (
+    Factor,
+    Logical,
+    Value,
+    as_factor,
+    as_numbers,
+    from_column,
+    is_missing,
+    is_number,
+    texts,
+)
 
 
 def _elementwise(function: Callable[[Array], Array]) -> Callable[..., Value]:
@@ -48,13 +60,9 @@ def _round(x: Value, digits: Value | None = None) -> Value:
     return np.round(as_numbers(x), 0 if digits is None else int(as_numbers(digits).item()))
 
 
-def _texts(value: Value) -> list[str]:
-    return list(np.ravel(np.asarray(as_factor(value).labels(), dtype=object)))
-
-
 def _c(*values: Value) -> Value:
     if any(isinstance(value, Factor) for value in values):
-        return from_column([text for value in values for text in _texts(value)])
+        return from_column([text for value in values for text in texts(value)])
     numbers = np.concatenate([as_numbers(value).ravel() for value in values])
     return Logical(numbers) if all(isinstance(value, Logical) for value in values) else numbers
 
@@ -64,9 +72,9 @@ def _factor(
 ) -> Factor:
     factor = replace(as_factor(x), from_text=False)
     if levels is not None:
-        factor = factor.with_levels(list(dict.fromkeys(_texts(levels))))
+        factor = factor.with_levels(list(dict.fromkeys(texts(levels))))
     if labels is not None:
-        names = _texts(labels)
+        names = texts(labels)
         known = state.setdefault("levels", factor.levels)
         if len(names) != len(known):
             raise ValueError(f"{len(names)} labels do not match the levels {listing(known)}")
@@ -82,7 +90,7 @@ def _ordered(x: Value, levels: Value | None = None, labels: Value | None = None,
 def _relevel(x: Value, ref: Value) -> Factor:
     if not isinstance(x, Factor) or x.ordered:
         raise TypeError("it needs an unordered factor; wrap numbers in factor()")
-    (first,) = _texts(ref)
+    (first,) = texts(ref)
     if not isinstance(ref, Factor):  # R reads a number as a position
         if first not in map(str, range(1, len(x.levels) + 1)):
             raise ValueError(f'a number is a position from 1 to {len(x.levels)}; for the level write "{first}"')
@@ -90,10 +98,6 @@ def _relevel(x: Value, ref: Value) -> Factor:
     if first not in x.levels:
         raise ValueError(f"{first!r} is not one of the levels {listing(x.levels)}")
     return x.with_levels([first, *(level for level in x.levels if level != first)])
-
-
-def _with_contrast(x: Value, contr: Value) -> Factor:
-    return replace(as_factor(x), contrast=_texts(contr)[0])
 
 
 def _as_numeric(x: Value) -> Array:
@@ -104,6 +108,41 @@ def _as_numeric(x: Value) -> Array:
         numbers = [float(level) if is_number(level) else np.nan for level in x.levels]
         return np.asarray(np.array([*numbers, np.nan])[x.codes])
     return np.where(x.codes < 0, np.nan, x.codes + 1.0)
+
+
+def _as_character(x: Value) -> Factor:
+    return as_factor(from_column(as_factor(x).labels().ravel()))
+
+
+def _seq(first: Value, last: Value, by: Value | None = None, *, length_out: Value | None = None) -> Value:
+    a, b = as_numbers(first).item(), as_numbers(last).item()
+    step = np.copysign(1.0, b - a) if by is None else as_numbers(by).item()
+    count = np.floor((b - a) / step + 1e-10) + 1 if length_out is None else as_numbers(length_out).item()
+    if not 1 <= count <= 10_000:
+        raise ValueError("a sequence must have 1 to 10,000 numbers")
+    return a + step * np.arange(count) if length_out is None else np.linspace(a, b, int(count))
+
+
+def _quantile(x: Value, probs: Value | None = None, *, na_rm: Value | None = None, state: Learnt) -> Value:  # noqa: ARG001
+    if not state:
+        values, shares = as_numbers(x), np.linspace(0, 1, 5) if probs is None else as_numbers(probs)
+        if values.ndim > 1 and shares.size > 1:
+            raise TypeError("an image has only one quantile at a time")
+        state["value"] = np.nanquantile(values, shares.squeeze(), axis=-1, keepdims=values.ndim > 1)
+    return np.asarray(state["value"])
+
+
+def _rank(x: Value, *, ties_method: Value | None = None, state: Learnt) -> Value:
+    """A new value ranks where it falls among the first that were seen."""
+    method = "average" if ties_method is None else texts(ties_method)[0]
+    if method not in ("average", "min", "max"):
+        raise ValueError('ties.method must be "average", "min" or "max"')
+    values = np.where(x.codes < 0, np.nan, x.codes) if isinstance(x, Factor) else as_numbers(x)
+    known = state.setdefault("sorted", np.sort(np.atleast_2d(values)))
+    pairs = list(zip(known, np.atleast_2d(values), strict=True))
+    low, high = (np.array([np.searchsorted(*pair, side) for pair in pairs]) for side in ("left", "right"))  # type: ignore[call-overload]
+    ranks = {"average": 0.5 * (low + 1 + high), "min": low + 1, "max": high}[method]
+    return np.where(np.isnan(values), np.nan, ranks.reshape(values.shape))
 
 
 def _ifelse(test: Value, yes: Value, no: Value) -> Value:
@@ -148,7 +187,7 @@ def _and(x: Value, y: Value) -> Value:
 
 
 def _among(x: Value, table: Value) -> Value:
-    factor, wanted = as_factor(x), set(_texts(table))
+    factor, wanted = as_factor(x), set(texts(table))
     return Logical(np.array([*(level in wanted for level in factor.levels), None in wanted], dtype=float)[factor.codes])
 
 
@@ -197,8 +236,16 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "as.factor": _factor,
     "ordered": _ordered,
     "relevel": _relevel,
-    "C": _with_contrast,
+    "as.ordered": _ordered,
     "as.numeric": _as_numeric,
+    "as.integer": lambda x: np.trunc(_as_numeric(x)),
+    "as.character": _as_character,
+    "is.na": lambda x: Logical(is_missing(x).astype(float)),
+    "seq": _seq,
+    "quantile": _quantile,
+    "rank": _rank,
+    **GROUPING_FUNCTIONS,
+    **CONTRAST_FUNCTIONS,
 }
 UNARY: dict[str, Callable[..., Value]] = {
     "(": _identity, "+": _elementwise(np.positive), "-": _elementwise(np.negative), "!": _not,

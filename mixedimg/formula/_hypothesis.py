@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,6 +17,7 @@ from mixedimg._types import Array
 from mixedimg.formula._design import Fixed
 
 MATRIX_LABEL = "L beta = d"
+_MOST_PERMUTED = 4
 
 
 class Hypothesis(NamedTuple):
@@ -82,13 +84,20 @@ def _from_text(text: str, fixed: Fixed) -> tuple[Array, Array]:
     return _from_equations(text, fixed)
 
 
+def _spellings(name: str, fixed: Fixed) -> str:
+    """A pattern for a coefficient, with any spaces, and with the parts of an interaction in any order."""
+    parts = re.split(r":(?![^()]*\))", name)
+    orders = map(":".join, itertools.permutations(parts)) if len(parts) <= _MOST_PERMUTED else [name]
+    return "|".join(re.escape(one).replace("\\ ", r"\s*") for one in orders if one == name or one not in fixed.names)
+
+
 def _from_equations(text: str, fixed: Fixed) -> tuple[Array, Array]:
     from patsy import PatsyError
     from patsy.constraint import linear_constraint
 
     # patsy cannot read names with brackets or operators in them, so each is swapped for a plain one.
     longest_first = sorted(range(len(fixed.names)), key=lambda k: -len(fixed.names[k]))
-    spelt = (f"(?P<_{k}_>" + re.escape(fixed.names[k]).replace("\\ ", r"\s*") + ")" for k in longest_first)
+    spelt = (f"(?P<_{k}_>{_spellings(fixed.names[k], fixed)})" for k in longest_first)
     plain = re.sub(rf"(?<![\w.:])(?:{'|'.join(spelt) or '(?!)'})(?![\w.:])", lambda found: str(found.lastgroup), text)
     for word in re.findall(
         r"[^\s()=,*/+-]+", re.sub(r"\b_\d+_\b|(?<![\w.])[\d.]+(?:[eE][+-]?\d+)?(?![\w.])", " ", plain)

@@ -62,7 +62,10 @@ class Node:
 
     def names(self) -> list[str]:
         """The names that the expression reads."""
-        return list(dict.fromkeys(node.value for node in self.walk() if node.kind == "name"))
+        functions = {
+            arg for node in self.walk() for key, arg in zip(node.keywords, node.args, strict=False) if key == "FUN"
+        }
+        return list(dict.fromkeys(node.value for node in self.walk() if node.kind == "name" and node not in functions))
 
     def error(self, message: str) -> FormulaError:
         """An error that points at this part of the formula."""
@@ -134,6 +137,10 @@ def _tokens(source: str) -> list[_Token]:
         if match is None:
             at += len(source[at:]) - len(source[at:].lstrip())
             problem = "This quotation is never closed" if source[at] in "`'\"" else "This character has no meaning here"
+            if source[at] == "[" and "function" in source:
+                raise _error(
+                    source, at, at + 1, "A formula cannot define a function. For the first age write FUN = min."
+                )
             raise _error(source, at, at + 1, f"{problem}; put an unusual column name in `backticks`.")
         kind = str(match.lastgroup)
         text = "^" if (kind, match[kind]) == ("symbol", "**") else match[kind]
@@ -155,7 +162,7 @@ class _Parser:
     def fail(self, expected: str) -> FormulaError:
         token = self.tokens[self.at]
         found = "the end of the formula" if token.kind == "end" else repr(token.text)
-        hint = " Put a name with spaces in `backticks`." if token.kind == "name" else ""
+        hint = " Put a name with spaces, or one that begins with a digit, in `backticks`." * (token.kind == "name")
         return _error(self.source, token.start, token.end, f"Expected {expected} but found {found}.{hint}")
 
     def close(self) -> int:

@@ -32,6 +32,7 @@ class Bar:
     terms: Terms
     name: str
     group: tuple[str, ...]
+    diagonal: bool = False  # whether each column has a variance of its own, and no covariance
     parted: bool = field(default=False, compare=False)  # whether it is one part of a term with ||
 
 
@@ -61,7 +62,13 @@ class Formula:
         return [label for label in self.used() if wanted.intersection(self.variables[label].names())]
 
 
-def _summands(node: Node) -> Iterator[tuple[bool, Node]]:
+def is_random_term(node: Node) -> bool:
+    """Whether it is a bar in parentheses, or in glmmTMB's ``diag()`` or ``us()``."""
+    around = node.is_operator("(") or (node.kind == "call" and node.value in ("diag", "us") and len(node.args) == 1)
+    return around and node.args[0].is_operator("|", "||")
+
+
+def summands(node: Node) -> Iterator[tuple[bool, Node]]:
     """Each operand of a sum, and whether it is added. A long sum is too deep a tree for recursion."""
     later = []
     while node.is_operator("+", "-") and len(node.args) == 2:
@@ -88,16 +95,16 @@ class _Expansion:
     def sum(self, node: Node, added: bool, alone: bool) -> list[_Product]:
         """``added`` is false under an odd number of minus signs, ``alone`` outside any interaction."""
         products: list[_Product] = []
-        for plus, part in _summands(node):
+        for plus, part in summands(node):
             found = self.operand(part, added == plus, alone)
             products = _unique(node, products + found) if plus else [p for p in products if p not in found]
         return products
 
     def operand(self, node: Node, added: bool, alone: bool) -> list[_Product]:
-        if node.is_operator("(") and node.args[0].is_operator("|", "||"):
+        if is_random_term(node):
             if not (added and alone):
                 raise node.error("A random term can only be added to the formula, with +.")
-            self.bars.append(node.args[0])
+            self.bars.append(node)
             return []
         if node.is_operator("(", "+", "-"):
             return self.sum(node.args[0] if node.value == "(" else node, added, alone)
@@ -170,7 +177,9 @@ def _groups(node: Node, variables: dict[str, Node]) -> list[tuple[str, tuple[str
     return [(node.value if node.kind == "name" else str(node), (str(node),))]
 
 
-def _bars(node: Node, variables: dict[str, Node], warns: bool) -> Iterator[Bar]:
+def bars_of(term: Node, variables: dict[str, Node], warns: bool) -> Iterator[Bar]:
+    """Those of one random term. Its expressions are added to the ``variables``."""
+    node, diagonal = term.args[0], term.value == "diag"
     str(node.args[1])  # refuses a chain too long to recurse on
     inside = _Expansion(warns)
     terms = inside.terms(node.args[0])
@@ -180,10 +189,11 @@ def _bars(node: Node, variables: dict[str, Node], warns: bool) -> Iterator[Bar]:
         raise node.error("This random term has no columns; write (1 | group) for a random intercept.")
     variables.update(inside.variables)
     parts = [terms]
-    if node.value == "||":
+    parted = node.value == "||" and not diagonal
+    if parted:
         parts = [Terms(True, ())] * terms.intercept + [Terms(False, (term,)) for term in terms.terms]
     for name, group in _groups(node.args[1], variables):
-        yield from (Bar(terms=part, name=name, group=group, parted=node.value == "||") for part in parts)
+        yield from (Bar(terms=part, name=name, group=group, diagonal=diagonal, parted=parted) for part in parts)
 
 
 def parse_formula(text: str, *, warns: bool = False) -> Formula:
@@ -195,7 +205,7 @@ def parse_formula(text: str, *, warns: bool = False) -> Formula:
     expansion = _Expansion(warns)
     fixed = expansion.terms(right)
     variables = dict(expansion.variables)
-    bars = dict.fromkeys(bar for node in expansion.bars for bar in _bars(node, variables, warns))
+    bars = dict.fromkeys(bar for node in expansion.bars for bar in bars_of(node, variables, warns))
     offsets = tuple(dict.fromkeys(expansion.offsets))
     formula = Formula(
         text=text.strip(), response=response, fixed=fixed, bars=tuple(bars), offsets=offsets, variables=variables

@@ -26,6 +26,14 @@ class Logical:
 
 
 @dataclass(frozen=True)
+class Contrast:
+    """The coding that ``C()`` gives a factor: a name or a matrix, and how many of its columns to use."""
+
+    coding: Any
+    count: int | None = None
+
+
+@dataclass(frozen=True)
 class Factor:
     """Categories. ``codes`` index ``levels``, with -1 for a missing value."""
 
@@ -33,7 +41,7 @@ class Factor:
     levels: tuple[str, ...]
     ordered: bool = False
     from_text: bool = False
-    contrast: str | None = None
+    contrast: Contrast | None = None
 
     def labels(self) -> Array:
         """The level of each row, None where it is missing."""
@@ -55,6 +63,7 @@ class Basis:
     """Several numeric columns, of shape (rows, columns), that enter a term together."""
 
     matrix: Array
+    names: tuple[str, ...] = ()  # of the columns, if they are not just numbered
 
 
 Value: TypeAlias = Array | Logical | Factor | Basis
@@ -128,6 +137,11 @@ def as_numbers(value: Value) -> Array:
     return value.values if isinstance(value, Logical) else value
 
 
+def texts(value: Value) -> list[str]:
+    """Each entry as text."""
+    return list(np.ravel(np.asarray(as_factor(value).labels(), dtype=object)))
+
+
 def is_number(text: str) -> bool:
     """Whether text spells a number."""
     try:
@@ -149,5 +163,5 @@ def take(value: Value, rows: Array) -> Value:
     if isinstance(value, Factor):
         return replace(value, codes=value.codes[rows])
     if isinstance(value, Basis):
-        return Basis(value.matrix[rows])
+        return replace(value, matrix=value.matrix[rows])
     return Logical(value.values[..., rows]) if isinstance(value, Logical) else value[..., rows]

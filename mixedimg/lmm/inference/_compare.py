@@ -172,7 +172,8 @@ def reductions(design: Design) -> Iterator[tuple[str, Design]]:
     for position, grouping in enumerate(design.groupings):
         for span in grouping.spans():
             sources = list(dict.fromkeys(grouping.sources[span]))
-            shown = ["1" if source == INTERCEPT else source for source in sources]
+            alone = grouping.sources.count(sources[0]) > span.stop - span.start  # one column of a term, under diag()
+            shown = ["1" if source == INTERCEPT else source for source in (grouping.names[span] if alone else sources)]
             bar = f"({' + '.join(shown if INTERCEPT in sources else ['0', *shown])} | {grouping.name})"
             parts = {source: set(source.split(":")) - {INTERCEPT, "Intercept"} for source in sources}
             for source in sources:

@@ -18,6 +18,7 @@ _COMPARISONS = {
     "sum": "each level but {last} with the mean of all levels",
     "helmert": "each level with the mean of those before it",
     "poly": "the levels by a linear trend, a quadratic one and so on",
+    "sdif": "each level with the one before it",
     "given": "the levels as the given matrix says",
 }
 _CONSEQUENCE = "Uncorrected p-values, and those of a named ddf, may be too small; default corrections allow for this."
