@@ -36,9 +36,9 @@ from .lmm.aging._simulate import simulate_ageing as simulate_ageing
 from .lmm.inference._emmeans import MarginalMeans as MarginalMeans
 from .lmm.kernel._status import Status as Status
 from .lmm.results._against_lm import LeastSquaresComparison as LeastSquaresComparison
+from .lmm.results._compare import anova as anova
 from .lmm.results._maps import Maps as Maps
 from .lmm.results._one_response import Fit as Fit
-from .lmm.results._result import anova as anova
 from .progression._bootstrap import ProgressionBootstrap as ProgressionBootstrap
 from .progression._fit import progression_score as progression_score
 from .progression._result import ProgressionScore as ProgressionScore

@@ -63,6 +63,9 @@ _OPTIONS = {
         A :class:`CAR1`, for residuals that correlate over time.""",
     "functions": """
         Further functions that the formula may call, by name. They receive and return arrays.""",
+    "subset": """
+        The rows to use: a condition in R's words, such as ``"Age > 60 & GRP != 'AD'"``, or a truth value for each row.
+        As in R, ``scale`` and the bases still see the whole table.""",
     "order": """
         Of a tensor's six components: ``"fsl"`` (xx xy xz yy yz zz), ``"nifti"`` (xx xy yy xz yz zz, as ANTs and DTI-TK
         write) or ``"mrtrix"`` (xx yy zz xy xz yz). It is never guessed, but is known for an image with NIfTI's

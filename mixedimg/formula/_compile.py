@@ -29,8 +29,19 @@ from mixedimg.formula._design import CAR1, Design, Fixed, Grouping, Serial
 from mixedimg.formula._encoder import Encoder, ModelMatrix, group_values
 from mixedimg.formula._evaluate import Scope, get_column
 from mixedimg.formula._pairing import paired
+from mixedimg.formula._syntax import parse
 from mixedimg.formula._terms import Bar, Formula
-from mixedimg.formula._values import Basis, Factor, Value, as_numbers, from_column, is_missing, is_number, label
+from mixedimg.formula._values import (
+    Basis,
+    Factor,
+    Logical,
+    Value,
+    as_numbers,
+    from_column,
+    is_missing,
+    is_number,
+    label,
+)
 from mixedimg.typing import Contrasts
 
 _PUNCTUATED = re.compile(r"[$€£]? ?[+\-−]?(?!\d+\.\d\d?\.\d+$)\d[\d.,'\s]*(?:[eE][+-]?\d+)? ?[%$€£]?")
@@ -113,10 +124,30 @@ def _check_spelling(name: str, levels: Iterable[str]) -> None:
             return
 
 
-def complete_rows(table: pd.DataFrame, values: Mapping[str, Value]) -> tuple[Array, dict[str, int]]:
-    """The rows in which every value is present, and how many each value lacks. Infinity is an error."""
-    missing = {name: is_missing(value) for name, value in values.items()}
-    complete = ~np.any(list(missing.values()), axis=0) if missing else np.ones(len(table), bool)
+def subset_rows(subset: Any, scope: Scope) -> Array | None:
+    """Which rows a condition or truth values choose. As in R, a row for which that is unknown is not chosen."""
+    if subset is None:
+        return None
+    if isinstance(subset, str):
+        value = scope.variable(parse(subset))
+    elif np.shape(column := paired("subset", subset, scope.table)) == (len(scope.table),):
+        value = from_column(column)
+    else:
+        raise DataError(f"subset has shape {np.shape(column)}, but there are {counted(len(scope.table), 'row')}.")
+    if not isinstance(value, Logical):
+        raise DataError('subset must be true or false for each row, as a condition such as "Age > 60" is.')
+    if not (chosen := np.asarray(value.values == 1)).any():
+        raise DataError("subset chooses no row.")
+    return chosen
+
+
+def complete_rows(
+    table: pd.DataFrame, values: Mapping[str, Value], subset: Array | None = None
+) -> tuple[Array, dict[str, int]]:
+    """The rows of a subset in which every value is present, and how many each value lacks. Infinity is an error."""
+    chosen = np.ones(len(table), bool) if subset is None else subset
+    missing = {name: is_missing(value) & chosen for name, value in values.items()}
+    complete = chosen & ~np.any(list(missing.values()), axis=0)
     for name, value in values.items():
         if not isinstance(value, Factor):
             infinite = np.isinf(value.matrix).any(axis=1) if isinstance(value, Basis) else np.isinf(as_numbers(value))
@@ -128,7 +159,10 @@ def complete_rows(table: pd.DataFrame, values: Mapping[str, Value]) -> tuple[Arr
     if not complete.any():
         raise DataError(f"No row is complete (missing values in {causes})." if dropped else "The table has no rows.")
     if dropped:
-        warn(f"Left out {counted(int((~complete).sum()), 'row')} with missing values ({causes}).", MissingDataWarning)
+        warn(
+            f"Left out {counted(int((chosen & ~complete).sum()), 'row')} with missing values ({causes}).",
+            MissingDataWarning,
+        )
     return np.flatnonzero(complete), dropped
 
 
@@ -265,6 +299,7 @@ def compile_design(
     weights: Any = None,
     contrasts: Contrasts = None,
     correlation: CAR1 | None = None,
+    subset: Any = None,
     image_columns: tuple[str, ...] = (),
 ) -> Design:
     """Compile a formula. ``response`` covers all rows, and only says here which of them are missing."""
@@ -278,7 +313,8 @@ def compile_design(
         values[correlation.time] = time
         if correlation.group is not None:
             values.setdefault(correlation.group, presence(get_column(table, correlation.group)))
-    rows, dropped = complete_rows(table, values)
+    chosen = subset_rows(subset, scope)
+    rows, dropped = complete_rows(table, values, chosen)
     encoder = Encoder.learn(formula, scope, rows, contrasts, image_columns)
     groupings = _groupings(encoder, rows)
     return Design(
@@ -295,4 +331,5 @@ def compile_design(
         image_columns=image_columns,
         contrasts=contrasts if isinstance(contrasts, str | None) else deepcopy(dict(contrasts)),
         functions=scope.functions,
+        subset=chosen,
     )

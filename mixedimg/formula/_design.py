@@ -108,6 +108,13 @@ class Design:
     image_columns: tuple[str, ...] = ()  # covariates that differ by voxel; ``fixed.X`` has stand-ins for them
     contrasts: Contrasts = None
     functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
+    subset: Array | None = None  # which rows of the table the user chose, if not all
+
+    @property
+    def incomplete(self) -> Array:
+        """The positions in the table of the rows that were left out for missing values."""
+        wanted = np.arange(len(self.table)) if self.subset is None else np.flatnonzero(self.subset)
+        return np.setdiff1d(wanted, self.rows)
 
     @property
     def index(self) -> pd.Index:

@@ -10,14 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedimg._errors import (
-    ConvergenceWarning,
     DataError,
     FormulaError,
-    ModelError,
-    SingularFitWarning,
     recording,
-    warn,
 )
+from mixedimg._r_spellings import with_r_spellings
 from mixedimg._shared_options import with_shared_options
 from mixedimg._types import Array
 from mixedimg.execution._workers import Workers
@@ -27,13 +24,13 @@ from mixedimg.formula._evaluate import Scope
 from mixedimg.formula._matrices import design_from_matrices
 from mixedimg.formula._terms import Formula, parse_formula
 from mixedimg.io.images._paths import image_columns
+from mixedimg.io.images._space import Single
 from mixedimg.io.tables._read import as_table
 from mixedimg.lmm.estimation._estimator import Estimator, Settings
 from mixedimg.lmm.estimation._identify import checked_estimator
 from mixedimg.lmm.estimation._solution import solve
-from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.results._one_response import Fit
-from mixedimg.lmm.results._status import NO_FIT
+from mixedimg.lmm.results._status import warn_of_status
 from mixedimg.typing import ColumnLike, Contrasts, Functions, TableLike
 
 
@@ -72,17 +69,8 @@ def _compile(text: str, table: Any, functions: Functions, *, mixed: bool, **opti
 def _fit(estimator: Estimator, y: Array, settings: Settings, earlier: Sequence[str]) -> Fit:
     """The result keeps the warnings for a report, after the ``earlier`` ones of its design."""
     solution = solve(estimator, settings, y[None], {}, Workers())
-    status = Status(int(solution.estimates.status[0]))
-    if status in NO_FIT:
-        raise ModelError(f"{estimator.design.response} cannot be fitted: {NO_FIT[status]}.")
     with recording() as said:
-        if status == Status.NOT_CONVERGED:
-            warn(
-                "The search stopped before it reached an optimum. Raise max_iter, or simplify the model.",
-                ConvergenceWarning,
-            )
-        elif solution.estimates.singular[0]:
-            warn("The fit is singular: a variance is at zero or a correlation at one.", SingularFitWarning)
+        warn_of_status(solution, Single())
     return Fit(replace(solution, warnings=(*earlier, *said)))
 
 
@@ -105,8 +93,9 @@ class LinearMixedModel:
         contrasts: Contrasts = None,
         correlation: CAR1 | None = None,
         functions: Functions = None,
+        subset: ColumnLike | None = None,
     ) -> None:
-        options = {"weights": weights, "contrasts": contrasts, "correlation": correlation}
+        options = {"weights": weights, "contrasts": contrasts, "correlation": correlation, "subset": subset}
         with recording() as self._warnings:
             design, self._y = _compile(formula, table, functions, mixed=True, **options)
             self._estimator = checked_estimator(design)
@@ -166,6 +155,7 @@ class LinearMixedModel:
         return f"<LinearMixedModel of {design.formula or 'matrices'} with {len(design.rows):,} rows>"
 
 
+@with_r_spellings
 @with_shared_options
 def lmer(
     formula: str,
@@ -179,6 +169,7 @@ def lmer(
     contrasts: Contrasts = None,
     correlation: CAR1 | None = None,
     functions: Functions = None,
+    subset: ColumnLike | None = None,
 ) -> Fit:
     """Fit a linear mixed model of one response.
 
@@ -188,11 +179,18 @@ def lmer(
         An R formula with lme4's random terms, such as ``"FA ~ Age + GRP + (Age | subject)"``.
     """
     model = LinearMixedModel(
-        formula, table, weights=weights, contrasts=contrasts, correlation=correlation, functions=functions
+        formula,
+        table,
+        weights=weights,
+        contrasts=contrasts,
+        correlation=correlation,
+        functions=functions,
+        subset=subset,
     )
     return model.fit(reml, method, tol, max_iter)
 
 
+@with_r_spellings
 @with_shared_options
 def lm(
     formula: str,
@@ -201,12 +199,15 @@ def lm(
     weights: ColumnLike | None = None,
     contrasts: Contrasts = None,
     functions: Functions = None,
+    subset: ColumnLike | None = None,
 ) -> Fit:
     """Fit by least squares.
 
     Every ``ddf`` gives n - p, but for ``"sandwich"``, which is HC2.
     """
     with recording() as said:
-        design, y = _compile(formula, table, functions, mixed=False, weights=weights, contrasts=contrasts)
+        design, y = _compile(
+            formula, table, functions, mixed=False, weights=weights, contrasts=contrasts, subset=subset
+        )
         estimator = checked_estimator(design)
     return _fit(estimator, y, Settings.choose(design), said)

@@ -7,16 +7,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from mixedimg._errors import (
-    ConvergenceWarning,
     DataError,
-    DataWarning,
-    ModelError,
-    RankWarning,
     listing,
     recorded,
     recording,
-    warn,
 )
+from mixedimg._r_spellings import with_r_spellings
 from mixedimg._shared_options import with_shared_options
 from mixedimg._types import PathLike
 from mixedimg.execution._workers import Workers
@@ -26,16 +22,13 @@ from mixedimg.formula._evaluate import Scope
 from mixedimg.formula._syntax import Node
 from mixedimg.io.images._matrix import Selection
 from mixedimg.io.images._paths import ScanSource, image_columns
-from mixedimg.io.images._space import Grid
 from mixedimg.io.tables._read import Table, as_table
 from mixedimg.lmm._fit import read_formula
 from mixedimg.lmm.estimation._estimator import Estimator, Settings
 from mixedimg.lmm.estimation._identify import checked_estimator
-from mixedimg.lmm.estimation._solution import Solution, solve
-from mixedimg.lmm.kernel._status import Status
+from mixedimg.lmm.estimation._solution import solve
 from mixedimg.lmm.results._maps import Maps
-from mixedimg.lmm.results._status import NO_FIT
-from mixedimg.study._describe import places, places_of
+from mixedimg.lmm.results._status import warn_of_status
 from mixedimg.study._regions import find_regions
 from mixedimg.study._scans import column_scans, given_scans, read_values, response_scans
 from mixedimg.typing import (
@@ -91,22 +84,6 @@ def prepare(
     )
 
 
-def _report(solution: Solution, space: Grid) -> None:
-    """One warning for each kind of trouble, with a count or the regions' names."""
-    status = solution.estimates.status
-    where = {kind: places_of(space, status == kind) for kind in Status if (status == kind).any()}
-    causes = "; ".join(f"at {where[kind]} {why}" for kind, why in NO_FIT.items() if kind in where)
-    one, several = (places(space, count).split()[1] for count in (1, 2))
-    if not solution.has_fit.any():
-        raise ModelError(f"No {one} can be fitted: {causes}.")
-    if causes:
-        warn(f"Some {several} have no fit and are NaN: {causes}. See the status map.", DataWarning)
-    if some := where.get(Status.RANK_DEFICIENT):
-        warn(f"At {some} the scans cannot estimate every coefficient; those are NaN.", RankWarning)
-    if some := where.get(Status.NOT_CONVERGED):
-        warn(f"At {some} the search stopped short of an optimum. See the status map.", ConvergenceWarning)
-
-
 def run(study: PreparedModel, settings: Settings, selection: Selection, workers: Workers) -> Maps:
     """Read the scans and fit them. The result keeps the warnings that the caller is recording."""
     design = study.estimator.design
@@ -114,10 +91,11 @@ def run(study: PreparedModel, settings: Settings, selection: Selection, workers:
     (responses, *others), space, digests = read_values(design, study.sources, study.transform, selection, workers)
     covariates = dict(zip(design.image_columns, others, strict=True))
     solution = solve(study.estimator, settings, responses, covariates, workers, digests=digests)
-    _report(solution, space)
+    warn_of_status(solution, space)
     return Maps(replace(solution, warnings=recorded()), space)
 
 
+@with_r_spellings
 @with_shared_options
 def lmer_maps(
     formula: str,
@@ -139,6 +117,7 @@ def lmer_maps(
     contrasts: Contrasts = None,
     correlation: CAR1 | None = None,
     functions: Functions = None,
+    subset: ColumnLike | None = None,
     n_jobs: int = -1,
     progress: bool = True,
     memory: MemorySize | None = None,
@@ -153,7 +132,7 @@ def lmer_maps(
         Its left side is a column of image paths, or only a label if ``images`` is given. A column of paths on
         the right side is a covariate that differs from voxel to voxel.
     """
-    options = {"weights": weights, "contrasts": contrasts, "correlation": correlation}
+    options = {"weights": weights, "contrasts": contrasts, "correlation": correlation, "subset": subset}
     with recording():
         study = prepare(formula, table, images, covariates, functions, mixed=True, **options)
         settings = Settings.choose(study.estimator.design, reml, method, tol, max_iter)
@@ -163,6 +142,7 @@ def lmer_maps(
         return run(study, settings, selection, Workers.choose(n_jobs, progress, memory, work_dir, client))
 
 
+@with_r_spellings
 @with_shared_options
 def lm_maps(
     formula: str,
@@ -179,6 +159,7 @@ def lm_maps(
     weights: ColumnLike | None = None,
     contrasts: Contrasts = None,
     functions: Functions = None,
+    subset: ColumnLike | None = None,
     n_jobs: int = -1,
     progress: bool = True,
     memory: MemorySize | None = None,
@@ -188,7 +169,15 @@ def lm_maps(
     """Fit by least squares at every voxel."""
     with recording():
         study = prepare(
-            formula, table, images, covariates, functions, mixed=False, weights=weights, contrasts=contrasts
+            formula,
+            table,
+            images,
+            covariates,
+            functions,
+            mixed=False,
+            weights=weights,
+            contrasts=contrasts,
+            subset=subset,
         )
         selection = Selection.choose(
             mask=mask, mesh=mesh, missing=missing, smooth=smooth, regions=regions, labels=labels

@@ -39,9 +39,11 @@ def places_of(space: Space, which: Array) -> str:
 
 def design_notes(design: Design) -> Iterator[str]:
     """What was left out of the model, and what was added to it."""
+    if design.subset is not None:
+        yield f"{counted(int(np.sum(~design.subset)), 'row')} outside the subset"
     if design.dropped:
         causes = listing(f"{name}: {count}" for name, count in design.dropped.items())
-        yield f"{counted(len(design.table) - len(design.rows), 'row')} left out for missing values ({causes})"
+        yield f"{counted(len(design.incomplete), 'row')} left out for missing values ({causes})"
     if design.fixed.aliased:
         yield f"Dropped as aliased: {listing(design.fixed.aliased, 30)}"
     if (design.weights != 1).any():
@@ -107,9 +109,9 @@ def describe_design(page: Page, design: Design, opening: Iterable[str]) -> None:
     if len(table := _design_table(design)):
         page.table("Variables", table, 100)
     if not design.dropped:
-        page.text("No scan was left out.")
+        page.text("No scan was left out." if design.subset is None else "No scan of the subset was left out.")
         return
-    positions = np.delete(np.arange(len(design.table)), design.rows)
+    positions = design.incomplete
     used = [
         name for name in dict.fromkeys([*design.dropped, *design.encoder.formula.columns()]) if name in design.table
     ]

@@ -203,6 +203,8 @@ def _transformed(response: Node, regions: pd.DataFrame, table: pd.DataFrame, fun
     if response.kind == "name":
         return regions
     if len(free := [name for name in dict.fromkeys(response.names()) if name not in table and name != "pi"]) != 1:
+        if (name := response.source[response.start : response.end]) in regions:
+            raise response.error(f"{name} is read as arithmetic. Put that name in backticks: `{name}`.")
         raise response.error("One name on the left, which is no column of the table, must stand for each region.")
     columns = {}
     for name, column in regions.items():
@@ -224,7 +226,7 @@ def _from_files(formula: Formula, table: Table, paths: list[Path], functions: Fu
     wanted |= set(filter(_SUMMARY.fullmatch, formula.response.names())) if not is_cbind(formula.response) else set()
     taken = {name: own for name in wanted for own in (_SPELT_OUT.get(name), name) if own in wide}
     frame = frame.assign(**{name: wide[own] for name, own in taken.items() if name not in frame})
-    if names_columns(formula.response, wide):
+    if names_columns(formula.response, wide) or (formula.response.kind == "name" and formula.response.value in wide):
         both = pd.concat([frame.drop(columns=wide.columns, errors="ignore"), wide], axis=1)
         regions = _own_columns(formula, both if is_cbind(formula.response) else wide, functions)
     else:

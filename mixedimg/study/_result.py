@@ -77,7 +77,7 @@ class ImageModelResult(ABC):
     def dropped(self) -> pd.Index:
         """The table's labels of the rows that were left out for missing values."""
         design = self._study.design
-        return design.table.index.delete(design.rows)
+        return design.table.index[design.incomplete]
 
     def _heading(self, *details: str) -> str:
         design = self._study.design

@@ -49,6 +49,7 @@ def encode_design(design: Design) -> tuple[dict[str, Any], dict[str, Array]]:
         "offset": design.offset,
         "weights": design.weights,
     }
+    arrays |= {} if design.subset is None else {"subset": design.subset}
     for k, grouping in enumerate(design.groupings):
         arrays |= {f"codes_{k}": grouping.codes, f"U_{k}": grouping.U}
     return content, arrays | ({} if serial is None else {"time": serial.time, "chain": serial.chain})
@@ -87,6 +88,7 @@ def decode_design(
         image_columns=tuple(content["image_columns"]),
         contrasts=_decode_contrasts(content["contrasts"]),
         functions=functions,
+        subset=arrays.get("subset"),
     )
     n = len(design.fixed.X)
     expected: dict[str, tuple[int, ...]] = {"rows": (n,), "offset": (n,)}

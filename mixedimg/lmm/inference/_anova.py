@@ -8,6 +8,7 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
+from scipy.linalg import null_space
 
 from mixedimg._errors import ModelError, RankWarning, choice, listing, warn
 from mixedimg._linalg import orthonormalise, regress
@@ -127,3 +128,20 @@ def _coefficients(X: Array, Y: Array) -> Array:
     """Of columns that ``X`` reproduces, with rounding noise made exactly zero."""
     B = regress(X, Y)[0]
     return np.where(np.abs(B) * np.linalg.norm(X, axis=0)[:, None] < 1e-8 * np.linalg.norm(Y, axis=0), 0.0, B)
+
+
+def droppable(design: Design) -> dict[str, Array]:
+    """The terms that no other contains, each with the rows that set it to zero."""
+    fixed = design.fixed
+    if design.formula is None:
+        return {term: np.eye(len(fixed.names))[fixed.terms()[term]] for term in _containing(design)}
+    terms = design.encoder.formula.fixed.terms
+    labels = [":".join(term) for term in terms if not any({*term} < {*other} for other in terms)]
+    if not fixed.aliased:
+        return {label: np.eye(len(fixed.names))[fixed.terms()[label]] for label in labels}
+    # A column that was dropped as aliased may take the place of the term's.
+    full = design.encoder.matrix(design.encoder.formula.fixed, design.rows)
+    spanned = np.hstack([np.eye(len(fixed.names)), fixed.aliases])
+    sources = np.array([full.terms[full.names.index(name)] for name in fixed.names + fixed.aliased])
+    found = {label: null_space(spanned[:, sources != label].T, rcond=1e-7).T for label in labels}
+    return {label: L for label, L in found.items() if len(L)}

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import DataWarning, counted, warn
+from mixedimg._errors import DataWarning, ModelError, counted, flag, warn
 from mixedimg._types import Array
 from mixedimg.formula._design import Design
+from mixedimg.formula._encoder import INTERCEPT
 from mixedimg.formula._levels import find_levels
-from mixedimg.lmm.estimation._effects import blups
-from mixedimg.lmm.estimation._solution import Solution
+from mixedimg.formula._terms import parse_formula
+from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference._wald import Precision
 
 
@@ -34,8 +37,10 @@ def fitted_rows(solution: Solution, rows: Array) -> NewRows:
     )
 
 
-def encode_rows(design: Design, table: pd.DataFrame, *, groups: bool, slopes: bool) -> NewRows:
+def encode_rows(design: Design, table: pd.DataFrame, *, groups: bool | Array, slopes: bool | Array) -> NewRows:
     """Encode a table. It needs the grouping columns only for ``groups``, the random ones only for ``slopes``.
+
+    Each of those may have a truth value for each factor.
 
     Covariates that are images count as zero.
     """
@@ -45,34 +50,81 @@ def encode_rows(design: Design, table: pd.DataFrame, *, groups: bool, slopes: bo
     X = design.fixed.reduce(matrix.values, matrix.names)
     if lost := int(np.sum(np.isnan(X).any(axis=1) & ~np.isnan(matrix.values).any(axis=1))):
         warn(f"The fitted rows cannot estimate {counted(lost, 'new row')}; the prediction there is NaN.", DataWarning)
-    U = np.zeros((len(rows), sum(len(grouping.names) for grouping in design.groupings)))
     codes = np.full((len(rows), len(design.groupings)), -1)
-    columns = [U[:, :0]]
+    columns = [X[:, :0]]
     for position, grouping in enumerate(design.groupings):
         bars = [bar for bar in encoder.formula.bars if bar.name == grouping.name]
-        if slopes:
+        if np.broadcast_to(slopes, codes.shape[1])[position]:
             columns += [encoder.matrix(bar.terms, rows).values for bar in bars]
-        if groups:
+        else:
+            columns.append(np.zeros((len(rows), len(grouping.names))))
+        if np.broadcast_to(groups, codes.shape[1])[position]:
             codes[:, position] = find_levels(grouping.name, grouping.levels, encoder.groups(bars[0], rows))
-    return NewRows(X=X, offset=encoder.offset(rows), U=np.hstack(columns) if slopes else U, codes=codes)
+    return NewRows(X=X, offset=encoder.offset(rows), U=np.hstack(columns), codes=codes)
+
+
+def _asked_columns(design: Design, text: str) -> Iterator[tuple[str, Sequence[str]]]:
+    """The factors that a name or some random terms ask for, each with the terms inside its bar."""
+    if "|" not in text:
+        yield (grouping := design.grouping(text.strip("`"))).name, grouping.sources
+        return
+    formula = parse_formula(f"` ` ~ {text.strip().removeprefix('~')}")
+    if formula.fixed.terms:
+        raise ModelError(f"random must hold only random terms, such as '(1 | site)', not {text!r}.")
+    for bar in formula.bars:
+        yield design.grouping(bar.name).name, [INTERCEPT] * bar.terms.intercept + list(map(":".join, bar.terms.terms))
+
+
+def random_columns(design: Design, random: Any) -> Array:
+    """Which random columns a prediction uses: all, none, those of some factors, or those of some random terms."""
+    columns = [(grouping.name, source) for grouping in design.groupings for source in grouping.sources]
+    texts = [random] if isinstance(random, str) else random
+    if not (isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts)):
+        return np.full(len(columns), flag("random", random))
+    asked = [(name, source) for text in texts for name, sources in _asked_columns(design, text) for source in sources]
+    if lacking := [pair for pair in asked if pair not in columns]:
+        raise ModelError("The model has no random effect of {1} for {0}.".format(*lacking[0]))
+    return np.array([column in asked for column in columns], bool)
+
+
+def rows_to_predict(solution: Solution, table: pd.DataFrame | Array, random: Any, *, observation: bool) -> NewRows:
+    """Those of a table, or some of the fit's own, with only the ``random`` effects that are asked for."""
+    design = solution.design
+    used, factor = random_columns(design, random), _factor_of_column(design)
+    some = np.bincount(factor, used, len(design.groupings)) > 0
+    if observation and (some[factor] & ~used).any():
+        raise ModelError("A prediction interval takes all of a factor's random effects, or none of them.")
+    if isinstance(table, pd.DataFrame):
+        rows = encode_rows(design, table, groups=some, slopes=some | observation)
+    else:
+        rows = fitted_rows(solution, table)
+    return rows._replace(U=np.where(used | observation, rows.U, 0.0), codes=np.where(some, rows.codes, -1))
 
 
 def _factor_of_column(design: Design) -> Array:
     return np.repeat(np.arange(len(design.groupings)), [len(grouping.names) for grouping in design.groupings])
 
 
-def predict(solution: Solution, new: NewRows) -> Array:
-    """The fixed part, plus the BLUPs of the levels that the fit knows."""
-    total = new.X @ solution.estimates.beta[0] + new.offset
-    if not solution.estimates.kept.all():
-        total[~Precision(solution.chunk(np.arange(1)), "satterthwaite").whiten(new.X[None])[1][0]] = np.nan
+def _predicted(new: NewRows, chunk: Chunk) -> list[Array]:
+    total = chunk.estimates.beta @ new.X.T + new.offset
+    if not chunk.estimates.kept.all():
+        total[~Precision(chunk, "satterthwaite").whiten(new.X[None])[1]] = np.nan
     if (new.codes >= 0).any():
-        factor = _factor_of_column(solution.design)
-        for position, effects in enumerate(blups(solution)):
+        factor = _factor_of_column(chunk.solution.design)
+        for position, effects in enumerate(chunk.blups()):
             codes = new.codes[:, position]
-            own = np.sum(new.U[:, factor == position] * np.nan_to_num(effects[0])[codes], axis=1)
-            total += np.where(codes >= 0, own, 0.0)
-    return np.asarray(total)
+            total += np.where(codes >= 0, np.sum(new.U[:, factor == position] * effects[:, codes], axis=2), 0.0)
+    return [total]
+
+
+def predict_voxels(solution: Solution, new: NewRows) -> Array:
+    """(voxels, rows): the fixed part, plus the BLUPs of the levels that the fit knows."""
+    return solution.collect(partial(_predicted, new), "Predicting", load=new.U.size + len(new.X))[0]
+
+
+def predict(solution: Solution, new: NewRows) -> Array:
+    """The same for one response."""
+    return np.array(predict_voxels(solution, new)[0])
 
 
 def prediction_error(solution: Solution, new: NewRows, weights: Array | None) -> tuple[Array, Array]:
@@ -84,19 +136,19 @@ def prediction_error(solution: Solution, new: NewRows, weights: Array | None) ->
     usable = np.isfinite(new.X).all(axis=1) & np.isfinite(new.U).all(axis=1)
     new = NewRows(*(np.where(usable.reshape(-1, *[1] * (part.ndim - 1)), part, 0) for part in new))
     theta, step = estimates.theta[0], 1e-6
-    variance = _relative_variance(solution, new, weights, theta)
+    variance = relative_variance(solution, new, weights, theta)
     # Differences along the covariance's own axes stay on the boundary where the estimate is on it.
     scale = np.sqrt(np.maximum(np.diagonal(estimates.covariance[0]), 1e-300))
     spreads, axes = np.linalg.eigh(estimates.covariance[0] / np.outer(scale, scale))
     wobble = np.zeros(len(variance))
     with np.errstate(divide="ignore", invalid="ignore"):
         for shift in (scale[:, None] * axes * np.sqrt(np.maximum(spreads, 0.0))).T[spreads > 1e-12]:
-            moved = _relative_variance(solution, new, weights, theta + step * shift[:-1])
+            moved = relative_variance(solution, new, weights, theta + step * shift[:-1])
             wobble += (np.log(moved / variance) / step + shift[-1]) ** 2
         return np.where(usable, estimates.sigma[0] * np.sqrt(variance), np.nan), np.where(usable, 2.0 / wobble, np.nan)
 
 
-def _relative_variance(solution: Solution, new: NewRows, weights: Array | None, theta: Array) -> Array:
+def relative_variance(solution: Solution, new: NewRows, weights: Array | None, theta: Array) -> Array:
     """The mean squared error of prediction over ``sigma^2``, as if ``theta`` were known (Henderson 1975).
 
     With ``v`` the covariance of the data with a row's random part, it is ``z'Psi z + x'Phi x - v'P v -

@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from mixedimg._errors import MixedimgError, ModelError, recording, warn_unused
+from mixedimg._r_spellings import with_r_spellings
 from mixedimg._types import Array, PathLike
 from mixedimg.formula._evaluate import get_column
 from mixedimg.inference._corrected_test import CorrectedTest
@@ -19,9 +20,11 @@ from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.io.images._map_values import is_map, nearest, values_of
 from mixedimg.io.images._space import Grid, Meaning, Regions
 from mixedimg.io.saved._export import Entry, export_maps
+from mixedimg.io.tables._read import as_table
 from mixedimg.lmm.estimation._covariance import distinct
 from mixedimg.lmm.estimation._effects import blup_errors, blups
 from mixedimg.lmm.estimation._solution import Solution
+from mixedimg.lmm.inference._predict import predict_voxels, rows_to_predict
 from mixedimg.lmm.inference._scan_residuals import scan_residuals
 from mixedimg.lmm.inference._wald import estimable_coefficients
 from mixedimg.lmm.kernel._status import Status
@@ -42,7 +45,7 @@ from mixedimg.lmm.results._summary import heading
 from mixedimg.report._page import report_path
 from mixedimg.report._summary import Summary
 from mixedimg.study._describe import design_notes, places, places_of
-from mixedimg.typing import HypothesisLike, ImageLike, Map, Voxel
+from mixedimg.typing import HypothesisLike, ImageLike, Map, TableLike, Voxel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -64,8 +67,8 @@ class Maps(Result):
     def __repr__(self) -> str:
         return f"<Maps of {self.formula} at {places(self._space, len(self._solution.has_fit))}>"
 
-    def _of(self, solution: Solution) -> Maps:
-        return Maps(solution, self._space)
+    def _of(self, solution: Solution) -> Self:
+        return type(self)(solution, self._space)
 
     @property
     def status(self) -> Map:
@@ -130,6 +133,15 @@ class Maps(Result):
     def ranef_se(self, *, given_beta: bool = False) -> dict[str, dict[str, Map]]:
         """The standard errors of :meth:`ranef`; see :meth:`Fit.ranef_cov`."""
         return self._per_level(blup_errors(self._solution, given_beta))
+
+    @with_r_spellings
+    def predict(self, new: TableLike, *, random: bool | str | Sequence[str] = True) -> Map:
+        """A map for each row of a table, stacked like the subjects of :meth:`ranef`; see :meth:`Fit.predict`."""
+        if self._solution.covariates:
+            raise ModelError("New rows have no values of the image covariates. Predict at one voxel, with at().")
+        table = as_table(new).frame
+        rows = rows_to_predict(self._solution, table, random, observation=False)
+        return self._space.wrap(predict_voxels(self._solution, rows), meaning=Meaning(labels=table.index))
 
     def scan_residuals(self) -> pd.DataFrame:
         """How well each scan fits, from its scaled residuals at up to 20,000 evenly spread voxels.

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
 from mixedimg._distributions import t_quantile
 from mixedimg._errors import ModelError, choice, flag, recording, require_count, require_level, warn_unused
+from mixedimg._r_spellings import with_r_spellings
 from mixedimg._types import Array, PathLike
 from mixedimg.formula._compile import weight_values
 from mixedimg.formula._design import Grouping
@@ -22,7 +23,8 @@ from mixedimg.lmm.aging._groups import ranef_by_figure
 from mixedimg.lmm.estimation._effects import blup_covariances, blup_errors, blups
 from mixedimg.lmm.estimation._solution import Solution
 from mixedimg.lmm.inference._compare import simulate
-from mixedimg.lmm.inference._predict import encode_rows, fitted_rows, predict, prediction_error
+from mixedimg.lmm.inference._influence import leverages
+from mixedimg.lmm.inference._predict import predict, prediction_error, rows_to_predict
 from mixedimg.lmm.inference._wald import estimable_coefficients, precision
 from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.results._export import as_tests, uncorrected
@@ -50,8 +52,8 @@ class Fit(Result):
     def __repr__(self) -> str:
         return f"<Fit of {self.formula or 'matrices'} to {self.nobs:,} rows>"
 
-    def _of(self, solution: Solution) -> Fit:
-        return Fit(solution)
+    def _of(self, solution: Solution) -> Self:
+        return type(self)(solution)
 
     @property
     def status(self) -> Status:
@@ -97,6 +99,7 @@ class Fit(Result):
         seen = [np.unique(grouping.codes[self._rows]) for grouping in groupings]
         return [(g, g.levels[codes], part[0, codes]) for g, codes, part in zip(groupings, seen, values, strict=True)]
 
+    @with_r_spellings
     def ranef(self) -> dict[str, pd.DataFrame]:
         """The BLUPs: for each grouping factor, a DataFrame with a row for each level."""
         found = self._by_level(blups(self._solution))
@@ -127,6 +130,7 @@ class Fit(Result):
             found[name] = summed.reindex(columns=columns, fill_value=0.0) + fixed.reindex(columns, fill_value=0.0)
         return found
 
+    @with_r_spellings
     def confint(
         self,
         level: float = 0.95,
@@ -179,11 +183,16 @@ class Fit(Result):
             return residuals
         return residuals * np.sqrt(self._solution.design.weights[self._rows]) / self.sigma
 
+    def leverage(self) -> pd.Series:
+        """How much each row's fitted value follows its own response, from 0 to 1: lme4's ``hatvalues``."""
+        return pd.Series(leverages(self._solution, self._rows), self._index, name="leverage")
+
+    @with_r_spellings
     def predict(
         self,
         new: TableLike | None = None,
         *,
-        random: bool = True,
+        random: bool | str | Sequence[str] = True,
         interval: str | None = None,
         level: float = 0.95,
         weights: ColumnLike | None = None,
@@ -196,7 +205,8 @@ class Fit(Result):
             A table or its path; by default the rows in use. A row with a missing value gives NaN, and an
             unknown level of a fixed factor is an error.
         random
-            Whether to add the BLUPs. A level that the fit has not seen gets none: the population's line.
+            Whether to add the BLUPs; or those to add, by their factors' names or as random terms such as
+            ``"(1 | site)"``. A level that the fit has not seen gets none: the population's line.
         interval
             ``"confidence"`` covers the predicted mean. ``"prediction"`` covers a new observation, with its
             residual and the random effects of any level that is new or left out by ``random=False``.
@@ -210,16 +220,13 @@ class Fit(Result):
         observation = (
             interval is not None and choice("interval", interval, ["confidence", "prediction"]) == "prediction"
         )
-        random = flag("random", random)
         warn_unused({"weights": weights is not None and not observation}, "without interval='prediction'")
         if new is None:
             table = design.table.iloc[design.rows[self._rows]]
-            rows = fitted_rows(solution, self._rows)
-            rows = rows if random else rows._replace(codes=np.full_like(rows.codes, -1))
             weights = design.weights[self._rows] if weights is None else weights
         else:
             table = as_table(new).frame
-            rows = encode_rows(design, table, groups=random, slopes=random or observation)
+        rows = rows_to_predict(solution, self._rows if new is None else table, random, observation=observation)
         fit = predict(solution, rows)
         if interval is None:
             return pd.Series(fit, table.index, name="fit")
@@ -229,6 +236,7 @@ class Fit(Result):
         se, margin = se + 0.0 * fit, t_quantile(level, df) * se
         return pd.DataFrame({"fit": fit, "se": se, "df": df, "lower": fit - margin, "upper": fit + margin}, table.index)
 
+    @with_r_spellings
     def simulate(self, n: int = 1, *, seed: int | None = None) -> pd.DataFrame:
         """``n`` simulated responses as columns, each with new random effects and new residuals."""
         require_count("n", n)

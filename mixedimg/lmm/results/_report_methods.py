@@ -76,7 +76,9 @@ def describe_methods(
             f"{design.serial.group_name}."
         )
     sentences += ["Scans were weighted."] if (design.weights != 1).any() else []
-    if lost := len(design.table) - len(design.rows):
+    if design.subset is not None:
+        sentences.append(f"They were a chosen subset of {len(design.table):,} scans.")
+    if lost := len(design.incomplete):
         sentences.append(f"{counted(lost, 'further scan')} lacked a value that the model needs and had been left out.")
     if incomplete := int(np.sum(solution.has_fit & (estimates.nobs < len(design.rows)))):
         marker = "" if settings.missing is None else f" (a value of {settings.missing:g} counted as missing)"

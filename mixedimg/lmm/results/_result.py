@@ -5,27 +5,28 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mixedimg._errors import FormulaWarning, ModelError, choice, recording, require_count, warn
+from mixedimg._errors import FormulaWarning, ModelError, recording, warn
+from mixedimg._r_spellings import with_r_spellings
 from mixedimg._types import Array, PathLike
 from mixedimg.formula._conditions import conditions
 from mixedimg.formula._hypothesis import MATRIX_LABEL, read_hypothesis
 from mixedimg.inference._hypothesis_test import HypothesisTest
-from mixedimg.io.images._space import Single, Space
-from mixedimg.io.saved._space import encode_space
+from mixedimg.io.images._space import Meaning, Single, Space
 from mixedimg.lmm.aging._fit import Request, delta_age
 from mixedimg.lmm.aging._groups import regress_ranef
 from mixedimg.lmm.aging._result import DeltaAge
 from mixedimg.lmm.estimation._effects import variances
 from mixedimg.lmm.estimation._saving import save_solution
 from mixedimg.lmm.estimation._solution import Chunk, Solution
+from mixedimg.lmm.estimation._update import update
 from mixedimg.lmm.inference import _compare
-from mixedimg.lmm.inference._anova import anova_type, direction, follows_gaps, term_hypotheses
+from mixedimg.lmm.inference._anova import anova_type, direction, droppable, follows_gaps, term_hypotheses
 from mixedimg.lmm.inference._effect_sizes import effect_scale
 from mixedimg.lmm.inference._emmeans import MarginalMeans
 from mixedimg.lmm.inference._hypothesis_tests import (
@@ -37,9 +38,11 @@ from mixedimg.lmm.inference._hypothesis_tests import (
     t_tests,
     tabulate,
 )
+from mixedimg.lmm.inference._influence import cooks_distances
 from mixedimg.lmm.inference._wald import DDF, Restriction, ddf_method, fixed_rows, joint_restriction, wald_tests
 from mixedimg.lmm.kernel._status import Status
-from mixedimg.typing import ColumnLike, HypothesisLike, NumberOrMap, ScansLike, TableLike
+from mixedimg.lmm.results._status import warn_of_status
+from mixedimg.typing import ColumnLike, HypothesisLike, Map, NumberOrMap, ScansLike, TableLike
 
 
 class Result(ABC):
@@ -62,7 +65,7 @@ class Result(ABC):
     def dropped(self) -> pd.Index:
         """The table's labels of the rows that were left out for missing values."""
         design = self._solution.design
-        return design.table.index.delete(design.rows)
+        return design.table.index[design.incomplete]
 
     def _deviance(self) -> Array:
         solution, estimates = self._solution, self._solution.estimates
@@ -129,6 +132,7 @@ class Result(ABC):
         key = ddf_method(self._solution.design, self._solution.settings, ddf)
         return key, DDF[key] if self._solution.design.groupings or key == "sandwich" else "least squares"
 
+    @with_r_spellings
     def test(self, hypothesis: HypothesisLike, d: ArrayLike | None = None, *, ddf: str | None = None) -> HypothesisTest:
         """Test ``L beta = d``: by t if that is one equation, and by F if several.
 
@@ -238,6 +242,48 @@ class Result(ABC):
             tests = [test._holding_at(conditions(design, {test.hypothesis}, averaging_factors=True)) for test in tests]
         return tabulate(tests, pd.Index(list(terms)), F_COLUMNS, self._space)
 
+    def drop1(self, ddf: str | None = None) -> pd.DataFrame | dict[Hashable, HypothesisTest]:
+        """The F test for dropping each term that is in no interaction of the model, as in lmerTest.
+
+        The result has the form of :meth:`anova`.
+        """
+        terms = droppable(self._solution.design)
+        restrictions = [(term, joint_restriction(self._solution, L, np.zeros(len(L)))) for term, L in terms.items()]
+        tests = self._test_restrictions(restrictions, ddf) if terms else []
+        return tabulate(tests, pd.Index(list(terms)), F_COLUMNS, self._space)
+
+    @with_r_spellings
+    def update(self, formula: str | None = None, *, reml: bool | None = None, subset: ColumnLike | None = None) -> Self:
+        """Fit a changed model to the same table or scans, which are not read again.
+
+        Parameters
+        ----------
+        formula
+            A formula in which a dot stands for that side of this one: ``". ~ . - GRP"``, ``". ~ . + (1 | site)"``.
+        reml, subset
+            As for :func:`lmer`; by default as in this fit, like its other options. Scans that this fit left out stay
+            out.
+        """
+        with recording() as said:
+            maps = not isinstance(self._space, Single)
+            solution = update(self._solution, formula, maps=maps, reml=reml, subset=subset)
+            warn_of_status(solution, self._space)
+        return self._of(replace(solution, warnings=tuple(said)))
+
+    def cooks_distance(self, group: str | None = None) -> pd.Series | Map:
+        """How far the fixed effects move if a subject is left out, as ``cooks.distance(influence(m, group))`` has it.
+
+        The model is fitted again without each level of ``group``, by default the factor with most levels; for least
+        squares, without each row. The result is a Series by level, or a map for each level as in :meth:`Maps.ranef`.
+        """
+        design = self._solution.design
+        grouping = design.grouping(group) if design.groupings or group else None
+        codes, levels = (grouping.codes, grouping.levels) if grouping else (np.arange(len(design.rows)), design.index)
+        distances = cooks_distances(self._solution, codes)
+        if isinstance(self._space, Single):
+            return pd.Series(distances[0], levels, name="cooks_distance")
+        return self._space.wrap(distances, meaning=Meaning(labels=levels))
+
     def ranova(self) -> pd.DataFrame | dict[Hashable, HypothesisTest]:
         """The likelihood-ratio test for dropping each random effect, allowing for the boundary at zero.
 
@@ -254,6 +300,7 @@ class Result(ABC):
     def _means(self, specs: Any, by: Any, at: Any, slope: str | None, ddf: str | None, level: float) -> MarginalMeans:
         return MarginalMeans(self._solution, self._space, specs, by, at, slope, ddf, level)
 
+    @with_r_spellings
     def emmeans(
         self,
         specs: str | Sequence[str] | None = None,
@@ -281,6 +328,7 @@ class Result(ABC):
         """
         return self._means(specs, by, at, None, ddf, level)
 
+    @with_r_spellings
     def emtrends(
         self,
         specs: str | Sequence[str] | None,
@@ -389,7 +437,7 @@ class Result(ABC):
         return self._of(regress_ranef(self._solution, terms, effect, group))
 
     @abstractmethod
-    def _of(self, solution: Solution) -> Result:
+    def _of(self, solution: Solution) -> Self:
         """The result of another solution for the same voxels."""
 
     def _variance_parameters(self) -> dict[str, Array]:
@@ -409,46 +457,3 @@ class Result(ABC):
             tests, but gives no BLUPs, residuals or comparisons.
         """
         save_solution(self._solution, self._space, folder, overwrite=overwrite, responses=responses)
-
-
-def anova(
-    smaller: Result, larger: Result, *, method: str | None = None, resamples: int = 1000, seed: int | None = None
-) -> HypothesisTest:
-    """Test a model against one that contains it, for one response or at every voxel.
-
-    Parameters
-    ----------
-    smaller, larger
-        Two results for the same rows, in either order.
-    method
-        ``"likelihood-ratio"`` refits by ML unless both are REML fits with the same fixed effects. If the
-        smaller model sets a variance to zero, its p-value comes from the equal mixture of two chi-squares.
-        ``"kenward-roger"`` is the F test of fixed effects. ``"bootstrap"``, for one response, simulates the
-        likelihood ratio under the smaller model. If none is named it is the likelihood ratio, but where the models
-        differ in their fixed effects alone, :meth:`HypothesisTest.correct` rests on the pooled sandwich's F test.
-    resamples, seed
-        The size and the seed of the bootstrap.
-    """
-    method = None if method is None else choice("method", method, ["likelihood-ratio", "kenward-roger", "bootstrap"])
-    if not (isinstance(smaller, Result) and isinstance(larger, Result)):
-        raise ModelError("anova compares two fitted results. For the terms of one, call its own anova().")
-    small, large = sorted((smaller._solution, larger._solution), key=lambda s: s.estimator.p + s.covariance.size)
-    form, masks = encode_space(smaller._space)
-    other_form, other_masks = encode_space(larger._space)
-    if form | {"format": None} != other_form | {"format": None} or not np.array_equal(
-        masks.get("mask", 0), other_masks.get("mask", 0)
-    ):
-        raise ModelError("The two results do not cover the same voxels; fit both to the same scans with one mask.")
-    _compare.require_same_data(small, large)
-    _compare.require_difference(small, large)
-    label = " against ".join(solution.design.formula or "matrices" for solution in (small, large))
-    if method == "kenward-roger":
-        return _compare.kenward_roger(small, large, label, larger._space)
-    if method != "bootstrap":
-        test = _compare.likelihood_ratio(small, large, label, larger._space)
-        restriction = _compare.lacking_effects(small, large) if method is None else None
-        return test if restriction is None else by_default(test, FittedRestriction(large, restriction))
-    if not isinstance(larger._space, Single):
-        raise ModelError("The bootstrap is for one response. Use it on maps.at(voxel), or use 'kenward-roger'.")
-    require_count("resamples", resamples)
-    return _compare.likelihood_ratio(small, large, label, larger._space, resamples, seed)

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from mixedimg._errors import ConvergenceWarning, DataWarning, ModelError, RankWarning, SingularFitWarning, warn
 from mixedimg._types import Array
+from mixedimg.io.images._space import Grid, Space
+from mixedimg.lmm.estimation._solution import Solution
 from mixedimg.lmm.kernel._status import Status
 from mixedimg.report._summary import TextTable
+from mixedimg.study._describe import places, places_of
 
 NO_FIT = {
     Status.TOO_FEW_SCANS: "its rows are too few to identify the model",
@@ -22,3 +26,40 @@ def status_table(status: Array, title: str) -> TextTable:
         for one in list(Status)[1:]
     ]
     return TextTable(title, [["Status", "Count", "Share"], *rows])
+
+
+def _of_maps(solution: Solution, space: Grid) -> None:
+    """One warning for each kind of trouble, with a count or the regions' names."""
+    status = solution.estimates.status
+    where = {kind: places_of(space, status == kind) for kind in Status if (status == kind).any()}
+    causes = "; ".join(f"at {where[kind]} {why}" for kind, why in NO_FIT.items() if kind in where)
+    one, several = (places(space, count).split()[1] for count in (1, 2))
+    if not solution.has_fit.any():
+        raise ModelError(f"No {one} can be fitted: {causes}.")
+    if causes:
+        warn(f"Some {several} have no fit and are NaN: {causes}. See the status map.", DataWarning)
+    if some := where.get(Status.RANK_DEFICIENT):
+        warn(f"At {some} the scans cannot estimate every coefficient; those are NaN.", RankWarning)
+    if some := where.get(Status.NOT_CONVERGED):
+        warn(f"At {some} the search stopped short of an optimum. See the status map.", ConvergenceWarning)
+
+
+def _of_one(solution: Solution) -> None:
+    status = Status(int(solution.estimates.status[0]))
+    if status in NO_FIT:
+        raise ModelError(f"{solution.design.response} cannot be fitted: {NO_FIT[status]}.")
+    if status == Status.NOT_CONVERGED:
+        warn(
+            "The search stopped before it reached an optimum. Raise max_iter, or simplify the model.",
+            ConvergenceWarning,
+        )
+    elif solution.estimates.singular[0]:
+        warn("The fit is singular: a variance is at zero or a correlation at one.", SingularFitWarning)
+
+
+def warn_of_status(solution: Solution, space: Space) -> None:
+    """Say how a new fit ended, if not well. It is an error if nothing could be fitted."""
+    if isinstance(space, Grid):
+        _of_maps(solution, space)
+    else:
+        _of_one(solution)

@@ -1,0 +1,49 @@
+"""How much each row, and each subject, pulls the fit toward itself."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+
+from mixedimg._errors import ModelError
+from mixedimg._types import Array
+from mixedimg.lmm.estimation._estimator import OrthonormalBasis
+from mixedimg.lmm.estimation._solution import Chunk, Solution
+from mixedimg.lmm.inference._predict import fitted_rows, relative_variance
+from mixedimg.lmm.inference._wald import Precision
+from mixedimg.lmm.kernel._status import Status
+
+
+def leverages(solution: Solution, rows: Array) -> Array:
+    """Of some rows of one response. The variance of a fitted value's error is its leverage times the residual's."""
+    if solution.design.serial is not None:
+        raise ModelError("Under a serial correlation the fitted values have no such leverages; use cooks_distance().")
+    variance = relative_variance(solution, fitted_rows(solution, rows), None, solution.estimates.theta[0])
+    return np.asarray(variance * solution.design.weights[rows])
+
+
+def _distances(codes: Array, chunk: Chunk) -> list[Array]:
+    """Each voxel is fitted again without each level, as so many voxels with gaps."""
+    solution, count = chunk.solution, codes.max() + 1
+    whitener = Precision(chunk, "satterthwaite").moments.whitener
+    Y, found = chunk.responses(), np.full((len(chunk.voxels), count), np.nan)
+    for v, estimates in enumerate(zip(chunk.estimates.beta, chunk.estimates.sigma, chunk.estimates.kept, strict=True)):
+        beta, sigma, kept = estimates
+        basis = OrthonormalBasis(*(part[v : v + 1] for part in chunk.basis)) if chunk.covariates else chunk.basis
+        to_errors = np.linalg.pinv(whitener[v].T) @ basis.R[0] / sigma
+        levels = np.unique(codes[chunk.present[v]])
+        for some in np.array_split(levels, -(-len(levels) // solution.chunk_size(0))):
+            present = chunk.present[v] & (codes != some[:, None])
+            fits = solution.estimator.fit(basis, np.broadcast_to(Y[v], present.shape), present, solution.settings)
+            whole = (fits.status < Status.TOO_FEW_SCANS) & (fits.kept == kept).all(axis=1)
+            found[v, some] = np.where(whole, np.sum(((fits.beta - beta) @ to_errors.T) ** 2, axis=1), np.nan)
+        p = kept.sum()
+        found[v] *= (1.0 - p / len(levels) if solution.design.groupings and len(levels) > p else 1.0) / p
+    return [found]
+
+
+def cooks_distances(solution: Solution, codes: Array) -> Array:
+    """(voxels, levels), with lme4's scale. It is NaN for a level without which some coefficient has no estimate."""
+    solution.require_responses()
+    return solution.collect(partial(_distances, codes), "Leaving each out", load=len(codes) * (codes.max() + 1) // 8)[0]
