@@ -65,7 +65,7 @@ def test_a_work_folder_that_was_asked_for_stays():
 def test_a_new_result_leaves_nothing_stale():
     assert [fit(), main(["delta-age", "out", "Days"])] == [0, 0]
     assert fit("--overwrite", formula=NUMBERS) == 0
-    assert {path.name[:6] for path in Path("out").iterdir()} == {"arrays", "manife"}
+    assert {path.name[:6] for path in Path("out").iterdir()} == {"arrays", "manife", "tables"}
 
 
 def test_delta_age_replaces_only_its_own(sleep, responses):

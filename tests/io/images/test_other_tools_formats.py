@@ -99,7 +99,7 @@ def test_parcellated_cifti(table):
     cortex = cifti2.BrainModelAxis.from_mask(np.ones(6), name="cortex_left")
 
     def write(name, values, names):
-        parcels = cifti2.ParcelsAxis.from_brain_models(zip(names, (cortex[:2], cortex[2:]), strict=True))
+        parcels = cifti2.ParcelsAxis.from_brain_models(list(zip(names, (cortex[:2], cortex[2:]), strict=True)))
         cifti2.Cifti2Image(np.array([values]), (cifti2.ScalarAxis(["x"]), parcels)).to_filename(name)
         return parcels
 

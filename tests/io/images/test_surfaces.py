@@ -42,7 +42,7 @@ def test_clusters_on_a_mesh(tmp_path, form):
         assert row["voxels"] < 20
         assert [row["x"], row["y"]] == points[row["peak"], :2].tolist()
     assert "E = 1" in corrected.description
-    assert maps.report(tmp_path / "r.html", corrected).read_text(encoding="utf-8").count("<img") == 2
+    assert maps.report(tmp_path / "r.html", corrected).read_text(encoding="utf-8").count("<img") == 3
     with pytest.raises(mi.MixedimgError, match="mesh="):
         mi.lm_maps("y ~ 1", TABLE, images=mesh if form != "arrays" else images, smooth=4, missing=0)
 

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from matplotlib.collections import LineCollection
 
 import mixedimg as mi
 
@@ -21,7 +22,7 @@ def test_trajectories_show_subjects_and_groups_and_keep_labels_literal(sleep):
     figure = fit.plot_trajectories("Days", color="GRP")
     figure.canvas.draw()
     ax = figure.axes[0]
-    assert sum(len(lines.get_segments()) for lines in ax.collections[1::2]) == 18
+    assert sum(len(lines.get_segments()) for lines in ax.collections if isinstance(lines, LineCollection)) == 18
     assert len(ax.lines) == 3
     assert ax.lines[0].get_ydata()[0] == pytest.approx(fit.fixef()["(Intercept)"])
     assert len(fit.plot_trajectories("Days", color="ph").axes[0].lines) == 1

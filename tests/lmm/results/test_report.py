@@ -44,7 +44,7 @@ def test_the_report_is_whole_and_keeps_text_as_text(maps, tmp_path):
     )
     assert not {"b", "script", "link"} & set(page.tags)
     assert all(link.startswith(("#", "data:image/png")) for link in page.links)
-    assert page.tags.count("img") == 4  # the scans, two maps, and the peak of the one effect
+    assert page.tags.count("img") == 6  # the scans, two maps with their effect sizes, and the peak of the one effect
     for text in (
         f"GRP{NAME}", f"{NAME} 100%", "Scans left out", "Scans that stand out", "singular", "Nothing is significant",
         "99 sign flips of the scores of 24 subjects", "Smith SM, Nichols TE (2009)",
@@ -95,7 +95,7 @@ def test_other_forms_and_least_squares(sleep, responses, tmp_path, form):
         "sheet": responses.reshape(-1, 2, 3),
     }
     page = Parsed(mi.lm_maps("y ~ ph + GRP", sleep, images=images[form]).report(tmp_path / "r.html", "ph"))
-    assert page.tags.count("img") == 3
+    assert page.tags.count("img") == 4
     assert "by least squares" in page.text
 
 
