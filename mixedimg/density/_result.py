@@ -227,7 +227,7 @@ class DensityRegression(ImageModelResult):
             rows[term] = [np.nan] * 5
             with suppress(ModelError):  # each test says its reason when it is asked for by itself
                 test = self.test(term, se=se)
-                rows[term][:4] = test.num_df, test.df, test.stat ** (2 if test.kind == "t" else 1), test.p
+                rows[term][:4] = test.num_df, test.df, test._vector("stat")[0] ** (2 if test.kind == "t" else 1), test.p
             rows[term][4] = np.exp(self._mean_log_p(term, se))
         return pd.DataFrame(list(rows.values()), list(rows), ["num_df", "den_df", "stat", "p", "p_mean"])
 

@@ -140,7 +140,7 @@ def _rank(x: Value, *, ties_method: Value | None = None, state: Learnt) -> Value
     values = np.where(x.codes < 0, np.nan, x.codes) if isinstance(x, Factor) else as_numbers(x)
     known = state.setdefault("sorted", np.sort(np.atleast_2d(values)))
     pairs = list(zip(known, np.atleast_2d(values), strict=True))
-    low, high = (np.array([np.searchsorted(*pair, side) for pair in pairs]) for side in ("left", "right"))  # type: ignore[call-overload]
+    low, high = (np.array([np.searchsorted(*pair, side) for pair in pairs]) for side in ("left", "right"))
     ranks = {"average": 0.5 * (low + 1 + high), "min": low + 1, "max": high}[method]
     return np.where(np.isnan(values), np.nan, ranks.reshape(values.shape))
 

@@ -6,6 +6,7 @@ import fnmatch
 import glob
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -87,7 +88,8 @@ def _matching(pattern: str, table: pd.DataFrame, formula: Formula) -> list[str]:
 
 
 def _own_columns(formula: Formula, table: pd.DataFrame, functions: Functions) -> pd.DataFrame:
-    scope, columns = Scope(table, dict(functions or {})), {}
+    scope = Scope(table, dict(functions or {}))
+    columns: dict[str, Any] = {}
     for label, node in measures(formula.response).items():
         if names_columns(node, table):
             columns |= {name: from_column(table[name]) for name in _matching(node.value, table, formula)}
@@ -240,7 +242,9 @@ def _from_files(formula: Formula, table: Table, paths: list[Path], functions: Fu
 def find_regions(formula: Formula, table: Table, images: Any, functions: Functions) -> Found:
     """Make a DataFrame of regions, in the table's rows, of whatever stands for one. Other scans stay as they are."""
     frame = table.frame
-    patterns = [images] if isinstance(images, str) else images if isinstance(images, list | tuple) else [None]
+    patterns: Sequence[Any] = (
+        [images] if isinstance(images, str) else images if isinstance(images, list | tuple) else [None]
+    )
     if images is None and names_columns(formula.response, frame):
         found = Found(table, _own_columns(formula, frame, functions))
     elif paths := _table_files(images, frame):

@@ -68,9 +68,8 @@ def decode_space(content: dict[str, Any], arrays: Mapping[str, Array], budget: B
         )
     elif kind == "hemispheres":
         masks = np.split(mask, [content["sides"][0]["n_vertices"]])
-        space = BothSides.of(
-            *(decode_space(side, {"mask": own}, budget) for side, own in zip(content["sides"], masks, strict=True))
-        )  # type: ignore[arg-type]
+        sides = [decode_space(side, {"mask": own}, budget) for side, own in zip(content["sides"], masks, strict=True)]
+        space = BothSides.of(*sides)  # type: ignore[arg-type]
     elif kind == "greyordinates":
         shape = content["volume_shape"] and tuple(content["volume_shape"])
         space = Greyordinates(

@@ -98,7 +98,7 @@ class _ScoreSplitter:
         """The numbers that are held for one voxel."""
         n, p = self.blocks.design.fixed.X.shape
         sums = (1 + self.k * self.null) * self.rank * self.blocks.count
-        return max(sums // 2, n * (1 + self.rank) * (1 if self.common else p))
+        return int(max(sums // 2, n * (1 + self.rank) * (1 if self.common else p)))
 
     def _turn(self, chunk: Chunk) -> _Turned:
         X = self.blocks.widened(chunk.X)

@@ -24,4 +24,4 @@ class Sums(NamedTuple):
 def new_sums(w: int, s: int) -> Sums:
     """Allocate the sums of one thread."""
     shapes = (w, w), (w, w), (w, w), (w,), (s, w, w), (s,), (s, s), (s, s)
-    return Sums(*(np.zeros(shape) for shape in shapes), complete=np.ones(1, bool))
+    return Sums(*(np.zeros(shape) for shape in shapes), complete=np.ones(1, bool))  # type: ignore[misc]

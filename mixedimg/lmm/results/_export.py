@@ -140,8 +140,8 @@ def effect_entries(maps: Result, tests: Sequence[HypothesisTest | CorrectedTest]
     for test in dict.fromkeys(map(uncorrected, tests)):
         if (scale := effect_scale(solution, test, parts)) is not None and test._signed is not None:
             details = _subject(test) | {"field": "effect size"}
-            values = partial(np.multiply, test._signed._vector("estimate"), scale)
-            yield Entry(label=f"{test._name} effect size", details=details, values=values)
+            sizes = partial(np.multiply, test._signed._vector("estimate"), scale)
+            yield Entry(label=f"{test._name} effect size", details=details, values=sizes)
     for name, values in intraclass(solution.design, parts).items():
         yield Entry(label=name, details={"parameter": name, "field": "value"}, values=values.copy)
 

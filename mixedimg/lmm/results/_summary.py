@@ -36,7 +36,7 @@ def _random_effects(fit: Result) -> TextTable:
     rows = [
         ["Groups", "Name", "Variance", "Std.Dev.", "Corr"],
         *rows,
-        ["Residual", "", f"{fit.sigma**2:.5g}", f"{fit.sigma:.5g}", ""],
+        ["Residual", "", f"{fit._solution.estimates.sigma[0] ** 2:.5g}", f"{fit.sigma:.5g}", ""],
     ]
     width = max(len(row[-1]) for row in rows[1:])
     return TextTable(

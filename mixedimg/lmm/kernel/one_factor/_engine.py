@@ -30,7 +30,7 @@ class OneFactor(NamedTuple):
 
     rows: Subjects
     terms: Terms
-    count: int  # of subjects
+    n_subjects: int
 
 
 def new_one_factor(seating: Seating, U: Array, pairs: Array, w: int) -> OneFactor:
@@ -38,7 +38,7 @@ def new_one_factor(seating: Seating, U: Array, pairs: Array, w: int) -> OneFacto
     return OneFactor(
         rows=new_subjects(seating, U, np.zeros((0, U.shape[1])), w),
         terms=new_terms(pairs, len(U), w, seating.subjects.shape[1]),
-        count=int(np.sum(seating.subjects >= 0)),
+        n_subjects=int(np.sum(seating.subjects >= 0)),
     )
 
 
@@ -52,8 +52,8 @@ def refresh(e: OneFactor, voxel: Voxel, new_rows: bool) -> None:
 def improve_start(e: OneFactor, voxel: Voxel, theta: Array) -> None:
     """Bring the first start closer, where there is a cheap way to."""
     rows, w = e.rows, len(e.rows.within)
-    if len(rows.U) == 2 and len(theta) == 3 and e.count >= _SUBJECTS_PER_COLUMN * w:
-        share = 1.0 + 0.5 * (w - 1) / e.count  # about what REML adds to the variances
+    if len(rows.U) == 2 and len(theta) == 3 and e.n_subjects >= _SUBJECTS_PER_COLUMN * w:
+        share = 1.0 + 0.5 * (w - 1) / e.n_subjects  # about what REML adds to the variances
         _slope.improve_start(rows.R[0], rows.T[0], rows.within[w - 1, w - 1], voxel.counts[0], share, theta)
 
 

@@ -20,7 +20,7 @@ class _Group(NamedTuple):
     """The families whose subjects have the same counts of scans."""
 
     scans: tuple[int, ...]  # of each subject, ascending
-    count: int
+    families: int
     rows: slice  # of the sorted rows: all families' first rows, then their second ones, and so on
 
 
@@ -64,7 +64,7 @@ class Pooling:
         self._groups, order, at = [], [], 0
         for sizes, starts in sorted(members.items()):
             order.append(rows[np.add.outer(np.arange(sum(sizes)), starts).ravel()])
-            self._groups.append(_Group(scans=sizes, count=len(starts), rows=slice(at, at := at + len(order[-1]))))
+            self._groups.append(_Group(scans=sizes, families=len(starts), rows=slice(at, at := at + len(order[-1]))))
         self._order = np.concatenate(order)
         self._most_classes = max(min(len(group.scans), group.scans[-1]) for group in self._groups)
         self.families = Families(
@@ -79,7 +79,7 @@ class Pooling:
     def work(self) -> tuple[int, int]:
         """Bounds on the pieces of the design, and on the multiplications that turn one response."""
         pieces = sum(_pieces(len(set(group.scans))) + 1 for group in self._groups)
-        return pieces, sum(group.count * sum(group.scans) ** 2 for group in self._groups)
+        return pieces, sum(group.families * sum(group.scans) ** 2 for group in self._groups)
 
     def room(self) -> tuple[int, int]:
         """The most shapes and pieces that a voxel can have, whichever scans it lacks."""
@@ -95,7 +95,7 @@ class Pooling:
         """Each run of blocks of one shape: the turned rows of its classes, and the number of blocks."""
         for group, (_, blocks) in zip(self._groups, self._turns, strict=True):
             for key, first, repeats in blocks:
-                length, start = group.count * repeats, group.rows.start + group.count * first
+                length, start = group.families * repeats, group.rows.start + group.families * first
                 yield key, [slice(start + c * length, start + (c + 1) * length) for c in range(len(key) // 2)], length
 
     @cached_property
@@ -115,8 +115,8 @@ class Pooling:
         """What takes rows in the caller's order to the turned ones."""
         steps, weights = [], []
         for group, (turn, _) in zip(self._groups, self._turns, strict=True):
-            new, old = group.rows.start + group.count * np.array(np.nonzero(turn))
-            steps.append(np.column_stack([new, old, np.full(len(new), group.count)]))
+            new, old = group.rows.start + group.families * np.array(np.nonzero(turn))
+            steps.append(np.column_stack([new, old, np.full(len(new), group.families)]))
             weights.append(turn[turn != 0])
         return Turns(order=self._order.astype(np.uint32), steps=np.concatenate(steps), weights=np.concatenate(weights))
 
