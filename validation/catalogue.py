@@ -14,7 +14,7 @@ from validation.studies import biobank, biobank_responses
 
 HERE = Path(__file__).parent
 PUBLIC_DATA = Path(os.environ.get("MIXEDIMG_PUBLIC_DATA", HERE.parents[1] / "shared" / "data"))
-_PUBLIC = {"ms": "ms-tracts", "literacy": "literacy-fa", "arcuate": "literacy-fa"}
+_PUBLIC = {"ms": "ms-tracts", "literacy": "literacy-fa", "arcuate": "literacy-fa", "myelin": "myelin"}
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,16 @@ def dataset(name: str) -> pd.DataFrame:
     if name in ("literacy", "arcuate"):
         table = pd.read_csv(PUBLIC_DATA / "literacy-fa" / "meantracts_long.csv")
         return table if name == "literacy" else table[table["tract"] == "Left_Arcuate"].reset_index(drop=True)
+    if name == "myelin":
+        return pd.read_csv(PUBLIC_DATA / "myelin" / "data_rois_voxels.csv")
+    if name == "trial":  # sleepstudy with more made-up factors: unequal sexes, three periods, and sites within groups
+        table = dataset("sleepstudy")
+        subject = pd.factorize(table["Subject"], sort=True)[0]
+        return table.assign(
+            sex=np.where(subject % 7 < 2, "F", "M"),
+            period=np.array(["t1", "t2", "t3"])[table["Days"] // 4],
+            site=table["GRP"] + (subject // 3 % np.array([2, 3, 2])[subject % 3]).astype(str),
+        )
     table = pd.read_csv(HERE / "data" / f"{name}.csv")
     if name == "sleepstudy":  # made-up groups
         table["GRP"] = np.array(["A", "B", "C"])[pd.factorize(table["Subject"], sort=True)[0] % 3]
@@ -243,6 +253,13 @@ FORMULAS = [
     "I(x > 0) + I(b == 'v')", "I(b %in% c('u', 'w') & !yes | n >= 5)", "ifelse(x > 0, z, 0)",
     "ifelse(n %in% 1:3, 'low', 'high')", "cased", "`odd name` * a", "log(`odd name`) + `x`",
     "visit.time + class + lambda", "x + offset(z)", "offset(log(z)) + a + offset(x)",
+    "ave(x, b) + I(x - ave(x, b))", "ave(z, a, b, FUN = min) + ave(z)", "cut(z, 3)", "cut(z, c(0, 1, 2.25, Inf)) * a",
+    "cut(x, c(-5, 0, 5), labels = c('low', 'high'), right = FALSE)", "cut(z, seq(0, 3, 1.5), ordered_result = TRUE)",
+    "cut(z, quantile(z), include.lowest = TRUE)", "I(x > quantile(x, 0.25))", "interaction(a, b)",
+    "interaction(a, c, sep = '_'):x", "dummy(b, 'v')", "dummy(b):x", "rank(x) + rank(n)", "is.na(gaps) + x",
+    "ifelse(is.na(gaps), 0, gaps)", "as.integer(z) + as.integer(factor(b))", "as.character(n)", "as.ordered(b)",
+    "C(factor(b))", "C(factor(b), contr.sum(3))", "C(factor(n), contr.sdif)", "C(factor(n), contr.poly, 2) * a",
+    "C(factor(b), contr.treatment(3, base = 2))", "scale(poly(x, 2))", "scale(ns(z, 3)):a",
 ]  # fmt: skip
 CONTRAST_FORMULAS = [
     (right, kind) for kind in ("sum", "helmert", "poly") for right in ("b", "a * b + x", "0 + b/c", "factor(n)")

@@ -58,7 +58,6 @@ def _intervals(breaks: Array, digits: int, *, right: bool, closed: bool) -> list
         ends = [f"{value + 0.0:.{count}g}".replace("inf", "Inf") for value in breaks]
         if len(set(ends)) == len(ends):
             break
-    ends = [" Inf" if end == "Inf" else end for end in ends]
     labels = [f"({a},{b}]" if right else f"[{a},{b})" for a, b in itertools.pairwise(ends)]
     if closed:
         labels[0 if right else -1] = f"[{labels[0 if right else -1][1:-1]}]"

@@ -1,5 +1,6 @@
 # model.matrix for each formula of the catalogue, on its table and on new rows.
 source("validation/r/common.R")
+contr.sdif <- MASS::contr.sdif
 data <- read_table("table.csv")
 new <- read_table("new.csv")
 
