@@ -68,8 +68,17 @@ def log_holm(log_p: Array) -> Array:
     return np.take_along_axis(np.minimum(np.maximum.accumulate(ranked, axis=-1), 0.0), np.argsort(order, axis=-1), -1)
 
 
+def log_fdr(log_p: Array) -> Array:
+    """Benjamini and Hochberg's adjustment along the last axis, over the tests that are not NaN."""
+    order = np.argsort(log_p, axis=-1)
+    count = np.maximum(np.sum(~np.isnan(log_p), axis=-1, keepdims=True), 1)
+    ranked = np.take_along_axis(log_p, order, -1) + np.log(count / np.arange(1, log_p.shape[-1] + 1))
+    lowest = np.fmin.accumulate(ranked[..., ::-1], axis=-1)[..., ::-1]
+    return np.take_along_axis(np.minimum(lowest, 0.0), np.argsort(order, axis=-1), -1)
+
+
 @cache
-def _range_excess(k: int) -> Any:
+def _range_excess(k: float) -> Any:
     """P(range of k normals > w) over P(range of two > w), as a spline in ``w``; it runs from 1 to k(k-1)/2."""
     from scipy.interpolate import CubicSpline
 
@@ -81,7 +90,7 @@ def _range_excess(k: int) -> Any:
     return CubicSpline(w[:, 0], tail / special.erfc(0.5 * w[:, 0]))
 
 
-def log_tukey_tail(t: Array, k: int, df: Array) -> Array:
+def log_tukey_tail(t: Array, k: float, df: Array) -> Array:
     """The log of Tukey's p for a difference among ``k`` means.
 
     scipy's studentized range takes milliseconds for each value, which rules out maps. Here the t test's p

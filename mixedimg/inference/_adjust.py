@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mixedimg._distributions import log_holm
+from mixedimg._distributions import log_fdr, log_holm
 from mixedimg._types import Array
 
 
@@ -13,9 +13,5 @@ def adjust(log_p: Array, method: str) -> Array:
         return log_holm(log_p)
     if method == "bonferroni":
         return np.asarray(np.minimum(log_p + np.log(count), 0.0))
-    order = np.argsort(log_p)
-    ranks = np.arange(1, count + 1)
-    out = np.empty(count)
-    penalty = count * (np.sum(1.0 / ranks) if method == "fdr-by" else 1.0)
-    out[order] = np.minimum.accumulate((log_p[order] + np.log(penalty / ranks))[::-1])[::-1]
-    return np.minimum(out, 0.0)
+    penalty = np.sum(1.0 / np.arange(1, count + 1)) if method == "fdr-by" else 1.0
+    return log_fdr(log_p + np.log(penalty))

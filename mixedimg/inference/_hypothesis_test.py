@@ -15,6 +15,7 @@ from mixedimg._distributions import log_f_tail, normal_score, t_quantile
 from mixedimg._errors import ModelError, counted, require_level
 from mixedimg._types import Array
 from mixedimg.formula._conditions import Condition
+from mixedimg.formula._response_scale import BackTransform
 from mixedimg.inference._corrected_test import CorrectedTest
 from mixedimg.inference._evidence import CorrectionBasis, Evidence, Provenance, Support
 from mixedimg.inference._options import CorrectionOptions
@@ -48,6 +49,7 @@ class HypothesisTest:
     _at: str = ""  # how the hypothesis ends, if it holds only at some values of other variables
     _warnings: tuple[str, ...] = ()  # given while it was made
     _direction: str = ""  # for an F test of one equation, the coefficient whose sign its estimate has
+    _back: BackTransform | None = None  # from the scale of the test to that of the estimate, its error and its limits
 
     @property
     def _signed(self) -> HypothesisTest | None:
@@ -69,6 +71,15 @@ class HypothesisTest:
         at = " at " + ", ".join(condition.text for condition in conditions) if conditions else ""
         return replace(self, hypothesis=self.hypothesis + at, _at=at)
 
+    def _adjusted(self, log_p: Array, suffix: str, *, alone: bool) -> HypothesisTest:
+        """The same test with a p that allows for its family. It can be resampled only if it is ``alone`` there."""
+        if not suffix:
+            return self
+        provenance = self._provenance if alone else Support.lacking("Only pairs and contrasts with adjust='none'")
+        return replace(
+            self, method=self.method + suffix, _values=self._values | {"log_p": log_p}, _provenance=provenance
+        )
+
     @cached_property
     def _log_p(self) -> Array:
         values = self._values
@@ -88,6 +99,9 @@ class HypothesisTest:
             return np.asarray(np.abs(self._log_p) / np.log(10.0))
         if name == "z":
             return normal_score(self._log_p) * (np.sign(self._values["stat"]) if self.kind == "t" else 1.0)
+        if self._back is not None and name in ("estimate", "se"):
+            estimate = self._values["estimate"]
+            return self._back.value(estimate) if name == "estimate" else self._back.slope(estimate) * self._values["se"]
         return self._values.get(name, np.full(len(self._values["stat"]), np.nan))
 
     def _meaning(self, name: str) -> Meaning:
@@ -156,9 +170,14 @@ class HypothesisTest:
             raise ModelError(
                 f"Only a t test has one estimate to give limits for; this test's statistic is {self.kind}."
             )
-        estimate = self._values["estimate"]
-        margin = t_quantile(level, self._values["df"]) * self._values["se"]
-        return self._space.wrap(estimate - margin), self._space.wrap(estimate + margin)
+        lower, upper = self._around(t_quantile(level, self._values["df"]))
+        return self._space.wrap(lower), self._space.wrap(upper)
+
+    def _around(self, errors: Array | float) -> tuple[Array, Array]:
+        """So many standard errors to either side of the estimate."""
+        estimate, margin = self._values["estimate"], errors * self._values["se"]
+        back = np.asarray if self._back is None else self._back.value
+        return back(estimate - margin), back(estimate + margin)
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each region or voxel in the mask, or one row for one response.
@@ -170,8 +189,8 @@ class HypothesisTest:
         signed = self._signed
         unknown = np.full(len(self._tested), np.nan)
         estimate, se = (signed._vector(name) if signed else unknown for name in ("estimate", "se"))
-        margin = t_quantile(level, self._vector("df")) * se
-        columns = {"estimate": estimate, "se": se, "lower": estimate - margin, "upper": estimate + margin}
+        lower, upper = signed._around(t_quantile(level, self._vector("df"))) if signed else (unknown, unknown)
+        columns = {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
         columns |= {name: self._vector(name) for name in ("df", "stat", "p", *["num_df"] * (self.kind != "t"))}
         return pd.DataFrame(columns, self._space.index(self.hypothesis))
 

@@ -20,8 +20,9 @@ from mixedimg.inference._sign_flips import SignFlips
 from mixedimg.lmm.estimation._estimator import Settings
 from mixedimg.lmm.estimation._identify import checked_estimator
 from mixedimg.lmm.estimation._solution import Chunk, Solution, solve
-from mixedimg.lmm.inference._emmeans import MarginalMeans
 from mixedimg.lmm.inference._hypothesis_tests import FittedRestriction
+from mixedimg.lmm.inference._mean_tests import MeanTests
+from mixedimg.lmm.inference._means_request import MeansRequest
 from mixedimg.lmm.inference._wald import Restriction
 from mixedimg.lmm.results._maps import Maps
 from mixedimg.lmm.results._one_response import Fit
@@ -114,9 +115,9 @@ def _robust(test: HypothesisTest) -> HypothesisTest:
     )
 
 
-class _RobustMeans(MarginalMeans):
-    def _test_weights(self, weights: Array) -> tuple[WaldStatistics, FittedRestriction]:
-        statistics, fitted = super()._test_weights(weights)
+class _RobustMeans(MeanTests):
+    def _test_weights(self, weights: Array, *, joint: bool = False) -> tuple[WaldStatistics, FittedRestriction]:
+        statistics, fitted = super()._test_weights(weights, joint=joint)
         return _tested_again(fitted, statistics.estimate), fitted
 
 
@@ -136,13 +137,13 @@ class SubjectMaps(Maps):
     def _coefficient_tests(self, ddf: str | None) -> dict[str, HypothesisTest]:
         return {name: _robust(test) for name, test in super()._coefficient_tests(self._method(ddf)[0]).items()}
 
-    def _means(self, specs: Any, by: Any, at: Any, slope: str | None, ddf: str | None, level: float) -> MarginalMeans:
-        return _RobustMeans(self._solution, self._space, specs, by, at, slope, self._method(ddf)[0], level)
+    def _mean_tests(self, request: MeansRequest) -> MeanTests:
+        return _RobustMeans(self._solution, self._space, replace(request, ddf=self._method(request.ddf)[0]))
 
-    def at(self, voxel: Any) -> Fit:
+    def at(self, voxel: Any = None, *, mm: Any = None) -> Fit:
         """As :meth:`Maps.at`, with plain least squares."""
         _warn_of_plain_tests("One voxel's result", "Read this voxel in the map of tests.")
-        return super().at(voxel)
+        return super().at(voxel, mm=mm)
 
     def save(self, folder: PathLike, *, overwrite: bool = False, responses: bool = True) -> None:
         """As :meth:`Maps.save`, with plain least squares."""

@@ -37,10 +37,12 @@ def _spread(design: Design, contrast: Array, name: str) -> float:
 def effect_scale(solution: Solution, test: HypothesisTest, parts: Variances) -> Array | None:
     """What turns a test's estimate into a standardised effect.
 
-    There is none for a joint test, for an image covariate, or for a test of another fit.
+    There is none for a joint test, an image covariate, a back-transformed estimate, or a test of another fit.
     """
     fitted = test._provenance
     if test._signed is None or not isinstance(fitted, FittedRestriction) or fitted.solution is not solution:
+        return None
+    if test._back is not None:
         return None
     mixed = bool(solution.design.groupings)
     total = parts.random.sum(axis=1) + parts.residual if mixed else solution.estimates.sigma**2

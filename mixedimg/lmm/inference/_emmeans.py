@@ -2,79 +2,22 @@
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mixedimg._distributions import log_f_tail, log_holm, log_tukey_tail
-from mixedimg._errors import ModelError, choice, listing, require_level
-from mixedimg._types import Array
-from mixedimg.formula._values import label
-from mixedimg.inference._evidence import CorrectionBasis, WaldStatistics
+from mixedimg._errors import flag, listing, warn_unused
 from mixedimg.inference._hypothesis_test import HypothesisTest
-from mixedimg.io.images._space import Single, Space
-from mixedimg.lmm.estimation._solution import Chunk, Solution
-from mixedimg.lmm.inference._default_basis import robust_test
-from mixedimg.lmm.inference._hypothesis_tests import T_COLUMNS, FittedRestriction, by_default, t_tests, tabulate
-from mixedimg.lmm.inference._reference_grid import ReferenceGrid
-from mixedimg.lmm.inference._wald import DDF, Restriction, ddf_method, wald_tests
-
-
-def _names(given: str | Sequence[str] | None) -> list[str]:
-    return [] if given is None else [given] if isinstance(given, str) else list(given)
-
-
-def _weighted_rows(grid: ReferenceGrid, weights: Array, chunk: Chunk) -> Array:
-    # Weigh first and drop aliased columns after: a difference may be estimable where its parts are not.
-    fixed = grid.design.fixed
-    full = weights @ grid.rows(chunk)
-    return np.concatenate([fixed.reduce(full[..., :-1], fixed.names + fixed.aliased), full[..., -1:]], axis=-1)
-
-
-def _adjusted(t: Array, df: Array, n_means: int, adjust: str) -> Array:
-    """The log p of pairs whose family lies along the last axis."""
-    if adjust == "tukey":
-        return log_tukey_tail(t, n_means, df)
-    log_p = log_f_tail(t**2, 1, df)
-    return log_holm(log_p) if adjust == "holm" else log_p
-
-
-def _suffix(adjust: str) -> str:
-    return "" if adjust == "none" else f", {adjust.title()}-adjusted"
-
-
-class _RobustPairs:
-    """What the corrections of pairs rest on: each one's robust test, adjusted for its family as its own p is."""
-
-    def __init__(self, fitted: FittedRestriction, estimable: Array, n_means: int, adjust: str) -> None:
-        self._fitted = fitted
-        self._estimable = estimable
-        self._n_means = n_means
-        self._adjust = adjust
-        self._found: dict[int, CorrectionBasis] = {}
-
-    def _unadjusted(self, k: int) -> CorrectionBasis:
-        if k not in self._found:
-            self._found[k] = robust_test(self._fitted.solution, self._fitted.restriction.row(k), self._estimable[:, k])
-        return self._found[k]
-
-    def test(self, k: int) -> CorrectionBasis:
-        """Of pair ``k``. Only Holm's method needs the others of its family."""
-        own = self._unadjusted(k)
-        size = math.comb(self._n_means, 2)
-        family = range(k - k % size, k - k % size + size) if self._adjust == "holm" else [k]
-        members = [j for j in family if self._estimable[:, j].any()]
-        t = np.hstack([self._unadjusted(j).statistics.stat for j in members])
-        df = np.hstack([self._unadjusted(j).statistics.df for j in members])
-        log_p = _adjusted(t, np.nan_to_num(df, nan=1.0), self._n_means, self._adjust)[:, members.index(k)]
-        suffix = _suffix(self._adjust)
-        return own._replace(log_p=log_p, method=own.method + suffix, account=own.account + suffix)
+from mixedimg.io.images._space import Single
+from mixedimg.lmm.inference._hypothesis_tests import (
+    F_COLUMNS,
+    T_COLUMNS,
+    tabulate,
+)
+from mixedimg.lmm.inference._mean_tests import MeanTests, spaced
+from mixedimg.lmm.inference._means_layout import Method
 
 
 class MarginalMeans:
@@ -87,89 +30,98 @@ class MarginalMeans:
         dictionary of :class:`HypothesisTest` by level. What the data cannot estimate is NaN.
     """
 
-    def __init__(
-        self,
-        solution: Solution,
-        space: Space,
-        specs: str | Sequence[str] | None,
-        by: str | Sequence[str] | None,
-        at: Mapping[str, Any] | None,
-        slope: str | None,
-        ddf: str | None,
-        level: float,
-    ) -> None:
-        require_level(level)
-        self._solution = solution
-        self._space = space
-        self._by = _names(by)
-        self._ddf = ddf_method(solution.design, solution.settings, ddf)
-        self._named = ddf is not None
-        names = self._by + _names(specs)[::-1]  # as in emmeans, the first factor varies fastest
-        self._grid = ReferenceGrid(solution.design, names, at or {}, slope)
-        self._cells = [(cell[: len(self._by)], cell[len(self._by) :][::-1]) for cell in self._grid.shown]
-        labels = [" ".join(map(label, group + cell)) or "overall" for group, cell in self._cells]
-        statistics, fitted = self._test_weights(np.eye(len(labels)))
-        tests = t_tests(statistics, labels, DDF[self._ddf], space, fitted)
-        tests = tests if self._named else [by_default(test) for test in tests]
-        index = _index([group + cell for group, cell in self._cells], self._by + _names(specs))
-        self.table = tabulate(tests, index, T_COLUMNS, space)
-        if isinstance(space, Single):
+    def __init__(self, tests: MeanTests) -> None:
+        self._tests, self._space = tests, tests.space
+        self._specs, self._by = tests.layout.specs, tests.layout.by
+        keys = [tuple(cell[name] for name in self._by + self._specs) for cell in tests.layout.grid.shown]
+        means = tests.means(keys)
+        self.table = tabulate(means, level_index(keys, self._by + self._specs), T_COLUMNS, self._space)
+        if isinstance(self._space, Single):
             for position, name in enumerate(("lower", "upper")):
-                self.table.insert(3 + position, name, [test.confint(level)[position] for test in tests])
+                self.table.insert(3 + position, name, [test.confint(tests.level)[position] for test in means])
 
-    def _test_weights(self, weights: Array) -> tuple[WaldStatistics, FittedRestriction]:
-        solution = self._solution
-        restriction = Restriction(partial(_weighted_rows, self._grid, weights))
-        load = max(len(self._grid.cells), len(weights) * (solution.covariance.size + 1)) * solution.estimator.p
-        return wald_tests(solution, self._ddf, [restriction], load=load)[0], FittedRestriction(solution, restriction)
+    def pairs(self, adjust: str = "tukey", *, reverse: bool = False) -> pd.DataFrame | dict[Hashable, HypothesisTest]:
+        """The difference between each two levels, labelled like ``"AD - HC"``: :meth:`contrast`, ``"pairwise"``."""
+        return self.contrast("pairwise", adjust=adjust, reverse=reverse)
 
-    def pairs(self, adjust: str = "tukey") -> pd.DataFrame | dict[Hashable, HypothesisTest]:
-        """The difference between each two levels, within each level of ``by``.
+    def contrast(
+        self,
+        method: Method | None = None,
+        *,
+        interaction: Method | Sequence[Method] | bool = False,
+        adjust: str | None = None,
+        reverse: bool = False,
+        ref: object = None,
+        joint: bool = False,
+    ) -> pd.DataFrame | dict[Hashable, HypothesisTest]:
+        """Contrasts of the means, within each level of ``by``.
 
         Parameters
         ----------
+        method
+            ``"pairwise"``, ``"revpairwise"``, ``"trt.vs.ctrl"`` (each against the control), ``"consec"`` (each against
+            the one before), ``"poly"`` (trends over equally spaced levels) or ``"eff"`` (each against the average; the
+            default). Or named weights, in the order of :attr:`table` or by level:
+            ``{"a - rest": [1, -0.5, -0.5], "c - a": {"c": 1, "a": -1}}``.
+        interaction
+            In place of ``method``, contrasts of contrasts: one method for all the factors, or a list with one for each.
+            ``"pairwise"`` for time and group asks whether one group changed more than another.
         adjust
-            ``"tukey"``, ``"holm"`` or ``"none"``: how p is adjusted for the number of pairs (not of voxels).
+            How p is adjusted for the number of contrasts (not of voxels): ``"tukey"``, ``"dunnett"``, ``"mvt"``,
+            ``"sidak"``, ``"bonferroni"``, ``"holm"``, ``"fdr"`` or ``"none"``. As in emmeans, the default is Tukey's
+            for pairs, Dunnett's against a control, ``"mvt"`` for ``"consec"`` (for maps ``"sidak"``), ``"fdr"`` for
+            ``"eff"``, and otherwise none.
+        reverse
+            Whether to subtract the other way round.
+        ref
+            The control's level, by default the first.
+        joint
+            Whether to test the contrasts of each level of ``by`` together, with the result of :meth:`Fit.anova`.
 
         Returns
         -------
-        For one response, a DataFrame by pair with estimate, se, df, t and p. For maps, a dictionary of
-        :class:`HypothesisTest`. A pair is labelled like ``"AD - HC"``.
+        For one response, a DataFrame with estimate, se, df, t, p, and the limits lower and upper, which are adjusted as
+        p is. For maps, a dictionary of :class:`HypothesisTest`. With ``type="response"``, contrasts of a logarithm are
+        ratios.
         """
-        adjust = choice("adjust", adjust, ["tukey", "holm", "none"])
-        families = len({group for group, _ in self._cells})
-        size = len(self._cells) // families
-        if size < 2:
-            raise ModelError("There is only one mean, and so no pair; name a factor, or give several values with at=.")
-        pairs = [pair for f in range(families) for pair in itertools.combinations(range(f * size, (f + 1) * size), 2)]
-        identity = np.eye(len(self._cells))
-        names = [" ".join(map(label, cell)) for _, cell in self._cells]
-        statistics, fitted = self._test_weights(np.array([identity[a] - identity[b] for a, b in pairs]))
-        family_shape = len(statistics.stat), families, -1
-        log_p = _adjusted(statistics.stat.reshape(family_shape), statistics.df.reshape(family_shape), size, adjust)
-        keys = [(*self._cells[a][0], f"{names[a]} - {names[b]}") for a, b in pairs]
-        method = DDF[self._ddf] + _suffix(adjust)
-        source = fitted if adjust == "none" or size == 2 else "Only pairs with adjust='none'"
-        tests = t_tests(
-            statistics,
-            [" ".join(map(label, key)) for key in keys],
-            method,
-            self._space,
-            source,
-            log_p.reshape(statistics.stat.shape),
+        layout = self._tests.layout
+        methods = layout.methods(method, interaction)
+        warn_unused({"ref": ref is not None and not any(map(_has_control, methods))}, "without a control")
+        groups = list(
+            layout.groups(methods, crossing=interaction is not False, reverse=flag("reverse", reverse), ref=ref)
         )
-        if not self._named:
-            robust = _RobustPairs(fitted, ~np.isnan(statistics.stat), size, adjust)
-            tests = [replace(test, _robust=partial(robust.test, k)) for k, test in enumerate(tests)]
-        return tabulate(tests, _index(keys, [*self._by, "contrast"]), T_COLUMNS, self._space)
+        if flag("joint", joint):
+            warn_unused({"adjust": adjust is not None}, "in a joint test")
+            tests = [self._tests.joint_test(spaced(group.level) or "all", [group]) for group in groups]
+            return tabulate(tests, level_index([group.level for group in groups], self._by), F_COLUMNS, self._space)
+        own = methods[0] if interaction is False and isinstance(methods[0], str) else ""
+        tests, margins = self._tests.adjusted_tests(groups, self._tests.adjustment(adjust, own))
+        columns = ["contrast"]
+        if interaction is not False:
+            columns = [
+                f"{n}_{m if isinstance(m, str) else 'custom'}" for n, m in zip(self._specs, methods, strict=True)
+            ]
+        keys = [group.level + names for group in groups for names in group.names]
+        table = tabulate(tests, level_index(keys, self._by + columns), T_COLUMNS, self._space)
+        if isinstance(self._space, Single):
+            limits = np.array([test._around(margin) for test, margin in zip(tests, margins, strict=True)])
+            table["lower"], table["upper"] = limits[:, 0, 0], limits[:, 1, 0]
+            table.attrs["method"] = tests[0].method
+        return table
 
     def __repr__(self) -> str:
         if isinstance(self._space, Single):
             return str(self.table.to_string())
-        return f"<marginal {'means' if self._grid.slope is None else 'slopes'} as maps, for {listing(self.table)}>"
+        kind = "means" if self._tests.layout.grid.slope is None else "slopes"
+        return f"<marginal {kind} as maps, for {listing(self.table)}>"
 
 
-def _index(keys: list[tuple[Any, ...]], names: list[str]) -> pd.Index:
+def _has_control(method: Method) -> bool:
+    return isinstance(method, str) and method.startswith("trt")
+
+
+def level_index(keys: list[tuple[Any, ...]], names: list[str]) -> pd.Index:
+    """The index of a table with a row for each key."""
     if len(names) > 1:
         return pd.MultiIndex.from_tuples(keys, names=names)
     return pd.Index([key[0] for key in keys], name=names[0]) if names else pd.Index(["overall"])

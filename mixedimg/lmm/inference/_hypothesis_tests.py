@@ -50,16 +50,10 @@ def by_default(test: HypothesisTest, fitted: FittedRestriction | None = None) ->
 
 
 def t_tests(
-    statistics: WaldStatistics,
-    labels: list[str],
-    method: str,
-    space: Space,
-    fitted: FittedRestriction | str,
-    log_p: Array | None = None,
+    statistics: WaldStatistics, labels: list[str], method: str, space: Space, fitted: FittedRestriction
 ) -> list[HypothesisTest]:
     """A test for each row of the statistics."""
     columns = statistics._asdict() | {"num_df": np.where(np.isnan(statistics.stat), np.nan, 1.0)}
-    columns |= {} if log_p is None else {"log_p": log_p}
     return [
         HypothesisTest(
             label,
@@ -67,7 +61,7 @@ def t_tests(
             "t",
             space,
             {name: values[:, k] for name, values in columns.items()},
-            Support.lacking(fitted) if isinstance(fitted, str) else fitted.row(k),
+            fitted.row(k),
         )
         for k, label in enumerate(labels)
     ]

@@ -2,90 +2,117 @@
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mixedimg._errors import DataError, ModelError, listing, suggestion
+from mixedimg._errors import ModelError, choice, listing
 from mixedimg._types import Array
 from mixedimg.formula._design import Design
 from mixedimg.formula._evaluate import Scope
-from mixedimg.formula._values import Factor, Logical, as_factor, as_numbers, from_column
+from mixedimg.formula._values import Factor, Logical, Value, as_numbers, from_column
 from mixedimg.lmm.estimation._solution import Chunk
+from mixedimg.lmm.inference._axes import AxisFinder, nesting, occurring
 
 _MOST_CELLS = 100_000
 
 
 class ReferenceGrid:
-    """Every combination of the factors' levels, with each covariate at its mean over a voxel's rows."""
+    """Every combination of the factors' levels, with each covariate at its mean over a voxel's rows.
 
-    def __init__(self, design: Design, shown: list[str], at: Mapping[str, Any], slope: str | None) -> None:
+    The ``shown`` axes come first, and the first varies slowest. A shown factor that is nested brings those that it
+    lies within. The covariates in ``spread`` lie one unit to either side of their mean.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        shown: Sequence[str],
+        at: Mapping[str, Any],
+        *,
+        slope: str | None = None,
+        weights: str = "equal",
+        spread: Sequence[str] = (),
+    ) -> None:
         self.design, self.slope = design, slope
-        encoder = design.encoder
-        formula = encoder.formula
-        variables = [*dict.fromkeys(name for term in formula.fixed.terms for name in term), *formula.offsets]
-        columns = list(
-            dict.fromkeys(c for name in variables for c in encoder.scope.columns_of(formula.variables[name]))
-        )
-        for name in [*shown, *at, *filter(None, [slope])]:
-            if name not in columns:
-                raise ModelError(f"{name!r} is no column of the fixed effects. {suggestion(name, columns)}")
+        self._weights = choice("weights", weights, ["equal", "proportional", "outer", "cells"])
+        named = [*shown, *at, *filter(None, [slope])]
+        finder = AxisFinder(design, named)
+        for name in named:
+            finder.require(name)
         if len(set(shown)) < len(shown):
             raise ModelError(f"A variable is named twice among {listing(shown)}.")
-        factors = {
-            column
-            for name in variables
-            if name not in encoder.given and isinstance(encoder.scope.variable(formula.variables[name]), Factor)
-            for column in formula.variables[name].names()
-        }
-        self.values = {name: self._values(name, name in factors, at) for name in columns}
-        if slope is not None and (
-            slope in factors or (slope not in design.image_columns and not self._is_numeric(slope))
-        ):
+        axes = {name: finder.axis(name, at, [-1.0, 1.0] if name in spread else [0.0]) for name in finder.names}
+        if slope is not None and (slope in finder.factors or isinstance(axes[slope].observed, Factor | Logical)):
             raise ModelError(f"{slope} is a factor and has no slope; compare its levels with emmeans.")
-        self.means = [name for name, values in self.values.items() if values is None]
-        order = [*shown, *(name for name in columns if name not in shown)]
-        axes = [self.values[name] or ["mean"] for name in order]
-        if math.prod(map(len, axes)) > _MOST_CELLS:
+        self.terms = [
+            {axis for name in term for axis in finder.axes_of(name)} for term in design.encoder.formula.fixed.terms
+        ]
+        self.in_formula = finder.names
+        self.within = nesting(axes, self.terms)
+        self.brought = [*dict.fromkeys(o for name in shown for o in self.within.get(name, ()) if o not in shown)]
+        self.axes = {name: axes[name] for name in dict.fromkeys([*self.brought, *shown, *axes])}
+        self._shape = [len(axis.values) for axis in self.axes.values()]
+        if math.prod(self._shape) > _MOST_CELLS:
             raise ModelError(f"The reference grid has more than {_MOST_CELLS:,} cells; choose some levels with at=.")
-        self.cells = pd.DataFrame(list(itertools.product(*axes)), columns=order, dtype=object)
-        self.shown = list(itertools.product(*axes[: len(shown)]))
+        self.size = math.prod(self._shape)
+        self._positions = dict(zip(self.axes, np.indices(self._shape).reshape(-1, self.size), strict=True))
+        self._names = [*self.brought, *shown]
+        self._averaged = math.prod(self._shape[len(self._names) :])
+        self._equal = self._equal_shares()
+        self._exists = self._equal.reshape(-1, self._averaged).any(axis=1)
+        firsts = np.flatnonzero(self._exists) * self._averaged
+        self.shown = [{name: self.axes[name].labels[self._positions[name][k]] for name in self._names} for k in firsts]
 
-    def _is_numeric(self, name: str) -> bool:
-        return not isinstance(from_column(self.design.table[name]), Factor | Logical)
+    def _equal_shares(self) -> Array:
+        """A nested factor's levels share what lies within, so that each level of the outer factor counts alike."""
+        shares = np.ones(self.size)
+        for inner, outers in self.within.items():
+            found = occurring([self.axes[name] for name in [inner, *outers]])
+            shares *= (found / np.maximum(found.sum(axis=0), 1))[tuple(self._positions[n] for n in [inner, *outers])]
+        return shares
 
-    def _values(self, name: str, is_factor: bool, at: Mapping[str, Any]) -> list[Any] | None:
-        """The values that a column takes in the grid, or None for its mean."""
-        if name in at:
-            values = list(at[name]) if np.ndim(at[name]) else [at[name]]
-            if not values or pd.isna(values).any() or len(set(values)) < len(values):
-                raise DataError(f"at must give {name} one or more distinct values, not {at[name]!r}.")
-            return values
-        if name in self.design.image_columns:
-            return None
-        column = self.design.table[name].iloc[self.design.rows]
-        # Like emmeans, keep a covariate with two values at both: it is an indicator.
-        if self._is_numeric(name) and not is_factor and column.nunique() > 2:
-            return None
-        return list(column.iloc[np.unique(as_factor(from_column(column)).codes, return_index=True)[1]])
+    def _counts(self, names: list[str], weights: Array) -> Array:
+        """For each cell, the weight of a voxel's rows that have its levels of some factors."""
+        if not names:
+            return np.ones((len(weights), self.size))
+        shape = [len(self.axes[name].values) for name in names]
+        codes = np.array([self.axes[name].codes for name in names])
+        known = (codes >= 0).all(axis=0)
+        totals = np.zeros((math.prod(shape), len(weights)))
+        np.add.at(totals, np.ravel_multi_index(tuple(codes[:, known]), shape), weights[:, known].T)
+        return totals[np.ravel_multi_index([self._positions[name] for name in names], shape)].T
+
+    def _shares(self, present: Array) -> Array:
+        """Each cell's part in its marginal mean: (1 or voxels, shown, averaged)."""
+        shares = self._equal[None]
+        if self._weights != "equal":
+            weights = present * self.design.weights
+            factors = [name for name, axis in self.axes.items() if axis.codes is not None]
+            hidden = [name for name in factors if name not in self._names]
+            groups = {"cells": [factors], "proportional": [hidden], "outer": [[name] for name in hidden]}[self._weights]
+            if self._weights == "outer":  # an inner factor's counts already say how often the outer one occurs
+                outers = {outer for name in hidden for outer in self.within.get(name, ())}
+                groups = [[name, *self.within.get(name, ())] for name in hidden if name not in outers]
+            shares = math.prod((self._counts(names, weights) for names in groups), start=1.0 * (shares > 0))
+        shares = shares.reshape(len(shares), -1, self._averaged)[:, self._exists]
+        with np.errstate(invalid="ignore"):
+            return np.asarray(shares / shares.sum(axis=2, keepdims=True))
 
     def rows(self, chunk: Chunk) -> Array:
         """The mean of `_encode` over the grid, for each shown cell: (1 or voxels, shown, columns + 1)."""
         present = chunk.present[:1] if chunk.present.all() and not chunk.covariates else chunk.present
-        count, size = len(present), len(self.cells)
+        count = len(present)
         numbers = {}
-        for name in dict.fromkeys(
-            [*self.means, *filter(None, [self.slope]), *(c for c in chunk.covariates if c in self.values)]
-        ):
-            if name in self.means:
-                mean = np.where(present, self._observed(name, chunk), 0.0).sum(axis=1) / present.sum(axis=1)
-                numbers[name] = np.repeat(mean[:, None], size, axis=1)
-            else:
-                numbers[name] = np.tile(as_numbers(from_column(self.cells[name])), (count, 1))
+        for name, axis in self.axes.items():
+            if axis.about_mean or name == self.slope or name in chunk.covariates:
+                numbers[name] = np.tile(as_numbers(from_column(self._column(name))), (count, 1))
+            if axis.about_mean:
+                total = np.where(present, self._observed(name, chunk), 0.0).sum(axis=1)
+                numbers[name] = numbers[name] + (total / present.sum(axis=1))[:, None]
         if self.slope is None:
             cells = self._encode(chunk, numbers, count)
         else:
@@ -94,24 +121,29 @@ class ReferenceGrid:
             low, high = numbers[self.slope] - step, numbers[self.slope] + step
             before, after = (self._encode(chunk, numbers | {self.slope: x}, count) for x in (low, high))
             cells = (after - before) / (high - low)[..., None]
-        return np.asarray(cells.reshape(count, len(self.shown), -1, cells.shape[-1]).mean(axis=2))
+        cells = cells.reshape(count, -1, self._averaged, cells.shape[-1])[:, self._exists]
+        return np.asarray((self._shares(present)[:, :, None] @ cells)[:, :, 0])
+
+    def _column(self, name: str) -> pd.Series:
+        return pd.Series(self.axes[name].values, dtype=object).iloc[self._positions[name]].reset_index(drop=True)
 
     def _observed(self, name: str, chunk: Chunk) -> Array:
-        if name in chunk.covariates:
-            return chunk.covariates[name]
-        return as_numbers(from_column(self.design.table[name]))[self.design.rows]
+        observed = self.axes[name].observed
+        return chunk.covariates[name] if observed is None else as_numbers(observed)
 
     def _encode(self, chunk: Chunk, numbers: dict[str, Array], count: int) -> Array:
         """All columns, aliased ones too, and last the offset, with the voxels' grids one below the other."""
         design, given = self.design, {}
+        cells = pd.DataFrame({name: self._column(name) for name in self.axes}, index=range(self.size))
         if chunk.covariates:
             scope = design.image_scope(chunk.covariates)
             design.encoder.image_values(scope)  # lets scale() and its kind learn each voxel's values
-            on_grid = Scope(table=self.cells, functions=design.functions, states=scope.states, images=numbers)
+            on_grid = Scope(table=cells, functions=design.functions, states=scope.states, images=numbers)
             given = {name: values.ravel() for name, values in design.encoder.image_values(on_grid).items()}
-        table = self.cells.iloc[np.tile(np.arange(len(self.cells)), count)]
-        encoder = design.encoder.on(table.assign(**{name: x.ravel() for name, x in numbers.items()}), given)
+        table = cells.iloc[np.tile(np.arange(self.size), count)].assign(**{k: x.ravel() for k, x in numbers.items()})
+        held: dict[str, Value] = {name: from_column(table[name]) for name, axis in self.axes.items() if axis.derived}
+        encoder = design.encoder.on(table, given, held)
         rows = np.arange(len(table))
         matrix = encoder.matrix(encoder.formula.fixed, rows)
         ordered = matrix.values[:, [matrix.names.index(name) for name in design.fixed.names + design.fixed.aliased]]
-        return np.column_stack([ordered, encoder.offset(rows)]).reshape(count, len(self.cells), -1)
+        return np.column_stack([ordered, encoder.offset(rows)]).reshape(count, self.size, -1)

@@ -28,7 +28,7 @@ from mixedimg.lmm.estimation._update import update
 from mixedimg.lmm.inference import _compare
 from mixedimg.lmm.inference._anova import anova_type, direction, droppable, follows_gaps, term_hypotheses
 from mixedimg.lmm.inference._effect_sizes import effect_scale
-from mixedimg.lmm.inference._emmeans import MarginalMeans
+from mixedimg.lmm.inference._emmeans import MarginalMeans, level_index
 from mixedimg.lmm.inference._hypothesis_tests import (
     F_COLUMNS,
     T_COLUMNS,
@@ -39,6 +39,9 @@ from mixedimg.lmm.inference._hypothesis_tests import (
     tabulate,
 )
 from mixedimg.lmm.inference._influence import cooks_distances
+from mixedimg.lmm.inference._joint_tests import joint_tests
+from mixedimg.lmm.inference._mean_tests import MeanTests
+from mixedimg.lmm.inference._means_request import MeansRequest
 from mixedimg.lmm.inference._wald import DDF, Restriction, ddf_method, fixed_rows, joint_restriction, wald_tests
 from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.results._status import warn_of_status
@@ -270,16 +273,19 @@ class Result(ABC):
             warn_of_status(solution, self._space)
         return self._of(replace(solution, warnings=tuple(said)))
 
+    def _cooks_distances(self, group: str | None) -> tuple[pd.Index, Array]:
+        design = self._solution.design
+        grouping = design.grouping(group) if design.groupings or group else None
+        codes, levels = (grouping.codes, grouping.levels) if grouping else (np.arange(len(design.rows)), design.index)
+        return levels, cooks_distances(self._solution, codes)
+
     def cooks_distance(self, group: str | None = None) -> pd.Series | Map:
         """How far the fixed effects move if a subject is left out, as ``cooks.distance(influence(m, group))`` has it.
 
         The model is fitted again without each level of ``group``, by default the factor with most levels; for least
         squares, without each row. The result is a Series by level, or a map for each level as in :meth:`Maps.ranef`.
         """
-        design = self._solution.design
-        grouping = design.grouping(group) if design.groupings or group else None
-        codes, levels = (grouping.codes, grouping.levels) if grouping else (np.arange(len(design.rows)), design.index)
-        distances = cooks_distances(self._solution, codes)
+        levels, distances = self._cooks_distances(group)
         if isinstance(self._space, Single):
             return pd.Series(distances[0], levels, name="cooks_distance")
         return self._space.wrap(distances, meaning=Meaning(labels=levels))
@@ -297,8 +303,8 @@ class Result(ABC):
         index = pd.Index([test.hypothesis for test in tests])
         return tabulate(tests, index, {"df": "num_df", "chi2": "stat", "p": "p"}, self._space)
 
-    def _means(self, specs: Any, by: Any, at: Any, slope: str | None, ddf: str | None, level: float) -> MarginalMeans:
-        return MarginalMeans(self._solution, self._space, specs, by, at, slope, ddf, level)
+    def _mean_tests(self, request: MeansRequest) -> MeanTests:
+        return MeanTests(self._solution, self._space, request)
 
     @with_r_spellings
     def emmeans(
@@ -309,13 +315,16 @@ class Result(ABC):
         at: Mapping[str, ArrayLike] | None = None,
         ddf: str | None = None,
         level: float = 0.95,
+        weights: str = "equal",
+        type: str = "link",
     ) -> MarginalMeans:
-        """The model's mean at each level of some columns, averaged equally over the other factors.
+        """The model's mean at each level of some columns, averaged over the other factors.
 
         Parameters
         ----------
         specs
-            The column, or columns, whose levels to show and compare.
+            The column, or columns, whose levels to show and compare; or ``"~ time * GRP | sex"``, with ``by`` after the
+            bar. A factor that the formula makes is named as it is written there.
         by
             Columns within whose levels the comparisons are made.
         at
@@ -324,9 +333,15 @@ class Result(ABC):
         ddf
             The method of degrees of freedom.
         level
-            The confidence level of the table's limits.
+            The confidence level of the limits.
+        weights
+            How the other factors' levels count: ``"equal"``; ``"proportional"`` to how often they occur together, or
+            each by itself (``"outer"``); or as they occur within each mean's own ``"cells"``.
+        type
+            ``"response"`` undoes a logarithm or a square root on the formula's left. Tests stay on the fit's scale.
         """
-        return self._means(specs, by, at, None, ddf, level)
+        request = MeansRequest(specs=specs, by=by, at=at, weights=weights, type=type, ddf=ddf, level=level)
+        return MarginalMeans(self._mean_tests(request))
 
     @with_r_spellings
     def emtrends(
@@ -338,9 +353,29 @@ class Result(ABC):
         at: Mapping[str, ArrayLike] | None = None,
         ddf: str | None = None,
         level: float = 0.95,
+        weights: str = "equal",
     ) -> MarginalMeans:
         """Like :meth:`emmeans`, for the slope in the column ``var``: ``emtrends("GRP", "Age").pairs()``."""
-        return self._means(specs, by, at, var, ddf, level)
+        request = MeansRequest(specs=specs, by=by, at=at, slope=var, weights=weights, ddf=ddf, level=level)
+        return MarginalMeans(self._mean_tests(request))
+
+    @with_r_spellings
+    def joint_tests(
+        self,
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, ArrayLike] | None = None,
+        ddf: str | None = None,
+    ) -> pd.DataFrame | dict[Hashable, HypothesisTest]:
+        """The F test of each effect on the marginal means, within each level of ``by``, as in emmeans.
+
+        Unlike :meth:`anova`, whose form the result has, it tests a factor at the covariates' means, not at their zero.
+        A covariate's own effect is the change from one unit below its mean to one above.
+        """
+        names, tests = joint_tests(
+            self._solution.design, MeansRequest(specs=None, by=by, at=at, ddf=ddf), self._mean_tests
+        )
+        return tabulate(list(tests.values()), level_index(list(tests), [*names, "term"]), F_COLUMNS, self._space)
 
     def effect_size(self, hypothesis: HypothesisLike | HypothesisTest) -> NumberOrMap:
         """The estimate of one equation, or of a t test of this fit, in SDs of what the fixed effects leave.

@@ -1,0 +1,112 @@
+"""Families of contrasts among marginal means, under the names that R's emmeans gives them."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from mixedimg._errors import ModelError, choice, listing, suggestion
+from mixedimg._types import Array
+from mixedimg.formula._contrasts import contrast_matrix
+from mixedimg.formula._values import label
+
+# Each method, and how its p-values are adjusted by default.
+METHODS = {
+    "pairwise": "tukey",
+    "revpairwise": "tukey",
+    "trt.vs.ctrl": "dunnett",
+    "trt.vs.ctrl1": "dunnett",
+    "trt.vs.ctrlk": "dunnett",
+    "consec": "mvt",
+    "poly": "none",
+    "eff": "fdr",
+}
+_DEGREES = ("linear", "quadratic", "cubic", "quartic", "degree 5", "degree 6")
+
+
+class Family(NamedTuple):
+    """Contrasts that are adjusted for together."""
+
+    names: list[str]
+    weights: Array  # (contrasts, means)
+
+
+def _differences(levels: Sequence[str], pairs: list[tuple[int, int]], joint: str, reverse: bool) -> Family:
+    pairs = [(b, a) for a, b in pairs] if reverse else pairs
+    identity = np.eye(len(levels))
+    return Family(
+        names=[f"{levels[a]}{joint}{levels[b]}" for a, b in pairs],
+        weights=np.array([identity[a] - identity[b] for a, b in pairs]),
+    )
+
+
+def _whole_numbers(column: Array) -> Array:
+    """The smallest multiple that has only whole numbers, as in tables of orthogonal polynomials."""
+    column = column / column[column > 0.01].min()
+    for _ in range(20):
+        if (left := np.abs(column - np.round(column)).max()) <= 0.05:
+            break
+        column = column / left
+    return np.round(column) + 0.0
+
+
+def _polynomials(levels: Sequence[str]) -> Family:
+    columns = contrast_matrix("The factor", tuple(levels), "poly")[0].T[: len(_DEGREES)]
+    return Family(list(_DEGREES[: len(columns)]), np.array([_whole_numbers(column) for column in columns]))
+
+
+def _own_weights(name: str, given: Any, levels: Sequence[str]) -> Array:
+    if isinstance(given, Mapping | pd.Series):
+        by_level = {label(level): weight for level, weight in given.items()}
+        if unknown := [level for level in by_level if level not in levels]:
+            raise ModelError(f"{name!r} weighs {unknown[0]!r}, which is no mean. {suggestion(unknown[0], levels)}")
+        given = [by_level.get(level, 0.0) for level in levels]
+    try:
+        row = np.array(given, float)
+    except (TypeError, ValueError):
+        row = np.empty(0)
+    if row.shape != (len(levels),) or not np.isfinite(row).all() or not row.any():
+        raise ModelError(f"{name!r} needs {len(levels)} numbers, not all zero: one each for {listing(levels)}.")
+    return row
+
+
+def family(
+    method: str | Mapping[str, ArrayLike], levels: Sequence[str], *, reverse: bool, ref: object, ratios: bool
+) -> Family:
+    """The contrasts of one method among some means. ``ref`` is the label of the control."""
+    if isinstance(method, Mapping):
+        if not method:
+            raise ModelError("The dictionary of contrasts is empty.")
+        weights = np.array([_own_weights(name, given, levels) for name, given in method.items()])
+        return Family([str(name) for name in method], -weights if reverse else weights)
+    method = choice("method", method, list(METHODS))
+    count, joint = len(levels), " / " if ratios else " - "
+    if method in ("pairwise", "revpairwise"):
+        if reverse == (method == "pairwise"):
+            return _differences(levels, [(a, b) for a in range(count) for b in range(a)], joint, False)
+        return _differences(levels, list(itertools.combinations(range(count), 2)), joint, False)
+    if method == "consec":
+        return _differences(levels, [(k + 1, k) for k in range(count - 1)], joint, reverse)
+    if method.startswith("trt"):
+        if ref is not None and label(ref) not in levels:
+            raise ModelError(f"ref must name the control, one of {listing(levels)}; not {ref!r}.")
+        control = levels.index(label(ref)) if ref is not None else count - 1 if method.endswith("k") else 0
+        return _differences(levels, [(k, control) for k in range(count) if k != control], joint, reverse)
+    if reverse:
+        raise ModelError(f"{method!r} contrasts have no reverse.")
+    if method == "poly":
+        return _polynomials(levels)
+    return Family([f"{level} effect" for level in levels], np.eye(count) - 1.0 / count)
+
+
+def crossed(families: Sequence[Family]) -> tuple[list[tuple[str, ...]], Array]:
+    """Contrasts of contrasts, for means in which the first factor varies fastest, as it does in the result."""
+    weights: Array = np.ones((1, 1))
+    for one in families:
+        weights = np.kron(one.weights, weights)
+    return [names[::-1] for names in itertools.product(*(one.names for one in reversed(families)))], weights

@@ -1,0 +1,90 @@
+"""What ``emmeans`` or ``emtrends`` was asked for, and the grid that answers it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from mixedimg._errors import FormulaError, ModelError, choice
+from mixedimg.formula._design import Design
+from mixedimg.formula._response_scale import back_transform
+from mixedimg.formula._syntax import Node, parse
+from mixedimg.lmm.inference._means_layout import MeansLayout
+from mixedimg.lmm.inference._reference_grid import ReferenceGrid
+
+
+def _factors(node: Node) -> Iterator[str]:
+    if node.is_operator("*", "+", ":", "/", "("):
+        for arg in node.args:
+            yield from _factors(arg)
+    elif node.kind in ("name", "call"):
+        yield node.value if node.kind == "name" else str(node)
+    elif str(node) != "1":
+        raise node.error("Name the factors as in '~ time * GRP | sex'.")
+
+
+def _spelt(name: str, design: Design) -> str:
+    """A column's name, or an expression as the formula prints it."""
+    if not isinstance(name, str):
+        raise ModelError(f"Variables are named by text, not by {name!r}.")
+    try:
+        return name if name in design.table.columns else next(iter(_only(parse(name))), name)
+    except FormulaError:
+        return name
+
+
+def _only(node: Node) -> list[str]:
+    return list(_factors(node)) if node.kind in ("name", "call") else []
+
+
+def _names(given: str | Sequence[str] | None, design: Design) -> list[str]:
+    return [_spelt(name, design) for name in ([] if given is None else [given] if isinstance(given, str) else given)]
+
+
+def read_specs(specs: str | Sequence[str] | None, design: Design) -> tuple[list[str], list[str]]:
+    """The factors to compare, and those after a bar."""
+    if not isinstance(specs, str) or specs in design.table.columns or not set(specs) & set("~*|+:"):
+        return _names(specs, design), []
+    node = parse(specs)
+    if node.is_operator("~") and len(node.args) == 2:
+        raise node.args[0].error("Leave the left side empty, and call contrast() or pairs() on the result.")
+    node = node.args[0] if node.is_operator("~") else node
+    sides = [list(_factors(side)) for side in (node.args if node.is_operator("|") else [node])]
+    return sides[0], sides[1] if len(sides) > 1 else []
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeansRequest:
+    """The arguments of :meth:`Fit.emmeans`. ``spread`` is that of the `ReferenceGrid`."""
+
+    specs: str | Sequence[str] | None
+    by: str | Sequence[str] | None = None
+    at: Mapping[str, Any] | None = None
+    slope: str | None = None
+    weights: str = "equal"
+    type: str = "link"
+    ddf: str | None = None
+    level: float = 0.95
+    spread: Sequence[str] = field(default=())
+
+    def lay_out(self, design: Design) -> MeansLayout:
+        """Check the request against the design."""
+        specs, after_bar = read_specs(self.specs, design)
+        by = [*after_bar, *_names(self.by, design)]
+        grid = ReferenceGrid(
+            design,
+            by + specs[::-1],  # as in emmeans, the first factor varies fastest
+            {_spelt(name, design): values for name, values in (self.at or {}).items()},
+            slope=self.slope and _spelt(self.slope, design),
+            weights=self.weights,
+            spread=self.spread,
+        )
+        around_by = [outer for outer in grid.brought if any(outer in grid.within.get(name, ()) for name in by)]
+        is_undone = choice("type", self.type, ["link", "response"]) == "response"
+        return MeansLayout(
+            grid,
+            specs=specs + [outer for outer in grid.brought if outer not in around_by],
+            by=around_by + by,
+            back=back_transform(design.encoder.formula.response) if is_undone else None,
+        )

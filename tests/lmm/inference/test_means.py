@@ -1,0 +1,121 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import mixedimg as mi
+from validation.catalogue import Model
+
+FORMULA = "~ period * GRP + sex + (1 | Subject)"
+
+
+@pytest.fixture(scope="module")
+def table():
+    return Model("trial", "", thinned=True).table()
+
+
+@pytest.fixture(scope="module")
+def maps(table):
+    """Three voxels, of which the second lacks some scans and the third a whole cell."""
+    Y = table[["Reaction"]].to_numpy() + np.random.default_rng(0).normal(0, 10, (len(table), 3))
+    Y[::9, 1] = np.nan
+    Y[(table["GRP"] == "C") & (table["period"] == "t3"), 2] = np.nan
+    with pytest.warns(mi.MixedimgWarning):
+        return mi.lmer_maps(f"log(y) {FORMULA}", table, images=Y)
+
+
+@pytest.fixture(scope="module")
+def fit(table):
+    return mi.lmer(f"Reaction {FORMULA}", table)
+
+
+@pytest.mark.filterwarnings("ignore::mixedimg.DataWarning")
+@pytest.mark.parametrize(
+    ("means", "contrast"),
+    [
+        ({"specs": "~ period * GRP"}, {"interaction": "pairwise"}),
+        ({"specs": "~ GRP | period", "type": "response"}, {"method": "trt.vs.ctrl"}),
+        ({"specs": "~ GRP | period"}, {"method": "pairwise", "adjust": "fdr"}),
+        ({"specs": "period", "weights": "cells"}, {"method": "consec", "adjust": "sidak"}),
+        ({"specs": "GRP", "weights": "proportional"}, {"method": "pairwise", "adjust": "bonferroni"}),
+    ],
+)
+def test_a_map_of_contrasts_has_each_voxels_own(maps, means, contrast):
+    tests = maps.emmeans(**means).contrast(**contrast)
+    for voxel in range(3):
+        own = maps.at(voxel).emmeans(**means).contrast(**contrast)
+        assert list(own.index) == list(tests)
+        for name in ("estimate", "se", "p"):
+            np.testing.assert_allclose([getattr(test, name)[voxel] for test in tests.values()], own[name], rtol=1e-6)
+
+
+def test_contrasts_are_corrected_like_the_equation_that_they_are(maps):
+    change = maps.emmeans("~ period * GRP").contrast(interaction="revpairwise")["t2 - t1", "B - A"]
+    equation = maps.test("periodt2:GRPB")
+    for method, options in (("fdr", {}), ("max", {"resamples": 200})):
+        np.testing.assert_allclose(
+            change.correct(method, **options).p, equation.correct(method, **options).p, rtol=1e-6
+        )
+
+
+def test_a_correction_keeps_the_adjustment_for_the_family(maps):
+    means = maps.emmeans("~ GRP | period")
+    plain, adjusted = (means.pairs(adjust)["t3", "A - B"].correct("holm").basis.p for adjust in ("none", "bonferroni"))
+    np.testing.assert_allclose(adjusted, np.minimum(plain * [3, 3, 1], 1))
+    with pytest.raises(mi.ModelError, match="adjust='none'"):
+        means.pairs("sidak")["t3", "A - B"].correct("max")
+
+
+def test_ratios_have_limits_on_their_own_scale(maps):
+    ratio = maps.emmeans("GRP", at={"period": "t1"}, type="response").pairs("none")["A / B"]
+    difference = maps.emmeans("GRP", at={"period": "t1"}).pairs("none")["A - B"]
+    np.testing.assert_allclose(ratio.confint(), np.exp(difference.confint()))
+    np.testing.assert_allclose(ratio.table()["lower"], ratio.confint()[0])
+    np.testing.assert_allclose(ratio.p, difference.p)
+
+
+def test_joint_tests_of_factors_are_type_3_and_can_be_corrected(fit, maps):
+    pd.testing.assert_frame_equal(fit.joint_tests()[["num_df", "F"]], fit.anova()[["num_df", "F"]], check_names=False)
+    test = maps.joint_tests(by="period")["t2", "GRP"]
+    assert test.stat[1] == pytest.approx(maps.at(1).joint_tests(by="period").loc[("t2", "GRP"), "F"])
+    assert np.isfinite(test.correct("fdr").p).all()
+
+
+def test_a_factor_that_the_formula_makes_is_like_a_column(table):
+    made = mi.lmer("Reaction ~ GRP * ifelse(Days > 1, 'tired', 'fresh') + (1 | Subject)", table)
+    column = mi.lmer(
+        "Reaction ~ GRP * f + (1 | Subject)", table.assign(f=np.where(table["Days"] > 1, "tired", "fresh"))
+    )
+    np.testing.assert_allclose(made.emmeans("GRP").table, column.emmeans("GRP").table)
+    np.testing.assert_allclose(made.emmeans("ifelse(Days>1,'tired','fresh')").pairs(), column.emmeans("f").pairs())
+    np.testing.assert_allclose(
+        made.emmeans("GRP", at={"Days": 5}).table, column.emmeans("GRP", at={"f": "tired"}).table
+    )
+
+
+def test_a_mean_that_cannot_be_estimated_is_reported(table):
+    with pytest.warns(mi.MixedimgWarning):
+        fit = mi.lmer(f"Reaction {FORMULA}", table[(table["GRP"] != "C") | (table["period"] != "t3")])
+    with pytest.warns(mi.DataWarning, match="cannot estimate C, which is therefore NaN"):
+        assert fit.emmeans("GRP").table["estimate"].isna().tolist() == [False, False, True]
+    assert fit.emmeans("GRP", weights="cells").table["estimate"].notna().all()
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: fit.emmeans("pairwise ~ GRP"), "call contrast"),
+        (lambda fit: fit.emmeans("~ GRP - sex"), "Name the factors"),
+        (lambda fit: fit.emmeans("~ GPR"), "GRP"),
+        (lambda fit: fit.emmeans("GRP", weights="flat"), "proportional"),
+        (lambda fit: fit.emmeans("GRP").contrast({"a": [1, -1]}), "needs 3 numbers"),
+        (lambda fit: fit.emmeans("GRP").contrast({"a": {"D": 1}}), "no mean"),
+        (lambda fit: fit.emmeans("GRP").contrast("trt.vs.ctrl", ref="D"), "must name the control"),
+        (lambda fit: fit.emmeans("GRP").contrast("poly", adjust="tukey"), "all pairs"),
+        (lambda fit: fit.emmeans("GRP").contrast("poly", interaction="pairwise"), "not both"),
+        (lambda fit: fit.emmeans("~ GRP * sex").contrast(interaction=["poly"]), "one for each"),
+        (lambda fit: fit.update("I(1/.) ~ .").emmeans("GRP", type="response"), "cannot undo"),
+    ],
+)
+def test_bad_requests_are_refused(fit, call, message):
+    with pytest.raises(mi.MixedimgError, match=message):
+        call(fit)
