@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from validation import catalogue
+from validation.calls import CALLS
 from validation.catalogue import HERE, PUBLIC_DATA
 from validation.studies import cohort, responses
 
@@ -62,7 +63,8 @@ def matrices() -> None:
             "name": f"{right} [{kind}]",
             "right": right,
             "contrasts": kind,
-            "predict": any(f in right for f in learning) and "scale(z, 2" not in right,
+            "predict": any(f in right for f in learning)
+            and not any(f in right for f in ("scale(z, 2", "scale(poly", "scale(ns")),
         }
         for right, kind in cases
     ]
@@ -127,7 +129,18 @@ def multinom() -> None:
     )
 
 
+def calls() -> None:
+    """Store the answers to the calls that follow a fit. Those whose data are absent keep their earlier answers."""
+    here = [call for call in CALLS if call.model.available]
+    jobs = [
+        {"name": call.name, "formula": call.model.formula, "r": call.r, "table": f"{k}.csv"}
+        for k, call in enumerate(here)
+    ]
+    kept = {call.name: stored("calls")[call.name] for call in CALLS if not call.model.available}
+    _store("calls", run_r("calls", jobs, {f"{k}.csv": call.model.table() for k, call in enumerate(here)}), kept)
+
+
 if __name__ == "__main__":
-    steps = {step.__name__: step for step in (matrices, models, sandwich, voxels, small, multinom)}
+    steps = {step.__name__: step for step in (matrices, models, calls, sandwich, voxels, small, multinom)}
     for wanted in sys.argv[1:] or steps:
         steps[wanted]()
