@@ -37,6 +37,9 @@ def calls(sleep, baseline, responses, tmp_path):
         ),
         "normalise": lambda **one: mi.density_regression("y ~ Days", sleep, **quick, **one),
         "calibrate": lambda **one: mi.density_regression("y ~ Days", sleep, **quick, **one),
+        "influence": lambda **one: maps.export(tmp_path / "influence", **one),
+        "reverse": baseline.emmeans("Days", at={"Days": [1, 2]}).contrast,
+        "joint": baseline.emmeans("Days", at={"Days": [1, 2]}).contrast,
         "clip": lambda **one: mi.diffusion_measures(tensors, **one),
     }
 
@@ -70,9 +73,11 @@ def test_arguments_that_change_nothing_are_reported(sleep, baseline, responses, 
 def test_a_flag_that_takes_one_value_refuses_two(capsys):
     parse = build_parser().parse_args
     assert parse(["fit", "y ~ x", "t.csv", "--anova", "2", "--anova", "2"]).anova == 2
+    with pytest.raises(SystemExit):
+        parse(["fit", "y ~ x", "t.csv", "--anova", "2", "--anova", "3"])
+    assert "--anova takes one value, but was given both 2 and 3" in capsys.readouterr().err
     for command in (["fit", "y ~ x", "t.csv"], ["density", "y ~ x", "t.csv"], ["progression", "y ~ x | s", "t.csv"]):
-        with pytest.raises(SystemExit):
-            parse([*command, "--mask", "a.nii", "--mask", "b.nii"])
+        assert main([*command, "--mask", "a.nii", "--mask", "b.nii"]) != 0
         assert "--mask takes one value, but was given both a.nii and b.nii" in capsys.readouterr().err
 
 

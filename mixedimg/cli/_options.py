@@ -120,12 +120,35 @@ def _add_scale(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--interface", metavar="NAME", help="the network interface that Slurm's workers connect over")
 
 
+def _add_means(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("marginal means")
+    adjustments = ["tukey", "dunnett", "mvt", "sidak", "bonferroni", "holm", "fdr", "none"]
+    many: dict[str, Any] = {"action": "append", "default": []}
+    group.add_argument("--emmeans", metavar="SPECS", help="the means by level, as in '~ time * GRP | sex'", **many)
+    group.add_argument("--emtrends", nargs=2, metavar=("SPECS", "COLUMN"), help="the slopes in a column", **many)
+    group.add_argument(
+        "--contrast",
+        metavar="METHOD",
+        help="pairwise (the default), trt.vs.ctrl, consec, poly, eff, interaction, interaction=consec,pairwise, or "
+        "weights such as 'a - rest=1,-0.5,-0.5'; may be repeated",
+        **many,
+    )
+    group.add_argument("--adjust", choices=adjustments, help="for the number of contrasts (default: as emmeans)")
+    group.add_argument("--reverse", action="store_true", help="subtract the other way round")
+    group.add_argument("--ref", metavar="LEVEL", help="the control of trt.vs.ctrl (default: the first)")
+    group.add_argument("--at", metavar="COLUMN=VALUES", help="such as Age=60,80; may be repeated", **many)
+    group.add_argument("--means-weights", choices=["equal", "proportional", "outer", "cells"], default="equal")
+    group.add_argument("--means-type", choices=["link", "response"], default="link", help="response undoes a logarithm")
+    group.add_argument("--joint-tests", action="store_true", help="test each effect on the marginal means")
+
+
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     _add_study(parser, "FA ~ Age + (Age | subject)")
     model = parser.add_argument_group("model")
     model.add_argument("--ml", action="store_true", help="maximise the full likelihood, not the restricted one")
     model.add_argument("--method", choices=["em-newton", "em"], default="em-newton", help=_DEFAULT)
     model.add_argument("--weights", metavar="COLUMN", help="observation weights")
+    model.add_argument("--subset", metavar="CONDITION", help="the rows to use, such as 'Age > 60 & site != \"B\"'")
     _add_contrasts(model)
     model.add_argument("--car1", metavar="TIME", help="let residuals correlate within subjects over this column")
     tests = parser.add_argument_group("tests")
@@ -136,6 +159,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
     _add_test(tests)
     tests.add_argument("--anova", type=int, choices=[1, 2, 3], help="also test each term, by this type of analysis")
+    tests.add_argument("--drop1", action="store_true", help="also test each term that is in no interaction")
+    tests.add_argument("--influence", action="store_true", help="also give each subject's Cook's distance")
+    _add_means(parser)
     images = _add_images(parser)
     images.add_argument(
         "--regions", metavar="ATLAS", action=OneOrMore, help="fit each region's mean; --labels names them"

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mixedimg._errors import MixedimgError, ModelError, recording, warn_unused
+from mixedimg._errors import MixedimgError, ModelError, flag, recording, warn_unused
 from mixedimg._r_spellings import with_r_spellings
 from mixedimg._types import Array, PathLike
 from mixedimg.formula._evaluate import get_column
@@ -198,6 +198,7 @@ class Maps(Result):
         anova: int | None = None,
         ddf: str | None = None,
         overwrite: bool = False,
+        influence: bool = False,
     ) -> list[Path]:
         """Write maps for other programs: files in the scans' format, or for arrays and regions one CSV table.
 
@@ -219,6 +220,8 @@ class Maps(Result):
             The method of degrees of freedom.
         overwrite
             Whether to replace an earlier export in that folder.
+        influence
+            Whether to add a table of each subject's mean and largest :meth:`cooks_distance` over the voxels.
         """
         design = self._solution.design
         asked = as_tests(self, tests, ddf)
@@ -228,6 +231,10 @@ class Maps(Result):
         entries = [*test_entries(results), *fit_entries(self), *effect_entries(self, results)]
         if isinstance(self._space, Regions):
             entries.append(Entry(label="results", details={}, values=results_table(results)))
+        if flag("influence", influence):
+            levels, distances = self._cooks_distances(None)
+            summary = pd.DataFrame(distances, columns=levels).agg(["mean", "max"]).T.add_suffix("_cooks_distance")
+            entries.append(Entry(label="influence", details={"table": "influence"}, values=summary))
         return export_maps(folder, self._space, entries, {"formula": design.formula}, overwrite, self._solution.workers)
 
     def _term_tests(self, kind: int, ddf: str | None) -> list[HypothesisTest]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -43,7 +43,14 @@ def fit_tables(fit: Any, tests: Sequence[HypothesisTest], kind: int, ddf: str | 
     return tables
 
 
-def fit_page(fit: Any, tests: Sequence[HypothesisTest], kind: int, ddf: str | None, time: str | None) -> Page:
+def fit_page(
+    fit: Any,
+    tests: Sequence[HypothesisTest],
+    kind: int,
+    ddf: str | None,
+    time: str | None,
+    further: Mapping[str, pd.DataFrame],
+) -> Page:
     """The whole report."""
     solution, design = fit._solution, fit._solution.design
     tables = fit_tables(fit, tests, kind, ddf)
@@ -51,12 +58,16 @@ def fit_page(fit: Any, tests: Sequence[HypothesisTest], kind: int, ddf: str | No
     describe_design(page, design, heading(solution).split("\n"))
     describe_warnings(page, solution, tests)
     page.section("Results")
-    page.text(f"Degrees of freedom are by {fit._method(ddf)[1]}. Limits are 95%, and no p is adjusted.")
+    page.text(
+        f"Degrees of freedom are by {fit._method(ddf)[1]}. Limits are 95%, and p is adjusted only if a title says so."
+    )
     titles = {"coefficients": "Coefficients", "tests": "Tests", "anova": f"Type {kind} analysis of variance"}
     for name, title in (titles | {"variances": "Variances", "fit": "The fit"}).items():
         if name in tables:
             shown = tables[name].reset_index().rename(columns={"effect_size": "effect size"})
             page.table(title, shown.fillna({"var1": "", "var2": ""}), len(shown))
+    for title, table in further.items():
+        page.table(title[:1].upper() + title[1:], table.reset_index(), len(table))
     if solution.responses is not None:
         page.section("Figures")
         time, color = drawn_columns(design, "", time)

@@ -90,7 +90,8 @@ class Fit(Result):
             (term.label, names[a], None if a == b else names[b], D[a, b], found[name][0])
             for term, a, b, name in covariance.components()
         ]
-        rows.append(("Residual", None, None, self.sigma**2, self.sigma))
+        sigma = float(self._solution.estimates.sigma[0])
+        rows.append(("Residual", None, None, sigma**2, sigma))
         return pd.DataFrame(rows, columns=["grp", "var1", "var2", "vcov", "sdcor"])
 
     def _by_level(self, values: list[Array]) -> list[tuple[Grouping, pd.Index, Array]]:
@@ -254,15 +255,18 @@ class Fit(Result):
         anova: int = 3,
         ddf: str | None = None,
         overwrite: bool = False,
+        tables: Mapping[str, pd.DataFrame] | None = None,
     ) -> list[Path]:
         """Write CSV tables: coefficients, any further ``tests``, anova, variances, fit, and each factor's BLUPs.
 
-        ``anova`` is the type of analysis. With ``overwrite``, an earlier export in that folder is replaced.
+        ``anova`` is the type of analysis, and ``tables`` are further ones by name, such as those of marginal means.
+        With ``overwrite``, an earlier export in that folder is replaced.
         """
-        tables = fit_tables(self, self._asked(tests, ddf), anova, ddf)
+        own = fit_tables(self, self._asked(tests, ddf), anova, ddf)
         if self._solution.responses is not None:
-            tables |= {f"ranef {name}": effects for name, effects in self.ranef().items()}
-        entries = [Entry(label=name, details={"table": name}, values=table) for name, table in tables.items()]
+            own |= {f"ranef {name}": effects for name, effects in self.ranef().items()}
+        every = [*own.items(), *(tables or {}).items()]
+        entries = [Entry(label=name, details={"table": name}, values=table) for name, table in every]
         about = {"formula": self.formula, "method": self._method(ddf)[1]}
         return export_maps(folder, Grid(np.ones(0, bool)), entries, about, overwrite, self._solution.workers)
 
@@ -275,6 +279,7 @@ class Fit(Result):
         ddf: str | None = None,
         time: str | None = None,
         overwrite: bool = False,
+        tables: Mapping[str, pd.DataFrame] | None = None,
     ) -> Path:
         """Write one self-contained HTML file: the design, the tables of :meth:`export`, figures, checks and methods.
 
@@ -285,7 +290,7 @@ class Fit(Result):
             raise ModelError("A report describes a formula, and this model was made from matrices; use export().")
         file = report_path(path, overwrite)
         with recording():
-            fit_page(self, self._asked(tests, ddf), anova, ddf, time).write(file)
+            fit_page(self, self._asked(tests, ddf), anova, ddf, time, tables or {}).write(file)
         return file
 
     def plot_residuals(self) -> Figure:
