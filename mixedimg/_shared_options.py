@@ -61,6 +61,8 @@ _OPTIONS = {
         The default is R's: treatment, and poly for ordered factors.""",
     "correlation": """
         A :class:`CAR1`, for residuals that correlate over time.""",
+    "variance": """
+        A column, such as the site or the scanner, whose levels get a residual variance each; nlme's ``varIdent``.""",
     "functions": """
         Further functions that the formula may call, by name. They receive and return arrays.""",
     "subset": """

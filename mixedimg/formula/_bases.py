@@ -18,7 +18,8 @@ Learnt = dict[str, Any]
 _MOST_COLUMNS = 200
 
 
-def _whole(name: str, value: Value, least: int) -> int:
+def whole_number(name: str, value: Value, least: int) -> int:
+    """An argument that counts columns or degrees."""
     number = as_numbers(value)
     if number.size != 1 or not float(number.item()).is_integer() or not least <= number.item() <= _MOST_COLUMNS:
         raise ValueError(f"{name} must be one whole number from {least} to {_MOST_COLUMNS}")
@@ -74,7 +75,7 @@ def poly(x: Value, degree: Value | None = None, *, raw: Value | None = None, sta
     from formulaic.transforms.poly import poly as polynomials
 
     values = _column(x)
-    order = 1 if degree is None else _whole("degree", degree, 1)
+    order = 1 if degree is None else whole_number("degree", degree, 1)
     if not state and not flag(raw) and order >= len(np.unique(values[~np.isnan(values)])):
         raise ValueError("the degree must be less than the number of distinct values")
     return Basis(np.array(polynomials(values, degree=order, raw=flag(raw), _state=state)))
@@ -92,7 +93,7 @@ def _learn_knots(
     if knots is not None:
         inner = np.sort(as_numbers(knots).ravel())
     else:
-        count = 0 if df is None else _whole("df", df, spent) - spent
+        count = 0 if df is None else whole_number("df", df, spent) - spent
         inner = np.quantile(values[(values >= ends[0]) & (values <= ends[1])], np.linspace(0, 1, count + 2)[1:-1])
     if len(inner) and not ends[0] < inner[0] <= inner[-1] < ends[1]:
         raise ValueError("a knot lies on or beyond the boundary; lower df, or give knots inside the range")
@@ -113,7 +114,7 @@ def bs(
     from formulaic.transforms.basis_spline import basis_spline
 
     values = _column(x)
-    order = 3 if degree is None else _whole("degree", degree, 1)
+    order = 3 if degree is None else whole_number("degree", degree, 1)
     _learn_knots(values, df, knots, Boundary_knots, order + flag(intercept), state)
     low, high = state["ends"]
     columns = basis_spline(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from copy import deepcopy
 from typing import Any
 
@@ -25,7 +25,7 @@ from mixedimg._errors import (
 from mixedimg._linalg import orthonormalise, regress
 from mixedimg._rows import as_names, name_rows
 from mixedimg._types import Array
-from mixedimg.formula._design import CAR1, Design, Fixed, Grouping, Serial
+from mixedimg.formula._design import CAR1, Design, Fixed, Grouping, Serial, VarianceGroups
 from mixedimg.formula._encoder import Encoder, ModelMatrix, group_values
 from mixedimg.formula._evaluate import Scope, get_column
 from mixedimg.formula._pairing import paired
@@ -48,6 +48,8 @@ _PUNCTUATED = re.compile(r"[$€£]? ?[+\-−]?(?!\d+\.\d\d?\.\d+$)\d[\d.,'\s]*(
 _DATE = re.compile(r"\d{1,4}([-/.])(\d\d?|[A-Za-z]{3})\1\d{1,4}([T ].*)?|(\d\d? [A-Za-z]+|[A-Za-z]+ \d\d?,) \d{4}")
 _QUANTITY = re.compile(r"^[+-]?\d[\d.,]*")
 _MOST_WITH_UNITS = 6  # levels such as "6 months" that pass as categories
+_MOST_VARIANCES = 60
+_FEWEST_FOR_VARIANCE = 5  # rows
 
 
 def numeric_response(formula: Formula, scope: Scope) -> Array:
@@ -199,6 +201,23 @@ def fixed_effects(matrix: ModelMatrix) -> Fixed:
     return Fixed(X=X, names=tuple(names[kept]), sources=sources, aliased=tuple(names[~kept]), aliases=aliases)
 
 
+def with_smooths(matrix: ModelMatrix, penalised: Collection[str]) -> Fixed:
+    """The fixed effects with the ``penalised`` columns last. A penalty tells those apart, so none is aliased."""
+    last = np.array([name in penalised for name in matrix.names], bool)
+    names, terms = np.array(matrix.names, object), np.array(matrix.terms, object)
+    if len(set(names[last])) < last.sum():
+        raise DataError(f"The formula has {terms[last][pd.Index(names[last]).duplicated()][0]} twice; keep one.")
+    free = fixed_effects(ModelMatrix(matrix.values[:, ~last], tuple(names[~last]), tuple(terms[~last])))
+    return Fixed(
+        X=np.hstack([free.X, matrix.values[:, last]]),
+        names=(*free.names, *names[last]),
+        sources=(*free.sources, *terms[last]),
+        aliased=free.aliased,
+        aliases=np.pad(free.aliases, [(0, last.sum()), (0, 0)]),
+        n_penalised=int(last.sum()),
+    )
+
+
 def level_codes(name: str, values: pd.Series) -> tuple[Array, pd.Index]:
     """Number the levels of a grouping factor in sorted order: numbers by value, text by code point."""
     values = values.astype(object).infer_objects()
@@ -271,6 +290,19 @@ def serial_rows(correlation: CAR1, time: Array, table: pd.DataFrame, rows: Array
     return Serial(time_name=correlation.time, group_name=correlation.group, time=time[rows], chain=chain)
 
 
+def _variance_groups(name: str, table: pd.DataFrame, rows: Array) -> VarianceGroups:
+    codes, levels = level_codes(name, as_names(get_column(table, name)).iloc[rows])
+    counts = np.bincount(codes)
+    if not 1 < len(levels) <= _MOST_VARIANCES:
+        raise DataError(f"variance needs a column with 2 to {_MOST_VARIANCES} levels, but {name} has {len(levels):,}.")
+    if counts.min() < _FEWEST_FOR_VARIANCE:
+        raise DataError(
+            f"{listing(levels[counts < _FEWEST_FOR_VARIANCE])} of {name} has fewer than {_FEWEST_FOR_VARIANCE} rows, "
+            "which cannot show a variance. Join small levels, or leave them out."
+        )
+    return VarianceGroups(name=name, levels=levels, codes=codes)
+
+
 def right_side(formula: Formula, scope: Scope, image_columns: tuple[str, ...]) -> dict[str, Value]:
     """Everything on the right side that can be missing, by its name."""
     from_images = formula.reading(image_columns)
@@ -300,6 +332,7 @@ def compile_design(
     contrasts: Contrasts = None,
     correlation: CAR1 | None = None,
     subset: Any = None,
+    variance: str | None = None,
     image_columns: tuple[str, ...] = (),
 ) -> Design:
     """Compile a formula. ``response`` covers all rows, and only says here which of them are missing."""
@@ -313,17 +346,26 @@ def compile_design(
         values[correlation.time] = time
         if correlation.group is not None:
             values.setdefault(correlation.group, presence(get_column(table, correlation.group)))
+    if variance is not None:
+        if not isinstance(variance, str):
+            raise ModelError(f"variance must be the name of a column, such as 'site', not {type(variance).__name__}.")
+        values.setdefault(variance, presence(get_column(table, variance)))
     chosen = subset_rows(subset, scope)
     rows, dropped = complete_rows(table, values, chosen)
     encoder = Encoder.learn(formula, scope, rows, contrasts, image_columns)
     groupings = _groupings(encoder, rows)
+    penalised = encoder.penalised()
+    if penalised and not groupings:
+        raise ModelError("A smooth needs a mixed model, with a term such as (1 | subject). Otherwise write ns(x, 4).")
+    if correlation is not None and (penalised or variance is not None):
+        raise ModelError("CAR1 cannot be fitted together with a smooth or with variance=; a random slope can.")
     return Design(
         formula=formula.text,
         response=str(formula.response),
         table=table,
         rows=rows,
         dropped=dropped,
-        fixed=fixed_effects(encoder.matrix(formula.fixed, rows)),
+        fixed=with_smooths(encoder.matrix(formula.fixed, rows), penalised),
         groupings=groupings,
         offset=encoder.offset(rows),
         weights=row_weights[rows],
@@ -332,4 +374,5 @@ def compile_design(
         contrasts=contrasts if isinstance(contrasts, str | None) else deepcopy(dict(contrasts)),
         functions=scope.functions,
         subset=chosen,
+        variance=None if variance is None else _variance_groups(variance, table, rows),
     )

@@ -46,6 +46,24 @@ class Serial:
 
 
 @dataclass(frozen=True)
+class VarianceGroups:
+    """The groups of rows that have a residual variance each."""
+
+    name: str
+    levels: pd.Index
+    codes: Array
+
+    @property
+    def reference(self) -> int:
+        """The group with most rows, whose variance the others' are ratios to."""
+        return int(np.argmax(np.bincount(self.codes)))
+
+    def others(self) -> Array:
+        """The groups that have a ratio."""
+        return np.delete(np.arange(len(self.levels)), self.reference)
+
+
+@dataclass(frozen=True)
 class Grouping:
     """A grouping factor with the columns of all its random terms, side by side."""
 
@@ -76,6 +94,24 @@ class Fixed:
     sources: tuple[str, ...]  # the term of each column
     aliased: tuple[str, ...]
     aliases: Array  # (p, aliased)
+    n_penalised: int = 0  # the last columns, which are the wiggles of smooths
+
+    @property
+    def n_free(self) -> int:
+        """The columns that are not penalised."""
+        return len(self.names) - self.n_penalised
+
+    def wiggles(self) -> dict[str, list[int]]:
+        """The penalised columns of each smooth, from the slowest to the fastest."""
+        found: dict[str, list[int]] = {}
+        for k in range(self.n_free, len(self.names)):
+            found.setdefault(self.sources[k], []).append(k)
+        return found
+
+    def parametric(self) -> list[str]:
+        """The names of the coefficients that are no part of a smooth, and so mean something by themselves."""
+        smooths = self.wiggles()
+        return [name for name, source in zip(self.names, self.sources, strict=True) if source not in smooths]
 
     def terms(self) -> dict[str, list[int]]:
         """The columns of each term but the intercept."""
@@ -109,6 +145,7 @@ class Design:
     contrasts: Contrasts = None
     functions: Mapping[str, Callable[..., Any]] = field(default_factory=dict)
     subset: Array | None = None  # which rows of the table the user chose, if not all
+    variance: VarianceGroups | None = None
 
     @property
     def incomplete(self) -> Array:

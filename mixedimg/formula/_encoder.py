@@ -17,6 +17,7 @@ from mixedimg._rows import as_names
 from mixedimg._types import Array
 from mixedimg.formula._contrasts import contrast_matrix
 from mixedimg.formula._evaluate import Scope, get_column
+from mixedimg.formula._smooths import SmoothBasis, is_smooth
 from mixedimg.formula._terms import Bar, Formula, Terms
 from mixedimg.formula._values import Basis, Factor, Logical, Value, as_factor, as_numbers, label, take
 from mixedimg.typing import Contrasts
@@ -40,9 +41,13 @@ class Coding:
     suffixes: tuple[str, ...]
     levels: tuple[str, ...] = ()
     contrasts: Array | None = None
+    smooths: tuple[str, ...] = ()  # for s(), the smooth of each column; the suffixes are then whole names
+    penalised: tuple[bool, ...] = ()
 
 
 def _coding(name: str, value: Value, requested: Any) -> Coding:
+    if isinstance(value, SmoothBasis):
+        return Coding(value.names, smooths=value.terms, penalised=value.penalised)
     if isinstance(value, Basis):
         return Coding(value.names or tuple(str(k + 1) for k in range(value.matrix.shape[1])))
     if not isinstance(value, Factor | Logical):
@@ -56,6 +61,20 @@ def _coding(name: str, value: Value, requested: Any) -> Coding:
     default = "poly" if factor.ordered else "treatment"
     matrix, suffixes = contrast_matrix(name, levels, factor.contrast or (default if requested is None else requested))
     return Coding(suffixes=suffixes, levels=levels, contrasts=matrix)
+
+
+def _prepare_smooths(formula: Formula, scope: Scope, rows: Array, images: Iterable[str]) -> None:
+    """Refuse a smooth anywhere but as a term of its own, and give the others the rows to learn from."""
+    inside = {name for term in formula.fixed.terms if len(term) > 1 for name in term} | {*formula.offsets}
+    inside |= {name for bar in formula.bars for term in (*bar.terms.terms, bar.group) for name in term}
+    for name in [] if "s" in scope.functions else formula.used():
+        variable = formula.variables[name]
+        for node in filter(is_smooth, variable.walk()):
+            if node is not variable or name in inside:
+                raise node.error("A smooth must be a term of its own. For an interaction write s(Age, by = GRP).")
+            if set(node.names()) & set(images):
+                raise node.error("A smooth cannot be of an image.")
+            scope.states[name] = {"node": node, "rows": rows}
 
 
 @dataclass(frozen=True)
@@ -73,6 +92,7 @@ class Encoder:
     @classmethod
     def learn(cls, formula: Formula, scope: Scope, rows: Array, contrasts: Contrasts, images: Iterable[str]) -> Encoder:
         """Functions see whole columns, as in R; levels are those of the ``rows`` in use."""
+        _prepare_smooths(formula, scope, rows, images)
         # Arbitrary numbers stand in for images: they have no accidental relation to any other column.
         given = {
             name: np.random.default_rng(zlib.crc32(name.encode())).normal(size=len(scope.table))
@@ -123,6 +143,11 @@ class Encoder:
         }
         return replace(self, codings=codings)
 
+    def penalised(self) -> set[str]:
+        """The names of the smooths' wiggles."""
+        columns = (zip(coding.suffixes, coding.penalised, strict=False) for coding in self.codings.values())
+        return {name for own in columns for name, is_penalised in own if is_penalised}
+
     def offset(self, rows: Array) -> Array:
         """The sum of the formula's offsets."""
         total = np.zeros(len(rows))
@@ -155,7 +180,7 @@ class Encoder:
             for combination in itertools.product(*reversed(parts)):  # the first variable varies fastest
                 names.append(":".join(name for name, _ in reversed(combination)))
                 columns.append(math.prod((column for _, column in combination), start=np.ones(len(rows))))
-                sources.append(":".join(term))
+            sources += self.codings[term[0]].smooths or [":".join(term)] * (len(names) - len(sources))
         stacked = np.stack(np.broadcast_arrays(*columns), axis=-1) if columns else np.zeros((len(rows), 0))
         return ModelMatrix(values=stacked, names=tuple(names), terms=tuple(sources))
 
@@ -185,7 +210,8 @@ class Encoder:
         else:
             columns = list(value.matrix.T) if isinstance(value, Basis) else [as_numbers(value)]
             suffixes = coding.suffixes
-        return [(name + suffix, column) for suffix, column in zip(suffixes, columns, strict=True)]
+        prefix = "" if coding.smooths else name
+        return [(prefix + suffix, column) for suffix, column in zip(suffixes, columns, strict=True)]
 
 
 def group_values(formula: Formula, scope: Scope, name: str) -> pd.Series:

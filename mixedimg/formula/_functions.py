@@ -16,6 +16,7 @@ from mixedimg._types import Array
 from mixedimg.formula._bases import Learnt, bs, flag, ns, poly, scale
 from mixedimg.formula._contrasts import CONTRAST_FUNCTIONS
 from mixedimg.formula._groups import GROUPING_FUNCTIONS
+from mixedimg.formula._smooths import smooth
 from mixedimg.formula._values import (
     Factor,
     Logical,
@@ -230,6 +231,7 @@ FUNCTIONS: dict[str, Callable[..., Value]] = {
     "poly": poly,
     "bs": bs,
     "ns": ns,
+    "s": smooth,
     "splines::bs": bs,
     "splines::ns": ns,
     "factor": _factor,

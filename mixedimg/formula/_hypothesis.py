@@ -15,8 +15,11 @@ from mixedimg._errors import FormulaError, listing, suggestion
 from mixedimg._linalg import orthonormalise, regress
 from mixedimg._types import Array
 from mixedimg.formula._design import Fixed
+from mixedimg.formula._smooths import is_smooth
+from mixedimg.formula._syntax import parse
 
 MATRIX_LABEL = "L beta = d"
+NONLINEAR = " nonlinear"  # after the name of a smooth, its departure from a line
 _MOST_PERMUTED = 4
 
 
@@ -74,9 +77,36 @@ def _key(name: str) -> frozenset[str]:
     return frozenset(re.sub(r"[\s`]", "", name).replace("'", '"').split(":"))
 
 
+def _smooth_hypotheses(fixed: Fixed) -> dict[str, list[int]]:
+    """Each smooth, those of one ``by`` or of one variable together, and the departure of each of these from a line."""
+    terms, found = fixed.terms(), dict[str, list[int]]()
+    for name, wiggles in fixed.wiggles().items():
+        plain = name[: name.index("):") + 1] if "):" in name else name
+        starts = [name[:end] for end in range(len(plain) + 2, len(name)) if name[len(plain) + 1 : end] in terms]
+        for key in dict.fromkeys([name, *starts, *[plain] * (plain not in terms)]):
+            found.setdefault(key, []).extend(terms[name])
+            found.setdefault(key + NONLINEAR, []).extend(wiggles)
+    return found
+
+
+def _as_smooth(text: str) -> str:
+    """A smooth as the formula writes it, without its other arguments."""
+    call = text.removesuffix(NONLINEAR)
+    try:
+        node = parse(call)
+    except FormulaError:
+        return text
+    if not is_smooth(node) or not node.args:
+        return text
+    by = f":{node.args[node.keywords.index('by')]}" if "by" in node.keywords else ""
+    return f"s({node.args[0]}){by}{text.removeprefix(call)}"
+
+
 def _from_text(text: str, fixed: Fixed) -> tuple[Array, Array]:
     coefficients = {name: [k] for k, name in enumerate(fixed.names)}
-    named = fixed.terms() | coefficients
+    named = fixed.terms() | _smooth_hypotheses(fixed) | coefficients
+    if fixed.n_penalised and text not in named:
+        text = _as_smooth(text)
     alike = [columns for name, columns in named.items() if _key(name) == _key(text)]
     if text in named or len(alike) == 1:
         columns = named[text] if text in named else alike[0]

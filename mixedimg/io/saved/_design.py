@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mixedimg._types import Array
-from mixedimg.formula._design import Design, Fixed, Grouping, Serial
+from mixedimg.formula._design import Design, Fixed, Grouping, Serial, VarianceGroups
 from mixedimg.io.saved._frames import decode_frame, decode_index, encode_frame, encode_index
 from mixedimg.typing import Contrasts
 
@@ -50,6 +50,10 @@ def encode_design(design: Design) -> tuple[dict[str, Any], dict[str, Array]]:
         "weights": design.weights,
     }
     arrays |= {} if design.subset is None else {"subset": design.subset}
+    content |= {"penalised": fixed.n_penalised} if fixed.n_penalised else {}
+    if (variance := design.variance) is not None:
+        content["variance"] = {"name": variance.name, "levels": encode_index(variance.levels)}
+        arrays["variance_codes"] = variance.codes
     for k, grouping in enumerate(design.groupings):
         arrays |= {f"codes_{k}": grouping.codes, f"U_{k}": grouping.U}
     return content, arrays | ({} if serial is None else {"time": serial.time, "chain": serial.chain})
@@ -60,7 +64,7 @@ def decode_design(
 ) -> Design:
     """The inverse of `encode_design`. The kernels check no index, so sizes that disagree are refused."""
     names, sources, aliased = (tuple(content["fixed"][key]) for key in ("names", "terms", "aliased"))
-    serial = content["serial"]
+    serial, variance = content["serial"], content.get("variance")
     groupings = tuple(
         Grouping(
             name=g["name"],
@@ -79,7 +83,14 @@ def decode_design(
         table=decode_frame(content["table"]),
         rows=arrays["rows"],
         dropped=content["dropped"],
-        fixed=Fixed(X=arrays["X"], names=names, sources=sources, aliased=aliased, aliases=arrays["aliases"]),
+        fixed=Fixed(
+            X=arrays["X"],
+            names=names,
+            sources=sources,
+            aliased=aliased,
+            aliases=arrays["aliases"],
+            n_penalised=int(content.get("penalised", 0)),
+        ),
         groupings=groupings,
         offset=arrays["offset"],
         weights=arrays["weights"],
@@ -89,6 +100,8 @@ def decode_design(
         contrasts=_decode_contrasts(content["contrasts"]),
         functions=functions,
         subset=arrays.get("subset"),
+        variance=variance
+        and VarianceGroups(variance["name"], decode_index(variance["levels"]), arrays["variance_codes"]),
     )
     n = len(design.fixed.X)
     expected: dict[str, tuple[int, ...]] = {"rows": (n,), "offset": (n,)}
@@ -96,6 +109,12 @@ def decode_design(
         expected |= {f"codes_{k}": (n,), f"U_{k}": (n, sum(g.sizes))}
         if set(g.codes.tolist()) != set(range(len(g.levels))) or len(g.names) != sum(g.sizes):
             raise ValueError(f"the levels of {g.name} do not match")
+    if not 0 <= design.fixed.n_penalised <= len(names):
+        raise ValueError("the smooths' columns do not match")
+    if design.variance is not None:
+        expected["variance_codes"] = (n,)
+        if set(design.variance.codes.tolist()) != set(range(len(design.variance.levels))):
+            raise ValueError(f"the levels of {design.variance.name} do not match")
     require_shapes(arrays, expected)
     return design
 

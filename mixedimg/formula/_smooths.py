@@ -1,0 +1,162 @@
+"""``s()``: a penalised spline, written as a straight line and wiggles whose coefficients share one variance.
+
+Both bases are natural cubic splines, ``a + b x + sum_j d_j |x - x_j|^3 / 12`` with ``sum d_j = sum d_j x_j = 0``, whose
+integrated squared second derivative is ``d'E d``. ``"cr"`` has ``k`` knots at quantiles. ``"tp"`` has one at each
+value, and keeps the ``k`` leading eigenvectors of ``E`` (Wood 2003).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+from scipy.sparse.linalg import eigsh
+
+from mixedimg._types import Array
+from mixedimg.formula._bases import Learnt, whole_number
+from mixedimg.formula._syntax import Node
+from mixedimg.formula._values import Basis, Factor, Logical, Value, as_factor, as_numbers, is_missing, texts
+
+_MOST_KNOTS = 2000  # of "tp", as in mgcv
+_DEFAULT_SIZE = 10
+
+
+@dataclass(frozen=True)
+class SmoothBasis(Basis):
+    """The columns of one call of ``s``, which with ``by`` may hold several smooths. Its names are whole."""
+
+    terms: tuple[str, ...] = ()  # the smooth of each column
+    penalised: tuple[bool, ...] = ()
+
+
+def is_smooth(node: Node) -> bool:
+    """Whether an expression is a call of ``s``."""
+    return node.kind == "call" and node.value == "s"
+
+
+def _radial(x: Array, knots: Array) -> Array:
+    distance = np.abs(x[:, None] - knots)
+    return np.asarray(distance * distance * distance / 12.0)
+
+
+def _wiggles(x: Array, size: int, kind: str) -> tuple[Array, Array]:
+    """The knots, and the (knots, size - 2) sets of ``d`` in which the penalty is the sum of squares."""
+    knots = np.unique(x)
+    if kind == "cr" or len(knots) > _MOST_KNOTS:
+        knots = np.quantile(knots, np.linspace(0.0, 1.0, size if kind == "cr" else _MOST_KNOTS))
+    E = _radial(knots, knots)
+    few = len(knots) < 20 * size
+    values, vectors = np.linalg.eigh(E) if few else eigsh(E, size, v0=np.exp(np.linspace(0.0, 1.0, len(knots))))
+    leading = vectors[:, np.argsort(-np.abs(values))[:size]]
+    free = leading @ null_space(np.array([np.ones(len(knots)), knots]) @ leading)
+    penalties, axes = np.linalg.eigh(free.T @ E @ free)
+    return knots, free @ axes / np.sqrt(np.maximum(penalties, 1e-16 * penalties[-1]))
+
+
+def _plain_columns(x: Array, knots: Array, wiggles: Array) -> Array:
+    """1, ``x``, and the wiggles at ``x``."""
+    pieces = np.array_split(x, len(x) // 512 + 1)
+    return np.column_stack([np.ones(len(x)), x, np.vstack([_radial(piece, knots) @ wiggles for piece in pieces])])
+
+
+class _Curve(NamedTuple):
+    """One smooth: its columns are the `_plain_columns` times its ``coefficients``."""
+
+    name: str
+    level: str | None
+    coefficients: Array
+    n_unpenalised: int
+
+
+def _coefficients(plain: Array, multiplier: Array, *, centred: bool) -> Array:
+    """The wiggles are made orthogonal over the smooth's own rows, and ordered from the slowest to the fastest.
+
+    That changes no REML fit. It lets the first few columns stand for the smooth where a test needs it unpenalised.
+    """
+    line, raw = np.hsplit(plain * multiplier[:, None], [2])
+    explained = np.linalg.lstsq(line, raw, rcond=None)[0]
+    _, sizes, axes = np.linalg.svd(np.linalg.qr(raw - line @ explained, mode="r"))
+    scale = np.sqrt(np.count_nonzero(multiplier)) / max(sizes[0], 1e-9 * np.linalg.norm(raw))
+    bends = np.vstack([-explained, np.eye(len(axes))]) @ axes.T * scale
+    signs = np.where(plain[np.argmin(plain[:, 1])] @ bends < 0, -1.0, 1.0)  # the same on every machine
+    coefficients = np.hstack([np.eye(len(bends), 2), bends * signs])
+    if not centred:
+        return coefficients
+    coefficients[0] -= plain.mean(axis=0) @ coefficients
+    return coefficients[:, 1:]
+
+
+def _parts(state: Learnt, by: Value | None) -> Iterator[tuple[str, str | None, Array]]:
+    """Each smooth's name, its level, and what it is multiplied by over the rows in use."""
+    node, rows = state["node"], state["rows"]
+    name = f"s({node.args[0]})"
+    if by is None:
+        yield name, None, np.ones(len(rows))
+        return
+    name += f":{node.args[node.keywords.index('by')]}"
+    if not isinstance(by, Factor | Logical):
+        yield name, None, as_numbers(by)[rows]
+        return
+    labels = (factor := as_factor(by)).labels()[rows]
+    used = [level for level in factor.levels if level in labels]
+    yield from ((name + level, level, 1.0 * (labels == level)) for level in used[factor.ordered :])
+
+
+def _learn(state: Learnt, x: Array, size: int, kind: str, by: Value | None) -> None:
+    x = x[state["rows"]]
+    if (distinct := len(np.unique(x))) < size:
+        advice = f"write k = {distinct}" if distinct > 2 else "use it as it is"
+        raise ValueError(f"a basis of size {size} needs as many distinct values, but there are {distinct}; {advice}")
+    state["origin"], state["unit"] = x.mean(), x.std()
+    x = (x - state["origin"]) / state["unit"]
+    state["basis"] = _wiggles(x, size, kind)
+    plain = _plain_columns(x, *state["basis"])
+    is_factor = isinstance(by, Factor | Logical)
+    state["levels"] = list(dict.fromkeys(as_factor(by).labels()[state["rows"]])) if by is not None and is_factor else []
+    state["curves"] = []
+    for name, level, multiplier in _parts(state, by):
+        centred = is_factor or not np.ptp(multiplier)
+        coefficients = _coefficients(plain, multiplier, centred=centred)
+        state["curves"].append(_Curve(name, level, coefficients, n_unpenalised=2 - centred))
+    if not state["curves"]:
+        raise ValueError("an ordered factor needs two or more levels")
+
+
+def _multiplier(curve: _Curve, by: Value | None, known: list[str]) -> Array:
+    """It is NaN for a level that the rows in use lack."""
+    if by is None:
+        return np.ones(1)
+    if curve.level is None:
+        return as_numbers(by)
+    factor = as_factor(by).with_levels(known)
+    return np.where(factor.codes < 0, np.nan, factor.labels() == curve.level)
+
+
+def smooth(
+    x: Value, *, k: Value | None = None, bs: Value | None = None, by: Value | None = None, state: Learnt
+) -> Basis:
+    """Mgcv's ``s``. It learns from the rows in use; until it is given those, it only tells which rows lack a value."""
+    values, kind = as_numbers(x), "tp" if bs is None else texts(bs)[0]
+    if kind not in ("tp", "cr"):
+        raise ValueError("bs must be 'tp' or 'cr'; for random effects write a term such as (1 | site)")
+    if values.ndim != 1 or (by is not None and is_missing(by).shape != values.shape):
+        raise TypeError("a smooth takes columns of the table")
+    if "rows" not in state:
+        other = np.where(by.codes < 0, np.nan, 0.0) if isinstance(by, Factor) else as_numbers(x if by is None else by)
+        return Basis(np.column_stack([values, other]))
+    if "curves" not in state:
+        _learn(state, values, _DEFAULT_SIZE if k is None else whole_number("k", k, 3), kind, by)
+    plain = _plain_columns((values - state["origin"]) / state["unit"], *state["basis"])
+    curves: list[_Curve] = state["curves"]
+    columns = [(curve, j) for curve in curves for j in range(curve.coefficients.shape[1])]
+    return SmoothBasis(
+        matrix=np.hstack(
+            [plain @ curve.coefficients * _multiplier(curve, by, state["levels"])[:, None] for curve in curves]
+        ),
+        names=tuple(f"{curve.name}.{j + 1}" for curve, j in columns),
+        terms=tuple(curve.name for curve, _ in columns),
+        penalised=tuple(j >= curve.n_unpenalised for curve, j in columns),
+    )
