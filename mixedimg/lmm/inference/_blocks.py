@@ -12,14 +12,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from mixedimg._errors import ModelError, listing
 from mixedimg._linalg import orthonormalise
 from mixedimg._types import Array
 from mixedimg._words import levels_called
 from mixedimg.formula._design import Design, Fixed, Grouping
+from mixedimg.lmm.estimation._links import linked_rows
 
 FEWEST_BLOCKS = 6  # the smallest two-sided p of five signs is 1/16
 _MOST_GIVEN = 300  # columns of one factor
@@ -122,9 +121,8 @@ def _linked(design: Design) -> tuple[Array, pd.Index, str]:
         factors.setdefault(design.serial.group_name, design.serial.chain)
     if not factors:
         return np.arange(n), design.index, "observations"
-    first = np.concatenate([np.unique(codes, return_index=True)[1][codes] for codes in factors.values()])
-    links = sparse.coo_array((np.ones(len(first)), (np.tile(np.arange(n), len(factors)), first)), (n, n))
-    count, blocks = connected_components(links, directed=False)
+    blocks = linked_rows(factors.values(), n)
+    count = blocks.max() + 1
     levels = {grouping.name: grouping.levels for grouping in design.groupings}
     whole = next((name for name, codes in factors.items() if codes.max() + 1 == count), None)
     codes = blocks if whole is None else factors[whole]

@@ -1,0 +1,268 @@
+"""A base for the penalised engine in which ``V`` is any sum of known block-diagonal matrices.
+
+With ``L L' = V``, ``z = L^-1 Z`` and ``M_j = L^-1 V_j L^-T``, all sums are inner products of long rows:
+``S = z'z``, ``S_j = z'M_j z``, ``S_jk = (M_j z)'(M_k z)`` and ``t_jk = tr(M_j M_k)``. The rows and columns of ``L^-1``
+that belong to missing scans are zero.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedimg._jit import inner
+from mixedimg._types import Array
+from mixedimg.lmm.kernel._lanes import WIDTH, aligned, inverse_root, load, store, sum_of, zeros
+from mixedimg.lmm.kernel._long import combine, dot, gram
+from mixedimg.lmm.kernel._small import assign, clear, unpack
+from mixedimg.lmm.kernel._sums import Sums
+from mixedimg.lmm.kernel._voxel import Voxel
+
+_ROOT_2 = math.sqrt(2.0)
+
+
+class Effects(NamedTuple):
+    """The random effects that lie within the blocks. Arrays with a row for each random column have it first."""
+
+    pairs: Array  # (entries, 2)
+    U: Array  # (q, n)
+    codes: Array  # (q, n) the level of the column's factor
+    places: Array  # (q, 5) its factor's first column, columns and levels, and where its BLUPs and covariances begin
+
+
+class Blocks(NamedTuple):
+    """The working memory of one thread. A *triangle* has an entry for each of `Tiling.entries`."""
+
+    tiles: Array
+    patterns: Array  # (s + 1, triangle)
+    effects: Effects
+    W: Array  # (m, n) the penalised columns
+    theta: Array  # (s + 1,) and last 1
+    mask: Array  # (1, n)
+    Z: Array  # (m + w, n)
+    z: Array  # the same times L^-1
+    whitened: Array  # and times the whitener
+    triangles: Array  # (2, triangle) V and then L; its inverse
+    pivots: Array  # (1, n) the inverse diagonal of L
+    M: Array  # (s, triangle) with the entries off the diagonal times the root of 2
+    K: Array  # (s (m + w), n) M_j times the whitened columns
+    scratch: Array  # (2, largest block squared)
+    Psi: Array  # (q, q)
+    loadings: Array  # (effects, m + w) U'V^-1 Z, whitened
+    own: Array  # (q, effects) U'V^-1 U within each level
+
+
+def new_blocks(tiles: Array, patterns: Array, effects: Effects, W: Array, w: int) -> Blocks:
+    """Allocate the engine of one thread."""
+    s, (m, n), q = len(patterns) - 1, W.shape, len(effects.U)
+    room = int(np.max(effects.places[:, 3] + effects.places[:, 1] * effects.places[:, 2], initial=0))
+    return Blocks(
+        tiles,
+        patterns,
+        effects,
+        W,
+        theta=np.ones(s + 1),
+        mask=aligned(1, n),
+        Z=aligned(m + w, n),
+        z=aligned(m + w, n),
+        whitened=aligned(m + w, n),
+        triangles=aligned(2, patterns.shape[1]),
+        pivots=aligned(1, n),
+        M=aligned(s, patterns.shape[1]),
+        K=aligned(s * (m + w), n),
+        scratch=aligned(2, WIDTH * int(tiles[0, 0]) ** 2),
+        Psi=np.zeros((q, q)),
+        loadings=np.zeros((room, m + w)),
+        own=np.zeros((q, room)),
+    )
+
+
+@inner
+def _at(first: int, a: int, b: int) -> int:
+    """Entry ``(a, b)`` of the lower triangle that begins at ``first``."""
+    return first + WIDTH * (a * (a + 1) // 2 + b)
+
+
+@inner
+def refresh(e: Blocks, voxel: Voxel, new_rows: bool) -> None:
+    """Take in a new voxel."""
+    m, mask = len(e.W), voxel.mask[0]
+    if new_rows:
+        assign(e.mask[0], mask)
+        for c in range(m):
+            for i in range(len(mask)):
+                e.Z[c, i] = e.W[c, i] * mask[i]
+    for k in range(0 if new_rows else len(voxel.Z) - 1, len(voxel.Z)):
+        assign(e.Z[m + k], voxel.Z[k])
+
+
+@inner
+def improve_start(e: Blocks, voxel: Voxel, theta: Array) -> None:
+    """Bring the first start closer, where there is a cheap way to."""
+
+
+@inner
+def _factor(e: Blocks, size: int, row: int, entry: int) -> None:
+    """Turn a tile's ``V`` into ``L``, and invert that."""
+    T, mask, pivots = e.triangles, e.mask, e.pivots
+    for a in range(size):
+        seen = load(mask, 0, row + WIDTH * a)
+        for b in range(a + 1):
+            x = load(T, 0, _at(entry, a, b)) * seen * load(mask, 0, row + WIDTH * b)
+            for k in range(b):
+                x = x - load(T, 0, _at(entry, a, k)) * load(T, 0, _at(entry, b, k))
+            if b < a:
+                store(T, 0, _at(entry, a, b), x * load(pivots, 0, row + WIDTH * b))
+            else:
+                store(pivots, 0, row + WIDTH * a, inverse_root(x + (1.0 - seen), zeros()))
+        pivot = load(pivots, 0, row + WIDTH * a) * seen
+        for b in range(a):
+            x = zeros()
+            for k in range(b, a):
+                x = x - load(T, 0, _at(entry, a, k)) * load(T, 1, _at(entry, k, b))
+            store(T, 1, _at(entry, a, b), x * pivot)
+        store(T, 1, _at(entry, a, a), pivot)
+
+
+@inner
+def _log_determinant(pivots: Array) -> float:
+    total, product = 0.0, 1.0
+    for pivot in pivots:
+        product *= pivot
+        if not 1e-100 < product < 1e100:
+            if not product > 0.0:
+                return math.inf
+            total, product = total + math.log(product), 1.0
+    return -2.0 * (total + math.log(product))
+
+
+@inner
+def cross(e: Blocks, voxel: Voxel, theta: Array, sums: Sums) -> float:  # noqa: ARG001
+    """Fill ``sums.S`` at ``theta``, and return ``log|V|``."""
+    T, Z, z = e.triangles, e.Z, e.z
+    assign(e.theta[: len(theta)], theta)
+    combine(T[0], e.theta, e.patterns, 0, len(e.theta))
+    for tile in range(len(e.tiles)):
+        size, row, entry = e.tiles[tile, 0], e.tiles[tile, 1], e.tiles[tile, 2]
+        _factor(e, size, row, entry)
+        for c in range(len(Z)):
+            for a in range(size):
+                x = zeros()
+                for b in range(a + 1):
+                    x = x + load(T, 1, _at(entry, a, b)) * load(Z, c, row + WIDTH * b)
+                store(z, c, row + WIDTH * a, x)
+    gram(z, len(z), sums.S)
+    return _log_determinant(e.pivots[0])
+
+
+@inner
+def _whiten(e: Blocks, sums: Sums) -> None:
+    for a in range(len(e.z)):
+        combine(e.whitened[a], sums.whitener[a, : a + 1], e.z, 0, a + 1)
+
+
+@inner
+def _turn(e: Blocks, j: int, size: int, row: int, entry: int) -> float:
+    """Fill a tile's part of ``M_j`` and of ``K``, and return its trace."""
+    T, P, scratch, whitened, trace = e.triangles, e.patterns, e.scratch, e.whitened, zeros()
+    for a in range(size):
+        for b in range(a + 1):  # row a of L^-1 V_j, as far as row a of M_j needs it
+            x = zeros()
+            for k in range(a + 1):
+                x = x + load(T, 1, _at(entry, a, k)) * load(P, j, _at(entry, max(k, b), min(k, b)))
+            store(scratch, 0, WIDTH * b, x)
+        for b in range(a + 1):
+            x = zeros()
+            for k in range(b + 1):
+                x = x + load(scratch, 0, WIDTH * k) * load(T, 1, _at(entry, b, k))
+            store(scratch, 1, WIDTH * (a * size + b), x)
+            store(scratch, 1, WIDTH * (b * size + a), x)
+            store(e.M, j, _at(entry, a, b), x * (1.0 if a == b else _ROOT_2))
+        trace = trace + load(scratch, 1, WIDTH * (a * size + a))
+    for c in range(len(whitened)):
+        for a in range(size):
+            x = zeros()
+            for b in range(size):
+                x = x + load(scratch, 1, WIDTH * (a * size + b)) * load(whitened, c, row + WIDTH * b)
+            store(e.K, j * len(whitened) + c, row + WIDTH * a, x)
+    return sum_of(trace)
+
+
+@inner
+def differentiate(e: Blocks, sums: Sums, m: int, leading: Array) -> None:
+    """Fill the derivatives of ``sums``, and ``leading`` with the part of ``c_jk`` from the first ``m`` columns."""
+    w = len(e.z)
+    _whiten(e, sums)
+    for j in range(len(e.M)):
+        sums.t_j[j] = 0.0
+        for tile in range(len(e.tiles)):
+            sums.t_j[j] += _turn(e, j, e.tiles[tile, 0], e.tiles[tile, 1], e.tiles[tile, 2])
+        for a in range(w):
+            for b in range(a + 1):
+                sums.S_j[j, a, b] = sums.S_j[j, b, a] = dot(e.whitened[a], e.K[j * w + b])
+        for k in range(j + 1):
+            total = first = 0.0
+            for a in range(w):
+                total += sums.weights[a] * dot(e.K[j * w + a], e.K[k * w + a])
+                first = total if a < m else first
+            sums.c_jk[j, k] = sums.c_jk[k, j] = total
+            leading[j, k] = leading[k, j] = first
+            sums.t_jk[j, k] = sums.t_jk[k, j] = dot(e.M[j], e.M[k])
+
+
+@inner
+def second_order(e: Blocks, sums: Sums, out: Array) -> None:  # noqa: ARG001
+    """Fill ``out[j, k]``, for ``j >= k``, with the whitened ``S_jk``, after `differentiate`."""
+    w = len(e.z)
+    for j in range(len(e.M)):
+        for k in range(j + 1):
+            for a in range(w - 1):
+                for b in range(w - 1):
+                    out[j, k, a, b] = dot(e.K[j * w + a], e.K[k * w + b])
+
+
+@inner
+def _add_block(e: Blocks, size: int, row: int, entry: int, errors: bool) -> None:
+    """Add one block's part of ``loadings`` and ``own``. It begins at that position and that entry."""
+    U, codes, places, inverse = e.effects.U, e.effects.codes, e.effects.places, e.triangles[1]
+    for a in range(size):
+        for b in range(a + 1):
+            i, x = row + WIDTH * b, inverse[_at(entry, a, b)]
+            for u in range(len(U) if x else 0):
+                first, q = places[u, 0], places[u, 1]
+                effect = places[u, 3] + codes[u, i] * q + u - first
+                for c in range(len(e.z)):
+                    e.loadings[effect, c] += U[u, i] * x * e.whitened[c, row + WIDTH * a]
+                for other in range(a + 1 if errors else 0):
+                    k = row + WIDTH * other
+                    for v in range(q if codes[u, k] == codes[u, i] else 0):
+                        e.own[v, effect] += U[u, i] * x * inverse[_at(entry, a, other)] * U[first + v, k]
+
+
+@inner
+def predict_effects(e: Blocks, sums: Sums, means: Array, covariances: Array) -> None:
+    """The BLUPs and their covariances over ``sigma^2``, after `cross`; see the one-factor engine."""
+    Psi, G, p = e.Psi, e.loadings, len(e.z) - 1
+    _whiten(e, sums)
+    unpack(e.theta[: len(e.effects.pairs)], e.effects.pairs, Psi)
+    clear(G)
+    clear(e.own)
+    for tile in range(len(e.tiles)):
+        for lane in range(WIDTH):
+            _add_block(e, e.tiles[tile, 0], e.tiles[tile, 1] + lane, e.tiles[tile, 2] + lane, len(covariances) > 0)
+    for u in range(len(Psi)):
+        first, q, levels, mean_at, covariance_at = e.effects.places[u]
+        for level in range(levels):
+            at, effect = mean_at + level * q, level * q + u - first
+            means[mean_at + effect] = 0.0
+            for a in range(q):
+                means[mean_at + effect] += Psi[u, first + a] * G[at + a, p] * sums.factor[p, p]
+            for v in range(q if len(covariances) else 0):
+                total = Psi[u, first + v]
+                for a in range(q):
+                    for b in range(q):
+                        known = e.own[b, at + a]
+                        for c in range(p):
+                            known -= sums.weights[c] * G[at + a, c] * G[at + b, c]
+                        total -= Psi[u, first + a] * known * Psi[first + b, first + v]
+                covariances[covariance_at + effect * q + v] = total

@@ -1,0 +1,52 @@
+"""Seats independent blocks side by side in tiles, and writes down the derivative of ``V`` in each parameter.
+
+Row ``a`` of a tile's blocks is `WIDTH` neighbouring numbers, and so is entry ``(a, b)`` of their lower triangles.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedimg._types import Array
+from mixedimg.lmm.kernel._lanes import WIDTH, aligned
+
+
+class Tiling(NamedTuple):
+    """Where the rows, and the entries of the blocks' matrices, lie."""
+
+    order: Array  # the caller's row at each position, or -1 for padding
+    tiles: Array  # (tiles, 3) rows of the largest block, first position, and first entry
+    entries: Array  # (2, entries) the two positions that each one joins
+
+
+def plan_tiles(blocks: Array) -> Tiling:
+    """For each row's block. Blocks of like size share a tile."""
+    sizes = np.bincount(blocks)
+    seat = np.argsort(np.argsort(-sizes, kind="stable"))
+    heights = np.sort(sizes)[::-1][::WIDTH]
+    spans = WIDTH * np.column_stack([heights, heights * (heights + 1) // 2])
+    starts = np.cumsum(spans, axis=0) - spans
+    rows = np.argsort(blocks, kind="stable")
+    within = np.arange(len(rows)) - (np.cumsum(sizes) - sizes)[blocks[rows]]
+    tile, lane = np.divmod(seat[blocks[rows]], WIDTH)
+    order = np.full(spans[:, 0].sum(), -1)
+    order[starts[tile, 0] + WIDTH * within + lane] = rows
+    entries = [
+        (first + WIDTH * np.array(np.tril_indices(height))[..., None] + np.arange(WIDTH)).reshape(2, -1)
+        for height, first in zip(heights, starts[:, 0], strict=True)
+    ]
+    return Tiling(order=order, tiles=np.column_stack([heights, starts]), entries=np.hstack(entries))
+
+
+def patterns(tiling: Tiling, U: Array, codes: Array, pairs: Array, groups: Array) -> Array:
+    """``V_j`` for each entry of ``Psi``, then for each variance ratio, and last the part of ``V`` that is constant.
+
+    ``U``, the ``codes`` of each of its columns' factors, and the (ratios, n) indicators ``groups`` are in tile order.
+    """
+    i, j = tiling.entries
+    out = aligned(len(pairs) + len(groups) + 1, len(i))
+    for k, (a, b) in enumerate(pairs):
+        out[k] = (U[a, i] * U[b, j] + (a != b) * U[b, i] * U[a, j]) * (codes[a, i] == codes[a, j])
+    out[len(pairs) : -1] = groups[:, i] * (i == j)
+    out[-1] = (i == j) - out[len(pairs) : -1].sum(axis=0)
+    return out
