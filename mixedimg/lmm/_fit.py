@@ -94,8 +94,15 @@ class LinearMixedModel:
         correlation: CAR1 | None = None,
         functions: Functions = None,
         subset: ColumnLike | None = None,
+        variance: str | None = None,
     ) -> None:
-        options = {"weights": weights, "contrasts": contrasts, "correlation": correlation, "subset": subset}
+        options = {
+            "weights": weights,
+            "contrasts": contrasts,
+            "correlation": correlation,
+            "subset": subset,
+            "variance": variance,
+        }
         with recording() as self._warnings:
             design, self._y = _compile(formula, table, functions, mixed=True, **options)
             self._estimator = checked_estimator(design)
@@ -170,6 +177,7 @@ def lmer(
     correlation: CAR1 | None = None,
     functions: Functions = None,
     subset: ColumnLike | None = None,
+    variance: str | None = None,
 ) -> Fit:
     """Fit a linear mixed model of one response.
 
@@ -186,6 +194,7 @@ def lmer(
         correlation=correlation,
         functions=functions,
         subset=subset,
+        variance=variance,
     )
     return model.fit(reml, method, tol, max_iter)
 

@@ -118,6 +118,7 @@ def lmer_maps(
     correlation: CAR1 | None = None,
     functions: Functions = None,
     subset: ColumnLike | None = None,
+    variance: str | None = None,
     n_jobs: int = -1,
     progress: bool = True,
     memory: MemorySize | None = None,
@@ -132,7 +133,13 @@ def lmer_maps(
         Its left side is a column of image paths, or only a label if ``images`` is given. A column of paths on
         the right side is a covariate that differs from voxel to voxel.
     """
-    options = {"weights": weights, "contrasts": contrasts, "correlation": correlation, "subset": subset}
+    options = {
+        "weights": weights,
+        "contrasts": contrasts,
+        "correlation": correlation,
+        "subset": subset,
+        "variance": variance,
+    }
     with recording():
         study = prepare(formula, table, images, covariates, functions, mixed=True, **options)
         settings = Settings.choose(study.estimator.design, reml, method, tol, max_iter)

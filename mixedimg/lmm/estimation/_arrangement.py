@@ -8,10 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mixedimg._errors import ModelError
 from mixedimg._types import Array
 from mixedimg.lmm.estimation._covariance import Covariance
+from mixedimg.lmm.estimation._links import linked_rows
 from mixedimg.lmm.kernel._engines import Engine
+from mixedimg.lmm.kernel._lanes import WIDTH
 from mixedimg.lmm.kernel._penalised import Columns, Penalised, new_penalised
+from mixedimg.lmm.kernel.blocks._engine import Effects, new_blocks
+from mixedimg.lmm.kernel.blocks._plan import patterns, plan_tiles
 from mixedimg.lmm.kernel.nested._engine import new_nested
 from mixedimg.lmm.kernel.nested._plan import Nesting, plan_nesting
 from mixedimg.lmm.kernel.one_factor._engine import new_one_factor
@@ -20,6 +25,7 @@ from mixedimg.lmm.kernel.tree._engine import new_tree
 from mixedimg.lmm.kernel.tree._plan import plan_tree
 
 MOST_PENALISED = 160  # columns; each evaluation costs the cube of their number
+_LARGEST_BLOCK = 1000  # rows that are held as one dense matrix
 LARGE = 1000  # subjects: from here on their rows outgrow the cache, and their variances are well determined
 _SUBJECTS_PER_COLUMN = 30  # with fewer, the least-squares residual is no guide to the optimum
 _PREVIEWED_FROM = 8  # columns; with fewer, a preview costs about as much as it saves
@@ -40,6 +46,8 @@ class Factors:
         self.first_column = np.cumsum(self.widths) - self.widths
         sizes = np.column_stack([self.levels * self.widths, self.levels * self.widths**2])
         self.places = np.cumsum(sizes, axis=0) - sizes  # among the BLUPs, and among their covariances
+        self.ends = sizes.sum(axis=0)  # there the smooths' wiggles follow
+        self.ratios, self.smoothing = covariance.ratios, covariance.smoothing
 
     def numbered_codes(self) -> Array:
         """The (factors, n) levels, numbered across all factors."""
@@ -64,10 +72,12 @@ class Factors:
         return int(np.sum((self.levels * self.widths)[self.others(chain)]))
 
     def penalised(self, chain: Sequence[int]) -> tuple[Array, Columns]:
-        """The (m, n) columns of those effects, and what they are."""
+        """The (m, n) columns of those effects and, last, of the smooths' wiggles; and what they are."""
         factor_of_pair = np.searchsorted(self.first_column, self.pairs[:, 0], side="right") - 1
-        in_chain, m = np.isin(factor_of_pair, chain), self.n_penalised(chain)
-        entries = np.flatnonzero(~in_chain)
+        fixed, numbers = self.design.fixed, np.arange(self.smoothing.stop)
+        in_chain, m = np.isin(factor_of_pair, chain), self.n_penalised(chain) + fixed.n_penalised
+        of_factors = np.flatnonzero(~in_chain)
+        entries = np.append(of_factors, numbers[self.smoothing])
         W, partners = np.zeros((m, self.U.shape[1])), np.full((len(entries), m), -1, np.int64)
         places, start = np.zeros((m, 4), np.int64), 0
         for k in self.others(chain):
@@ -79,16 +89,27 @@ class Factors:
             )
             for a in range(q):
                 W[start + self.codes[k] * q + a, np.arange(W.shape[1])] = self.U[first + a]
-            for row in np.flatnonzero(factor_of_pair[entries] == k):
+            for row in np.flatnonzero(factor_of_pair[of_factors] == k):
                 a, b = self.pairs[entries[row], :, None] - first + level_at[::q]
                 partners[row, a], partners[row, b] = b, a
             start += len(effect)
-        return W, Columns(own=np.flatnonzero(in_chain), entries=entries, partners=partners, places=places)
+        wiggle = np.arange(fixed.n_penalised)
+        W[start:] = fixed.X[:, fixed.n_free :].T * np.sqrt(self.design.weights)
+        places[start:] = wiggle[:, None] + [*self.ends, start, start + 1]
+        for smooth, columns in enumerate(fixed.wiggles().values(), len(of_factors)):
+            own = np.array(columns) - fixed.n_free + start
+            partners[smooth, own] = own
+        return W, Columns(
+            own=np.append(np.flatnonzero(in_chain), numbers[self.ratios]),
+            entries=entries,
+            partners=partners,
+            places=places,
+        )
 
     def previews(self, chain: Sequence[int], p: int) -> bool:
         """Whether a search for the least-squares residual alone is a cheap way to get near the optimum."""
         plenty = self.levels[list(chain)].min() >= _SUBJECTS_PER_COLUMN * p
-        return bool(plenty and p >= _PREVIEWED_FROM and not self.others(chain))
+        return bool(plenty and p >= _PREVIEWED_FROM and not self.others(chain) and not self.design.fixed.n_penalised)
 
 
 class Arrangement(NamedTuple):
@@ -134,7 +155,7 @@ def _nested(factors: Factors, w: int) -> Arrangement | None:
         return None
 
     def work(plan: tuple[list[int], Seating, Nesting]) -> int:
-        columns = w + factors.n_penalised(plan[0])
+        columns = w + factors.design.fixed.n_penalised + factors.n_penalised(plan[0])
         return columns**2 * (int(plan[1].subjects.size * factors.widths[0]) + columns)
 
     chain, seating, nesting = min(plans, key=work)
@@ -146,10 +167,44 @@ def _nested(factors: Factors, w: int) -> Arrangement | None:
     return Arrangement(seating.order, partial(_around, new_base, columns, w), factors.previews(chain, w - 1))
 
 
+def _dense_blocks(factors: Factors, w: int) -> Arrangement:
+    """Penalise as many of the factors with fewest levels as saves work. The others link the rows into blocks."""
+    design, n = factors.design, factors.U.shape[1]
+    chains = [list(range(end)) for end in range(len(factors.levels), -1, -1)]
+    plans = [(c, linked_rows(factors.codes[c], n)) for c in chains if factors.n_penalised(c) <= MOST_PENALISED]
+
+    def work(plan: tuple[list[int], Array]) -> float:
+        columns, sizes = w + design.fixed.n_penalised + factors.n_penalised(plan[0]), np.bincount(plan[1]).astype(float)
+        return float(np.sum(sizes**3 + columns * sizes**2) + WIDTH * sizes.max() ** 3 + columns**2 * (n + 8 * columns))
+
+    chain, blocks = min(plans, key=work)
+    if (largest := np.bincount(blocks).max()) > _LARGEST_BLOCK:
+        raise ModelError(
+            f"The random terms link {largest:,} rows to each other, and with a smooth or variance= the limit is "
+            f"{_LARGEST_BLOCK:,}. Make a crossed factor a fixed effect, or leave it out."
+        )
+    tiling = plan_tiles(blocks)
+    W, columns = factors.penalised(chain)
+    factor = np.repeat(chain, factors.widths[chain]).astype(np.int64)
+    U, codes = (_in_order(part, tiling.order) for part in (factors.U[: len(factor)], factors.codes[factor]))
+    pairs = factors.pairs[factors.pairs[:, 0] < len(U)]
+    variance = design.variance
+    groups = variance.others()[:, None] == variance.codes if variance else np.zeros((0, n))
+    known = patterns(tiling, U, codes, pairs, _in_order(groups, tiling.order))
+    places = np.column_stack([factors.first_column, factors.widths, factors.levels, factors.places])[factor]
+    effects = Effects(pairs=pairs, U=U, codes=codes, places=np.ascontiguousarray(places, np.int64))
+    new_base = partial(new_blocks, tiling.tiles, known, effects, _in_order(W, tiling.order), w)
+    return Arrangement(tiling.order, partial(_around, new_base, columns, w))
+
+
 def arrange(factors: Factors, w: int) -> Arrangement:
     """The fastest engine that works on the rows themselves, for ``w`` columns."""
     if factors.design.serial is not None:
         return general(factors, w)
+    if factors.design.variance is not None:
+        return _dense_blocks(factors, w)
+    if factors.design.fixed.n_penalised:
+        return (_nested(factors, w) if factors.groupings else None) or _dense_blocks(factors, w)
     if len(factors.levels) < 2 and factors.levels.sum() < LARGE:
         return _one_factor(factors, w)
     return _nested(factors, w) or general(factors, w)

@@ -17,6 +17,10 @@ from mixedimg._types import Array
 from mixedimg.formula._design import Design, Grouping, Serial
 from mixedimg.lmm.kernel._newton import FARTHEST_LAG, NEGLIGIBLE_LAG
 
+_LEAST_RATIO = 1e-10  # stands for a group's residual variance of zero
+_WIGGLE_STARTS = 0.1, 30.0, 0.0
+_MANY_LEVELS = 50
+
 
 class Term(NamedTuple):
     """One random term. ``columns`` counts across all factors, ``entries`` within ``theta``."""
@@ -77,7 +81,9 @@ class Covariance:
                 column, entry = ends
         spans = [range(term.columns.start, term.columns.stop) for term in self.terms]
         self.pairs = np.array([(a, b) for span in spans for a in span for b in span if b <= a], np.int64).reshape(-1, 2)
-        self.size = len(self.pairs) + (design.serial is not None)
+        self.ratios = slice(entry, entry + (len(design.variance.others()) if design.variance else 0))
+        self.smoothing = slice(self.ratios.stop, self.ratios.stop + len(design.fixed.wiggles()))
+        self.size = self.smoothing.stop + (design.serial is not None)
         self.user_U = np.hstack([np.zeros((len(design.rows), 0)), *(grouping.U for grouping in design.groupings)])
         self.scaling = self._standardise() if scaling is None else scaling
         self.U = self.user_U @ self.scaling
@@ -94,6 +100,45 @@ class Covariance:
         for term in self.terms:
             scaling[term.columns, term.columns] = np.linalg.inv(orthonormalise(weighted[:, term.columns])[1])
         return scaling
+
+    def kernel_terms(self) -> tuple[Array, Array, Array]:
+        """The ``pairs``, where each term's columns begin, and each column's levels, as the search sees them.
+
+        To it a ratio or a smooth is a term with one column.
+        """
+        design, q = self.design, len(self.scaling)
+        further = np.arange(q, q + self.smoothing.stop - self.ratios.start)
+        counts: Iterable[int] = np.bincount(design.variance.codes)[design.variance.others()] if design.variance else []
+        levels = [len(grouping.levels) for grouping in design.groupings for _ in grouping.names]
+        return (
+            np.vstack([self.pairs, np.column_stack([further, further])]),
+            np.array([0, *(term.columns.stop for term in self.terms), *(further + 1)], np.int64),
+            np.array([*levels, *counts, *map(len, design.fixed.wiggles().values())], float),
+        )
+
+    def group_ratios(self, theta: Array) -> Array:
+        """Each group's residual variance over ``sigma^2``: (..., groups), or one column of ones if there are none."""
+        variance = self.design.variance
+        return np.insert(theta[..., self.ratios], variance.reference if variance else 0, 1.0, axis=-1)
+
+    def precisions(self, theta: Array) -> Array:
+        """``sigma^2`` over each row's residual variance: (..., rows), or only (rows,) if that is the weights."""
+        design = self.design
+        if design.variance is None:
+            return design.weights
+        return np.asarray(
+            design.weights / np.maximum(self.group_ratios(theta), _LEAST_RATIO)[..., design.variance.codes]
+        )
+
+    def wiggle_variances(self, theta: Array) -> Array:
+        """That of each penalised coefficient, over ``sigma^2``."""
+        sizes = [len(columns) for columns in self.design.fixed.wiggles().values()]
+        return np.repeat(theta[..., self.smoothing], sizes, axis=-1)
+
+    def is_singular(self, theta: Array) -> Array:
+        """By lme4's bound. A smooth without wiggles is a straight line, and does not count."""
+        smallest = np.linalg.eigvalsh(self.matrix(np.nan_to_num(theta, nan=1.0))).min(axis=-1, initial=1.0)
+        return np.asarray(np.minimum(smallest, self.group_ratios(theta).min(axis=-1)) < 1e-8)
 
     def matrix(self, theta: Array) -> Array:
         """``Psi`` for the kernel's columns: (..., q, q) from (..., s)."""
@@ -118,8 +163,8 @@ class Covariance:
         if serial is not None:
             lags = np.abs(serial.time[rows][:, :, None] - serial.time[rows][:, None, :])
             total = shared(serial.chain) * np.exp(-lags * np.exp(-theta[:, -1, None, None, None]))
-        weights = self.design.weights[rows]
-        total = total / np.sqrt(weights[:, :, None] * weights[:, None, :])
+        weights = self.precisions(theta)[..., rows]
+        total = total / np.sqrt(weights[..., :, None] * weights[..., None, :])
         for term in self.terms:
             U = self.U[rows, term.columns]
             total += shared(term.grouping.codes) * (U @ Psi[:, None, term.columns, term.columns] @ transposed(U))
@@ -137,13 +182,18 @@ class Covariance:
             )
 
     def parameters(self, theta: Array, sigma: Array) -> dict[str, Array]:
-        """Standard deviations, correlations, ``sigma`` and any ``phi``, each of shape (voxels,)."""
+        """Standard deviations, correlations, ``sigma`` (or each group's) and any ``phi``, each of shape (voxels,)."""
         D = self.user_matrix(theta, sigma)
         sd = np.sqrt(np.maximum(np.diagonal(D, axis1=1, axis2=2), 0.0))
         with np.errstate(invalid="ignore", divide="ignore"):  # a correlation with a constant is NaN
             found = {
                 name: sd[:, a] if a == b else np.clip(D[:, a, b] / (sd[:, a] * sd[:, b]), -1, 1)
                 for _, a, b, name in self.components()
+            }
+        if (variance := self.design.variance) is not None:
+            sds = np.sqrt(self.group_ratios(theta)).T * sigma
+            return found | {
+                f"sigma_{level}|{variance.name}": sd for level, sd in zip(variance.levels, sds, strict=True)
             }
         return found | {"sigma": sigma} | ({"phi": self.phi(theta[:, -1])} if self.design.serial else {})
 
@@ -174,12 +224,35 @@ class Covariance:
                 matrices.append(3.0 * np.outer(direction, direction) + np.diag(0.1 * (direction == 0)))
         starts = np.array(matrices)[:, self.pairs[:, 0], self.pairs[:, 1]]
         if self.design.serial is None:
-            return np.ascontiguousarray(starts)
+            return self._with_further_starts(starts)
         ranges = np.log(self.typical_lag * np.array([0.8, 0.2, 8.0]))
         grid = [[*start, ranges[0]] for start in starts] + [
             [*starts[0] * k, tau] for tau in ranges[1:] for k in (1, 0.02)
         ]
         return np.array([*grid, [*starts[0], self.range_bounds()[0]]])
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether the random terms have one variance, of so many levels that it has one optimum."""
+        return len(self.pairs) == 1 and len(self.terms[0].grouping.levels) >= _MANY_LEVELS
+
+    def _with_further_starts(self, starts: Array) -> Array:
+        """Ratios begin at 1. A smooth's criterion may have one optimum near the line and one far from it."""
+        n_ratios, n_smooths = (part.stop - part.start for part in (self.ratios, self.smoothing))
+        wiggles = np.full((len(starts), n_smooths), _WIGGLE_STARTS[0])
+        if n_smooths:
+            others = [np.full(n_smooths, value) for value in _WIGGLE_STARTS[1:]]
+            others += list(_WIGGLE_STARTS[1] * np.eye(n_smooths)) if n_smooths > 1 else []
+            # A smooth's variance is never well determined, so the search tries every start that it is given.
+            starts, wiggles = (part[: 1 if self.is_simple else None] for part in (starts, wiggles))
+            starts, wiggles = np.vstack([starts, *[starts[:1]] * len(others)]), np.vstack([wiggles, *others])
+        return np.hstack([starts, np.ones((len(starts), n_ratios)), wiggles])
+
+    def scaled_starts(self) -> Array:
+        """Which parameters' starts are multiples of the moment estimate."""
+        scaled = np.arange(self.size) < self.smoothing.stop
+        scaled[self.ratios] = False
+        return scaled
 
     def probes(self, z: Array) -> Array:
         """``V_j z`` for each linear parameter, as columns. Their relations are those of the ``V_j`` themselves."""
@@ -200,7 +273,7 @@ class Covariance:
             order, lags = serial_lags(design.serial)
             for row, previous, rho in zip(order[1:], order, np.exp(-lags[1:] * np.exp(-theta[-1])), strict=False):
                 total[:, row] = rho * total[:, previous] + np.sqrt(1.0 - rho**2) * total[:, row]
-        total /= np.sqrt(design.weights)
+        total /= np.sqrt(self.precisions(theta))
         for term in self.terms:
             variances, axes = np.linalg.eigh(Psi[term.columns, term.columns])
             for loading in (self.U[:, term.columns] @ axes * np.sqrt(np.maximum(variances, 0.0))).T:

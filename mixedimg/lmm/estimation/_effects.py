@@ -79,6 +79,6 @@ def variances(solution: Solution) -> Variances:
         centred = prediction - np.sum(share * prediction, axis=1, keepdims=True)
         fixed = np.sum(chunk.present * centred**2, axis=1) / (estimates.nobs - 1)
         random = (share @ products * estimates.theta[:, : len(a)]) @ belongs * estimates.sigma[:, None] ** 2
-        return [fixed, random, share @ (1.0 / design.weights) * estimates.sigma**2]
+        return [fixed, random, np.sum(share / chunk.precisions(), axis=1) * estimates.sigma**2]
 
     return Variances(*solution.collect(compute, "Splitting the variance"))

@@ -14,22 +14,26 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mixedimg._errors import MixedimgError, choice, flag, is_real, require_count
-from mixedimg._linalg import orthonormalise
+from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array
 from mixedimg.formula._design import Design
 from mixedimg.lmm.estimation._arrangement import Factors, arrange
 from mixedimg.lmm.estimation._covariance import Covariance
 from mixedimg.lmm.estimation._pooling import PooledColumns, PooledDesign, pooled_design
+from mixedimg.lmm.estimation._smoothing import has_rival_optimum, joint_moments, padded
 from mixedimg.lmm.kernel import _entry
 from mixedimg.lmm.kernel._criterion import new_derivatives
 from mixedimg.lmm.kernel._engines import Engine
-from mixedimg.lmm.kernel._entry import Estimates, Moments, Profile
+from mixedimg.lmm.kernel._entry import Estimates, Moments, PenalisedMoments, Profile
 from mixedimg.lmm.kernel._newton import new_chart
+from mixedimg.lmm.kernel._penalised import Penalised
 from mixedimg.lmm.kernel._search import new_search
+from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.kernel._sums import Sums, new_sums
 from mixedimg.lmm.kernel._voxel import Voxel, new_voxel
 
 _DEFAULTS = {"em-newton": (1e-10, 200), "em": (1e-6, 20_000)}  # tolerance and iterations
+_AS_GOOD_AS_ZERO = 1e-7  # a smooth's variance, at which its wiggles still show their information
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,10 @@ class Settings:
 
 
 class OrthonormalBasis(NamedTuple):
-    """The weighted ``X`` as ``Q R``, for all voxels (first axis of length 1) or for each."""
+    """The weighted ``X`` as ``Q R``, for all voxels (first axis of length 1) or for each.
+
+    Penalised columns are not in ``Qt``, and ``R`` leaves them as they are.
+    """
 
     Qt: Array  # (voxels, p, n) in the kernel's row order
     R: Array  # (voxels, p, p)
@@ -79,8 +86,9 @@ class Estimator:
         self.design = design
         self.covariance = Covariance(design, scaling)
         self.p = design.fixed.X.shape[1]
+        self._free, self._wiggles = design.fixed.n_free, design.fixed.n_penalised  # the kernel's X has only the first
         self._factors = Factors(self.covariance)
-        self._arrangement = arrange(self._factors, self.p + 1)
+        self._arrangement = arrange(self._factors, self._free + 1)
         self._order = np.maximum(self._arrangement.order, 0)
         self._real = self._arrangement.order >= 0
         self._codes = np.ascontiguousarray(self._factors.numbered_codes()[:, self._order])
@@ -91,12 +99,22 @@ class Estimator:
         """All numbers that a fit depends on, apart from the scans."""
         serial = self.design.serial
         U = np.ascontiguousarray(self._factors.U[:, self._order] * self._real)
-        arrays = self.design.fixed.X, self.design.offset, self.design.weights, U, self._codes, self._order
+        arrays: tuple[Array, ...] = (
+            self.design.fixed.X,
+            self.design.offset,
+            self.design.weights,
+            U,
+            self._codes,
+            self._order,
+        )
+        arrays += (self.design.variance.codes,) if self.design.variance else ()
         return [*arrays, self.covariance.pairs, *((serial.time, serial.chain) if serial else ())]
 
     def basis(self, X: Array) -> OrthonormalBasis:
         """Orthonormalise a stack of (rows, p) matrices."""
-        Qt, R, _ = orthonormalise(X[:, self._order] * self._root_weight[:, None])
+        Qt, R, _ = orthonormalise(X[:, self._order, : self._free] * self._root_weight[:, None])
+        if self._wiggles:
+            R = np.pad(R, [(0, 0), (0, self._wiggles), (0, self._wiggles)]) + np.diag(np.arange(self.p) >= self._free)
         return OrthonormalBasis(Qt=Qt, R=R, inverse=np.linalg.inv(R))
 
     def with_basis(self, basis: OrthonormalBasis) -> Estimator:
@@ -108,11 +126,11 @@ class Estimator:
 
     def _workspace(self) -> tuple[Engine, Voxel, Sums]:
         offset, widest = self.design.offset[self._order], self._factors.widest
-        voxel = new_voxel(self._order, self._root_weight, offset, self._codes, widest, self.p)
+        voxel = new_voxel(self._order, self._root_weight, offset, self._codes, widest, self._free)
         return self._arrangement.new_engine(), voxel, self._new_sums()
 
     def _new_sums(self) -> Sums:
-        return new_sums(self.p + 1, self.covariance.size)
+        return new_sums(self._free + 1, self.covariance.size)
 
     @cached_property
     def _pooled(self) -> PooledDesign | None:
@@ -144,23 +162,26 @@ class Estimator:
         self, basis: OrthonormalBasis, Y: Array, present: Array, settings: Settings, starts: Array | None = None
     ) -> Estimates:
         """Fit (voxels, rows) responses."""
+        if starts is None and self._wiggles and self.covariance.is_simple and settings.reml:
+            return self._fit_from_one_start(basis, Y, present, settings)
         covariance, present = self.covariance, _plain(present)
         count = len(Y)
         s = self.covariance.size
         engine, voxel, pooled = self._fastest(basis)
-        terms = np.array([0, *(term.columns.stop for term in covariance.terms)], np.int64)
-        chart = new_chart(covariance.pairs, terms, covariance.range_bounds(), s)
+        pairs, terms, levels = covariance.kernel_terms()
+        chart = new_chart(pairs, terms, covariance.range_bounds(), s)
         search = new_search(
             settings.reml,
             settings.method != "em",
             settings.tol,
             settings.max_iter,
-            np.repeat(self._factors.levels, self._factors.widths).astype(float),
+            levels,
             covariance.starts() if starts is None else starts,
+            covariance.scaled_starts(),
             previews=(pooled or self._arrangement).previews,
         )
         out = Estimates(
-            beta=np.full((count, self.p), np.nan),
+            beta=np.full((count, self._free), np.nan),
             theta=np.full((count, s), np.nan),
             sigma=np.full(count, np.nan),
             criterion=np.full(count, np.nan),
@@ -168,26 +189,91 @@ class Estimator:
             status=np.zeros(count, np.uint8),
             singular=np.zeros(count, bool),
             nobs=np.zeros(count, np.int32),
-            kept=np.zeros((count, self.p), bool),
+            kept=np.zeros((count, self._free), bool),
             evaluations=np.zeros(count, np.int32),
         )
         responses = pooled.responses(voxel, Y, present) if pooled else _plain(Y)
         sums, derivatives = self._new_sums(), new_derivatives(s)
         _entry.fit_voxels(engine, voxel, sums, derivatives, chart, search, basis.Qt, responses, present, out)
+        if self._wiggles:
+            out = self._with_smooths(
+                out, self._all_coefficients((engine, voxel, sums), basis, responses, present, out.theta, out.beta)
+            )
         return out._replace(
             beta=(basis.inverse @ out.beta[..., None])[..., 0],
             criterion=out.criterion + self._constant(basis, present, out.kept, settings.reml),
         )
 
+    def _fit_from_one_start(self, basis: OrthonormalBasis, Y: Array, present: Array, settings: Settings) -> Estimates:
+        """And from all of them only where a smooth may have a better optimum, which saves half of the time."""
+        covariance, starts = self.covariance, self.covariance.starts()
+        found = self.fit(basis, Y, present, settings, starts[:1])
+        theta = np.nan_to_num(found.theta, nan=1.0)
+        theta[:, covariance.smoothing] = np.maximum(theta[:, covariance.smoothing], _AS_GOOD_AS_ZERO)
+        engine, voxel, pooled = self._fastest(basis)
+        responses, workspace = (
+            pooled.responses(voxel, Y, present) if pooled else _plain(Y),
+            (engine, voxel, self._new_sums()),
+        )
+        beta = self._all_coefficients(workspace, basis, responses, _plain(present), theta, found.beta[:, : self._free])
+        whitener = self._smooth_moments(basis, present, theta).whitener
+        doubtful = found.status == Status.NOT_CONVERGED
+        for own, variance in zip(self.design.fixed.wiggles().values(), theta[:, covariance.smoothing].T, strict=True):
+            errors = transposed(whitener[..., own]) @ whitener[..., own]
+            doubtful |= has_rival_optimum(errors, beta[:, own] / found.sigma[:, None], variance)
+        if doubtful.any():
+            some = basis if len(basis.Qt) == 1 else OrthonormalBasis(*(part[doubtful] for part in basis))
+            for whole, part in zip(
+                found, self.fit(some, Y[doubtful], present[doubtful], settings, starts), strict=True
+            ):
+                whole[doubtful] = part
+        return found
+
+    def _all_coefficients(
+        self, workspace: tuple[Any, ...], basis: OrthonormalBasis, Y: Any, present: Array, theta: Array, beta: Array
+    ) -> Array:
+        """The kernel's ``beta``, and after it the coefficients of the smooths' wiggles."""
+        if not self._wiggles:
+            return beta
+        wiggles = np.zeros((len(beta), self._wiggles))
+        engine, voxel, sums = workspace
+        _entry.penalised_coefficients(engine, voxel, sums, basis.Qt, Y, present, np.nan_to_num(theta), wiggles)
+        return np.hstack([beta, np.where(np.isnan(theta[:, :1]), np.nan, wiggles)])
+
+    def _with_smooths(self, found: Estimates, beta: Array) -> Estimates:
+        """To the kernel a smooth that is a straight line makes a fit singular, which here it does not."""
+        singular = found.singular & self.covariance.is_singular(found.theta)
+        found.status[(found.status == Status.SINGULAR) & ~singular] = Status.FITTED
+        kept = np.hstack([found.kept, np.isfinite(beta[:, self._free :])])
+        return found._replace(beta=beta, singular=singular, kept=kept)
+
+    def _smooth_moments(self, basis: OrthonormalBasis, present: Array, theta: Array) -> Moments:
+        engine, voxel, _ = self._fastest(basis)
+        assert isinstance(engine, Penalised)
+        count, p, free, m = len(present), self.p, self._free, len(engine.every)
+        out = PenalisedMoments(
+            whitener=np.zeros((count, p, m + free)),
+            products=np.zeros((count, p, m)),
+            S_j=np.zeros((count, len(engine.theta), p, p)),
+            aliases=np.zeros((count, free, free)),
+        )
+        _entry.penalised_moments(engine, voxel, self._new_sums(), basis.Qt, _plain(present), _plain(theta), out)
+        return joint_moments(out, engine.columns, theta, self.covariance.wiggle_variances(theta))
+
     def moments(self, basis: OrthonormalBasis, present: Array, theta: Array, *, second_order: bool = False) -> Moments:
-        """The sums behind tests of fixed effects, in the orthonormal basis."""
+        """The sums behind tests of fixed effects, in the orthonormal basis.
+
+        Those of the ``second_order`` cover no penalised coefficient.
+        """
+        if self._wiggles and not second_order:
+            return self._smooth_moments(basis, present, theta)
         count = len(present)
-        p = self.p
+        p = self._free
         s = self.covariance.size
         shapes = [(count, *shape) for shape in ((p, p), (s, p, p), (p, p), (s,), (s, s))]
         out = Moments(*map(np.zeros, [*shapes, (count * second_order, s, s, p, p)]))
         _entry.voxel_moments(*self._fastest(basis)[:2], self._new_sums(), basis.Qt, _plain(present), _plain(theta), out)
-        return out
+        return padded(out, self._wiggles) if self._wiggles else out
 
     def observed_root(self, basis: OrthonormalBasis, present: Array) -> Array:
         """A (voxels, p, p) matrix with the cross-product of each voxel's observed ``X``; only one if all are the same.
@@ -214,8 +300,9 @@ class Estimator:
         """For each factor, its BLUPs (voxels, levels, q) and with ``errors`` their covariances over ``sigma^2``."""
         n_levels, widths = self._factors.levels, self._factors.widths
         count, sizes = len(Y), n_levels * widths
-        means = np.zeros((count, sizes.sum()))
-        covariances = np.zeros((count, (sizes * widths).sum() * errors))
+        means = np.zeros((count, sizes.sum() + self._wiggles))
+        covariances = np.zeros((count, ((sizes * widths).sum() + self._wiggles) * errors))
+        theta = theta[:, : self.covariance.size]  # that of a whole model also serves its `bare` one
         _entry.voxel_effects(
             *self._workspace(), basis.Qt, _plain(Y), _plain(present), _plain(theta), given_beta, means, covariances
         )
@@ -256,11 +343,11 @@ class Estimator:
         s = self.covariance.size
 
         def evaluate(Y: Array, present: Array, theta: Array) -> Profile:
-            out = Profile(*(np.zeros((len(Y), *shape)) for shape in ((), (s,), (), (s,), (self.p,))))
-            _entry.voxel_profile(
-                *workspace, new_derivatives(s), basis.Qt, _plain(Y), _plain(present), _plain(theta), reml, out
-            )
-            return out._replace(beta=(basis.inverse @ out.beta[..., None])[..., 0])
+            out = Profile(*(np.zeros((len(Y), *shape)) for shape in ((), (s,), (), (s,), (self._free,))))
+            Y, present, theta = _plain(Y), _plain(present), _plain(theta)
+            _entry.voxel_profile(*workspace, new_derivatives(s), basis.Qt, Y, present, theta, reml, out)
+            beta = self._all_coefficients(workspace, basis, Y, present, theta, out.beta)
+            return out._replace(beta=(basis.inverse @ beta[..., None])[..., 0])
 
         return evaluate
 

@@ -14,7 +14,8 @@ def checked_estimator(design: Design) -> Estimator:
     """Raise for what would give arbitrary tests, and warn of variances that only matter as a sum."""
     estimator = Estimator(design)
     covariance = estimator.covariance
-    n, p = design.fixed.X.shape
+    X = design.fixed.X[:, : design.fixed.n_free]
+    n, p = X.shape
     if n <= p:
         raise ModelError(f"{counted(n, 'row')} cannot estimate {counted(p, 'fixed effect')} and a variance.")
     rng = np.random.default_rng(0)
@@ -31,7 +32,7 @@ def checked_estimator(design: Design) -> Estimator:
                 f"variance cannot be told from the residual's. {remedy}"
             )
         effects = covariance.U[:, term.columns] * rng.standard_normal(levels)[term.grouping.codes, None]
-        absorbed = ~orthonormalise(np.hstack([design.fixed.X, effects]))[2][p:]
+        absorbed = ~orthonormalise(np.hstack([X, effects]))[2][p:]
         if absorbed.any():
             raise ModelError(
                 f"The fixed effects already fit each level of {name}, which leaves nothing to estimate the variance "

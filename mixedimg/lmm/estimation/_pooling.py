@@ -34,7 +34,7 @@ class PooledDesign(NamedTuple):
 def pooled_design(factors: Factors) -> PooledDesign | None:
     """There is none for a small design, unequal weights, random slopes of subjects, or too many shapes."""
     design = factors.design
-    if design.serial is not None or design.image_columns or factors.levels[:1].sum() < LARGE:
+    if design.serial or design.variance or design.image_columns or factors.levels[:1].sum() < LARGE:
         return None
     if factors.widths[0] > 1 or np.abs(factors.U[0] - 1.0).max() > 1e-12:
         return None

@@ -13,6 +13,7 @@ from mixedimg.io.images._space import Space
 from mixedimg.io.saved._design import decode_design, encode_design, require_shapes
 from mixedimg.io.saved._manifest import write_result
 from mixedimg.io.saved._space import encode_space
+from mixedimg.lmm.estimation._covariance import Covariance
 from mixedimg.lmm.estimation._estimator import Estimator, Settings
 from mixedimg.lmm.estimation._solution import Solution
 from mixedimg.lmm.kernel._entry import Estimates
@@ -43,7 +44,7 @@ def restore_solution(
     estimates = Estimates(*(arrays[name] for name in Estimates._fields))
     n, p = design.fixed.X.shape
     count = len(estimates.status)
-    s = sum(size * (size + 1) // 2 for g in design.groupings for size in g.sizes) + (design.serial is not None)
+    s = Covariance(design, arrays["scaling"]).size
     values = {name: (count, n) for name in arrays if name.startswith(("responses", "covariate_"))}
     require_shapes(arrays, {"theta": (count, s), "beta": (count, p), "present": (count, -(-n // 8))} | values)
     covariates = {name: arrays[f"covariate_{k}"] for k, name in enumerate(design.image_columns)}

@@ -21,6 +21,7 @@ from mixedimg.lmm.kernel._entry import Estimates
 from mixedimg.lmm.kernel._status import Status
 
 T = TypeVar("T")
+_FEWEST_SHARING = 32
 _CHUNKS_AT_ONCE = 8  # about a second of work, which is worth a file or a trip to a cluster
 
 
@@ -55,6 +56,10 @@ class Chunk:
     def residuals(self) -> Array:
         """What the BLUPs leave of the departures."""
         return self.solution.estimator.less_effects(self.departures(), self.present, self.estimates.theta)
+
+    def precisions(self) -> Array:
+        """``sigma^2`` over each row's residual variance: (voxels, rows), or (rows,) if all voxels share it."""
+        return self.solution.covariance.precisions(self.estimates.theta)
 
     def subset(self, which: Array) -> Chunk:
         """Some of the voxels, by a mask or by their places."""
@@ -112,7 +117,27 @@ class Solution:
     @property
     def n_parameters(self) -> Array:
         """Each voxel's count of fixed effects and covariance parameters, ``sigma`` included."""
-        return np.where(self.has_fit, self.estimates.kept.sum(axis=1) + self.covariance.size + 1, np.nan)
+        kept = self.estimates.kept[:, : self.design.fixed.n_free]
+        lacking = 0 if self.design.variance is None else np.sum(~self.groups_present(), axis=1)
+        return np.where(self.has_fit, kept.sum(axis=1) + self.covariance.size + 1 - lacking, np.nan)
+
+    def groups_present(self) -> Array:
+        """Whether each voxel has rows of each level of ``variance=``: (voxels, levels)."""
+        variance = self.design.variance
+        assert variance is not None
+        members = np.packbits(np.arange(len(variance.levels))[:, None] == variance.codes, axis=1)
+        return np.column_stack([(self.packed_present & own).any(axis=1) for own in members])
+
+    def parameters(self) -> dict[str, Array]:
+        """Those of `Covariance.parameters`. The SD of a group that a voxel lacks is NaN."""
+        found = self.covariance.parameters(self.estimates.theta, self.estimates.sigma)
+        if self.design.variance is not None:
+            present = self.groups_present().T
+            found |= {
+                name: np.where(own, found[name], np.nan)
+                for name, own in zip(list(found)[-len(present) :], present, strict=True)
+            }
+        return found
 
     def require_responses(self) -> Matrix:
         """The responses, if they were kept."""
@@ -221,6 +246,10 @@ class Solution:
         allowed = np.broadcast_to(self.packed_present, (len(Y), self.packed_present.shape[1]))
         return solve(estimator, settings, Y, self.covariates, self.workers, allowed)
 
+    def with_one_variance(self) -> Solution:
+        """The fit in which all rows have the same residual variance."""
+        return self if self.design.variance is None else self.refit(design=replace(self.design, variance=None))
+
 
 def _mean_response(chunk: Chunk) -> list[Array]:
     return [np.sum(chunk.responses(), axis=1, where=chunk.present) / chunk.estimates.nobs]
@@ -242,7 +271,8 @@ def _chunk_size(estimator: Estimator, load: int = 0) -> int:
     p = estimator.p
     s = estimator.covariance.size
     numbers = max(load, n * (p if estimator.design.image_columns else 1), (s * p) ** 2)
-    return int(np.clip(2**21 // numbers, 1, 1024))
+    shared = not (load or estimator.design.image_columns)  # then some voxels must share each pass over the design
+    return int(np.clip(2**21 // numbers, min(_FEWEST_SHARING, 2**23 // numbers + 1) if shared else 1, 1024))
 
 
 def _matrices(estimator: Estimator, covariates: Mapping[str, Array]) -> tuple[Array, OrthonormalBasis, Array]:

@@ -82,7 +82,12 @@ def _options(design: Design, formula: Formula) -> dict[str, Any]:
         weights = next(alike, _over_table(design, design.weights))
     if serial is not None and serial.group_name in design.table:
         group = serial.group_name
-    return {"weights": weights, "contrasts": contrasts, "correlation": serial and CAR1(serial.time_name, group)}
+    return {
+        "weights": weights,
+        "contrasts": contrasts,
+        "correlation": serial and CAR1(serial.time_name, group),
+        "variance": design.variance and design.variance.name,
+    }
 
 
 def update(solution: Solution, change: str | None, *, maps: bool, reml: bool | None, subset: Any) -> Solution:
@@ -93,8 +98,8 @@ def update(solution: Solution, change: str | None, *, maps: bool, reml: bool | N
     scope = Scope(old.table, old.functions)
     if added := set(image_columns(old.table, formula.columns())) - set(old.image_columns):
         raise ModelError(f"The scans of {added.pop()} were not read for this fit; fit the new formula afresh.")
-    if old.serial is not None and not formula.bars:
-        raise ModelError("A serial correlation needs a random term; fit the new formula afresh, without it.")
+    if (old.serial or old.variance) and not formula.bars:
+        raise ModelError("correlation= and variance= need a random term; fit the new formula afresh, without them.")
     y = None if maps else _from_table(solution, formula, scope)
     if y is None and str(formula.response) != str(before.response):
         raise ModelError("The left side of a fit to scans cannot be updated; fit the new formula afresh.")

@@ -12,6 +12,7 @@ from mixedimg.lmm.kernel._criterion import Derivatives, coefficients, criterion,
 from mixedimg.lmm.kernel._dispatch import operations
 from mixedimg.lmm.kernel._engines import AnyVoxel, Engine
 from mixedimg.lmm.kernel._newton import Chart, gradient_matrix, on_boundary, parameter_covariance
+from mixedimg.lmm.kernel._penalised import Penalised, last_effects, last_moments
 from mixedimg.lmm.kernel._search import LARGEST_RATIO, Search, largest_ratio, minimise
 from mixedimg.lmm.kernel._small import assign, cholesky, solve
 from mixedimg.lmm.kernel._status import Status
@@ -43,6 +44,15 @@ class Moments(NamedTuple):
     t_j: Array  # (voxels, s)
     t_jk: Array  # (voxels, s, s)
     S_jk: Array  # (voxels, s, s, p, p) whitened and symmetrised; no voxels unless asked for
+
+
+class PenalisedMoments(NamedTuple):
+    """The same for the ``r`` last of the ``m`` penalised columns together with ``X``; see `last_moments`."""
+
+    whitener: Array  # (voxels, r + p, m + p)
+    products: Array  # (voxels, r + p, m)
+    S_j: Array  # (voxels, base's parameters, r + p, r + p)
+    aliases: Array  # (voxels, p, p)
 
 
 class Profile(NamedTuple):
@@ -129,6 +139,47 @@ def fit_voxels(
             out.status[v] = Status.SINGULAR.value
 
 
+@inlined
+def _find_aliases(voxel: AnyVoxel, out: Array) -> None:
+    for a in range(len(out)):
+        if not voxel.keep[a]:
+            assign(out[a], voxel.XX[a])
+            solve(voxel.XX_factor, out[a])
+            out[a, a] = -1.0
+
+
+@entry
+def penalised_moments(
+    engine: Penalised, voxel: AnyVoxel, sums: Sums, X: Array, present: Array, theta: Array, out: PenalisedMoments
+) -> None:
+    """Like `voxel_moments`, for a model with smooths."""
+    for v in range(len(present)):
+        if _observe(voxel, X, present, v):
+            operations(engine).refresh(engine, voxel, True)
+        criterion(engine, voxel, theta[v], True, sums)
+        operations(engine).differentiate(engine, sums)
+        last_moments(engine, out.whitener[v], out.products[v], out.S_j[v])
+        _find_aliases(voxel, out.aliases[v])
+
+
+@entry
+def penalised_coefficients(
+    engine: Penalised,
+    voxel: AnyVoxel,
+    sums: Sums,
+    X: Array,
+    Y: Array | Responses,
+    present: Array,
+    theta: Array,
+    out: Array,
+) -> None:
+    """Those of the smooths' wiggles, at every voxel's ``theta``."""
+    for v in range(len(present)):
+        _load(engine, voxel, X, Y, present, v)
+        criterion(engine, voxel, theta[v], True, sums)
+        last_effects(engine, sums, out[v])
+
+
 @entry
 def voxel_moments(
     engine: Engine, voxel: AnyVoxel, sums: Sums, X: Array, present: Array, theta: Array, out: Moments
@@ -148,10 +199,7 @@ def voxel_moments(
                 out.whitener[v, a, b] = sums.whitener[a, b]
                 for j in range(s):
                     out.S_j[v, j, a, b] = sums.S_j[j, a, b]
-            if not voxel.keep[a]:
-                assign(out.aliases[v, a], voxel.XX[a])
-                solve(voxel.XX_factor, out.aliases[v, a])
-                out.aliases[v, a, a] = -1.0
+        _find_aliases(voxel, out.aliases[v])
         if len(out.S_jk):
             operations(engine).second_order(engine, sums, out.S_jk[v])
 

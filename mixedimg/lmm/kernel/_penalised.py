@@ -297,6 +297,32 @@ def second_order(e: Penalised, sums: Sums, out: Array) -> None:
 
 
 @inner
+def last_effects(e: Penalised, sums: Sums, out: Array) -> None:
+    """The BLUPs of the last penalised columns, after `cross`."""
+    m, p, blups = len(e.every), len(sums.S) - 1, e.wide[_WIDE_SCRATCH]
+    _product(blups, e.squares[_OMEGA], e.wide[_F_Z])
+    for c in range(len(out)):
+        out[c] = dot(sums.whitener[p], blups[m - len(out) + c]) * sums.factor[p, p]
+
+
+@inner
+def last_moments(e: Penalised, whitener: Array, products: Array, S_j: Array) -> None:
+    """After `differentiate`: the last rows of the whitener of ``[W X]``, times the base's ``S``, and its ``S_j``."""
+    inner, rows, end = e.inner, len(whitener), whitener.shape[1]
+    for a in range(rows):
+        row = end - rows + a
+        root = math.sqrt(inner.weights[row])
+        for c in range(end):
+            whitener[a, c] = root * inner.whitener[row, c]
+        for c in range(len(e.every)):
+            products[a, c] = dot(whitener[a], inner.S[c, :end])
+        for j in range(len(S_j)):
+            for b in range(a + 1):
+                other = end - rows + b
+                S_j[j, a, b] = S_j[j, b, a] = root * math.sqrt(inner.weights[other]) * inner.S_j[j, row, other]
+
+
+@inner
 def predict_effects(e: Penalised, sums: Sums, means: Array, covariances: Array) -> None:
     """The BLUPs and their covariances over ``sigma^2``, after `cross`; see the one-factor engine."""
     m, p, Psi, A, B = len(e.every), len(sums.S) - 1, e.squares[_PSI], e.squares[_A], e.wide[_B]

@@ -48,7 +48,8 @@ class Search(NamedTuple):
     tol: float
     max_iter: int
     levels: Array  # (q,) levels of each random column's factor
-    starts: Array  # (starts, s) multiples of the moment estimate; the log range as it is
+    starts: Array  # (starts, s)
+    scaled: Array  # (s,) whether a parameter's starts are multiples of the moment estimate
     theta: Array  # (s,)
     trial: Array  # (s,)
     best: Array  # (s,)
@@ -58,7 +59,7 @@ class Search(NamedTuple):
 
 
 def new_search(
-    reml: bool, newton: bool, tol: float, max_iter: int, levels: Array, starts: Array, *, previews: bool
+    reml: bool, newton: bool, tol: float, max_iter: int, levels: Array, starts: Array, scaled: Array, *, previews: bool
 ) -> Search:
     """Allocate the search of one thread."""
     s = starts.shape[1]
@@ -69,6 +70,7 @@ def new_search(
         max_iter,
         levels,
         starts,
+        scaled,
         theta=np.zeros(s),
         trial=np.zeros(s),
         best=np.zeros(s),
@@ -207,7 +209,7 @@ def minimise(
     while start <= n_starts:  # the last pass returns to the best point
         searching = start < n_starts
         for j in range(len(search.trial)):
-            scale = ratio + 0.5 * (start > 0) if j < n_linear else 1.0
+            scale = ratio + 0.5 * (start > 0) if search.scaled[j] else 1.0
             search.trial[j] = search.starts[start, j] * scale if searching else search.best[j]
         if start == 0 and search.newton:
             operations(engine).improve_start(engine, voxel, search.trial)

@@ -167,6 +167,8 @@ def respond(voxel: Voxel, Y: Array, v: int) -> int:
 @vectorised
 def variance_ratio(voxel: Voxel) -> float:
     """A moment estimate of the variance between levels of the first factor over that within them."""
+    if not len(voxel.codes):
+        return 1.0
     residual = voxel.Z[len(voxel.ols)]
     sums, counts, codes = voxel.level_sum, voxel.level_count, voxel.codes[0]
     for level in range(len(sums)):
