@@ -219,6 +219,16 @@ class HypothesisTest:
             caution=support.caution,
         )
 
+    def _on(self, robust: CorrectionBasis) -> HypothesisTest:
+        """The same hypothesis, with other statistics."""
+        estimate, se, stat, df = robust.statistics
+        values = {"stat": stat[:, 0], "df": df[:, 0], "num_df": self._values["num_df"], "log_p": robust.log_p}
+        if self.kind == "t":
+            values |= {"estimate": estimate[:, 0], "se": se[:, 0]}
+        else:
+            values |= {"estimate": estimate, "se": se}
+        return replace(self, method=robust.method, kind="t" if self.kind == "t" else "F", _values=values, _robust=None)
+
     @cached_property
     def _basis(self) -> tuple[HypothesisTest, Evidence]:
         """The test whose p-values are corrected, and what a correction needs of it."""
@@ -226,14 +236,7 @@ class HypothesisTest:
         if self._robust is None:
             return self, evidence
         robust = self._robust()
-        estimate, se, stat, df = robust.statistics
-        values = {"stat": stat[:, 0], "df": df[:, 0], "num_df": self._values["num_df"], "log_p": robust.log_p}
-        if self.kind == "t":
-            values |= {"estimate": estimate[:, 0], "se": se[:, 0]}
-        else:
-            values |= {"estimate": estimate, "se": se}
-        kind = "t" if self.kind == "t" else "F"
-        basis = replace(self, method=robust.method, kind=kind, _values=values, _robust=None)
+        basis, df = self._on(robust), robust.statistics.df
         known = df[np.isfinite(df)]
         return basis, replace(
             evidence,

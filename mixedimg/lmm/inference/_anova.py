@@ -27,8 +27,14 @@ def anova_type(kind: int | str) -> int:
 
 
 def term_hypotheses(design: Design, kind: int | str) -> dict[str, tuple[RestrictionRows, int]]:
-    """Each term's rows, and how many there are."""
+    """Each term's rows, and how many there are. Smooths are left out."""
     number = anova_type(kind)
+    if smooths := design.fixed.wiggles():
+        if number != 3:
+            raise ModelError("With a smooth, only an analysis of type 3 is defined; or use drop1().")
+        free = np.arange(len(design.fixed.names)) < design.fixed.n_free
+        found = {term: L * free for term, L in _type_3(design, _containing(design)).items() if term not in smooths}
+        return {term: (fixed_rows(L), len(L)) for term, L in found.items()}
     terms = design.fixed.terms()
     p = len(design.fixed.names)
     if number == 1 or len(terms) < 2:
@@ -131,12 +137,13 @@ def _coefficients(X: Array, Y: Array) -> Array:
 
 
 def droppable(design: Design) -> dict[str, Array]:
-    """The terms that no other contains, each with the rows that set it to zero."""
+    """The terms that no other contains, but for smooths, each with the rows that set it to zero."""
     fixed = design.fixed
     if design.formula is None:
         return {term: np.eye(len(fixed.names))[fixed.terms()[term]] for term in _containing(design)}
     terms = design.encoder.formula.fixed.terms
-    labels = [":".join(term) for term in terms if not any({*term} < {*other} for other in terms)]
+    smooth = {name for name, coding in design.encoder.codings.items() if coding.smooths}
+    labels = [":".join(term) for term in terms if not (smooth & {*term} or any({*term} < {*other} for other in terms))]
     if not fixed.aliased:
         return {label: np.eye(len(fixed.names))[fixed.terms()[label]] for label in labels}
     # A column that was dropped as aliased may take the place of the term's.

@@ -62,9 +62,15 @@ def nesting(smaller: Solution, larger: Solution) -> Nesting:
     """Find the smaller model in the larger from their matrices, whatever their formulas look like."""
     a, b = smaller.design, larger.design
     advice = "The models are not nested, so no test applies; compare their AIC from fits with reml=False."
-    embedding, inside = regress(b.fixed.X, np.column_stack([a.fixed.X, a.offset - b.offset]))
+    if not np.array_equal(a.fixed.X[:, a.fixed.n_free :], b.fixed.X[:, b.fixed.n_free :]):
+        raise ModelError(
+            "The models differ in their smooths, which a likelihood ratio cannot test. Use the larger one's "
+            "test('s(Age)') or test('s(Age) nonlinear')."
+        )
+    free, more = a.fixed.X[:, : a.fixed.n_free], b.fixed.X[:, : b.fixed.n_free]
+    embedding, inside = regress(more, np.column_stack([free, a.offset - b.offset]))
     if not inside.all():
-        lacking = np.array([*a.fixed.names, "the offset"])[~inside]
+        lacking = np.array([*a.fixed.names[: a.fixed.n_free], "the offset"])[~inside]
         raise ModelError(f"The larger model has nothing like {listing(lacking)}. {advice}")
     z = np.random.default_rng(0).standard_normal(len(a.rows))
     theta, inside = regress(larger.covariance.probes(z), smaller.covariance.probes(z))
@@ -75,6 +81,10 @@ def nesting(smaller: Solution, larger: Solution) -> Nesting:
     )
     if not (inside.all() and same_serial):
         raise ModelError(f"The larger model's random effects do not include the smaller's. {advice}")
+    if a.variance and not (
+        b.variance and len(set(zip(a.variance.codes, b.variance.codes, strict=True))) == len(b.variance.levels)
+    ):
+        raise ModelError(f"The larger model's variances do not include those by {a.variance.name}. {advice}")
     # Where every variance of the smaller model is positive, is any of the larger's still zero?
     pairs = smaller.covariance.pairs
     variances = np.linalg.eigvalsh(larger.covariance.matrix(theta @ (pairs[:, 0] == pairs[:, 1])))
@@ -145,8 +155,9 @@ def lacking_effects(smaller: Solution, larger: Solution) -> Restriction | None:
     found = nesting(smaller, larger)
     if found.extra_variances or not found.same_offset:
         return None
-    R = larger.estimator.common_basis.R[0]
-    L = np.linalg.qr(R @ found.embedding, mode="complete")[0][:, found.embedding.shape[1] :].T @ R
+    fixed = larger.design.fixed
+    R = larger.estimator.common_basis.R[0, : fixed.n_free]
+    L = np.linalg.qr(R[:, : fixed.n_free] @ found.embedding, mode="complete")[0][:, found.embedding.shape[1] :].T @ R
     return joint_restriction(larger, L, np.zeros(len(L)))
 
 

@@ -13,6 +13,7 @@ from mixedimg.inference._evidence import CorrectionBasis, WaldStatistics
 from mixedimg.lmm.estimation._solution import Solution
 from mixedimg.lmm.inference._blocks import Blocks, blocks_for
 from mixedimg.lmm.inference._pooled import PooledSandwich
+from mixedimg.lmm.inference._smooths import for_correction
 from mixedimg.lmm.inference._wald import DDF, Restriction, wald_statistics
 
 POOLED = "pooled sandwich"
@@ -29,7 +30,8 @@ def _log_p(statistics: WaldStatistics, restriction: Restriction) -> Array:
 def _from_model(solution: Solution, restriction: Restriction) -> CorrectionBasis:
     """Kenward and Roger's test, which trusts the model's covariance but holds its level under it."""
     solution = solution if solution.responses is None else solution.refit(reml=True)
-    (statistics,) = wald_statistics(solution, "kenward-roger", [restriction], load=solution.design.fixed.X.size)
+    ddf = "satterthwaite" if solution.design.fixed.n_penalised else "kenward-roger"
+    (statistics,) = wald_statistics(solution, ddf, [restriction], load=solution.design.fixed.X.size)
     if restriction.independent is not None:
         statistics = statistics._replace(
             estimate=statistics.estimate[:, restriction.independent], se=statistics.se[:, restriction.independent]
@@ -38,8 +40,8 @@ def _from_model(solution: Solution, restriction: Restriction) -> CorrectionBasis
         return CorrectionBasis(
             statistics, _log_p(statistics, restriction), method="least squares", account="least squares"
         )
-    account = "Kenward-Roger's method" + (" at the ML estimates" if not solution.settings.reml else "")
-    return CorrectionBasis(statistics, _log_p(statistics, restriction), method=DDF["kenward-roger"], account=account)
+    account = f"{DDF[ddf]}'s method" + (" at the ML estimates" if not solution.settings.reml else "")
+    return CorrectionBasis(statistics, _log_p(statistics, restriction), method=DDF[ddf], account=account)
 
 
 def _fallback(solution: Solution, restriction: Restriction, reason: str) -> CorrectionBasis:
@@ -88,6 +90,10 @@ def _doubts(blocks: Blocks, sandwich: PooledSandwich, undefined: float) -> Itera
 
 def _safest(solution: Solution, restriction: Restriction, tested: Array) -> CorrectionBasis:
     voxels = np.flatnonzero(tested)
+    if solution.design.fixed.n_penalised and solution.responses is not None:
+        plain, restriction = for_correction(solution, restriction, voxels)
+        found = _safest(plain, restriction, tested & plain.has_fit)
+        return found._replace(account=f"{found.account}, with the smooths unpenalised")
     blocks = blocks_for(solution.design, restriction.typical_rows(solution, voxels))
     if obstacle := next(_obstacles(solution, blocks), None):
         return _fallback(solution, restriction, obstacle)

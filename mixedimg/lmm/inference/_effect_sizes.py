@@ -11,6 +11,7 @@ from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.lmm.estimation._effects import Variances
 from mixedimg.lmm.estimation._solution import Solution
 from mixedimg.lmm.inference._hypothesis_tests import FittedRestriction
+from mixedimg.lmm.inference._smooths import concerned
 
 
 def _quantities(design: Design, contrast: Array) -> list[str]:
@@ -37,7 +38,7 @@ def _spread(design: Design, contrast: Array, name: str) -> float:
 def effect_scale(solution: Solution, test: HypothesisTest, parts: Variances) -> Array | None:
     """What turns a test's estimate into a standardised effect.
 
-    There is none for a joint test, an image covariate, a back-transformed estimate, or a test of another fit.
+    There is none for a joint test, an image covariate, a smooth, a back-transformed estimate, or another fit's test.
     """
     fitted = test._provenance
     if test._signed is None or not isinstance(fitted, FittedRestriction) or fitted.solution is not solution:
@@ -47,6 +48,8 @@ def effect_scale(solution: Solution, test: HypothesisTest, parts: Variances) -> 
     mixed = bool(solution.design.groupings)
     total = parts.random.sum(axis=1) + parts.residual if mixed else solution.estimates.sigma**2
     design, contrast = solution.design, fitted.restriction.typical_rows(solution, np.flatnonzero(solution.has_fit))[0]
+    if concerned(design.fixed, contrast[None]):
+        return None
     spread = np.prod([_spread(design, contrast, name) for name in _quantities(design, contrast)])
     return np.asarray(spread / np.sqrt(total)) if np.isfinite(spread) else None
 

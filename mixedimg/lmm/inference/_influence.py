@@ -11,6 +11,7 @@ from mixedimg._types import Array
 from mixedimg.lmm.estimation._estimator import OrthonormalBasis
 from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference._predict import fitted_rows, relative_variance
+from mixedimg.lmm.inference._smooths import unpenalised
 from mixedimg.lmm.inference._wald import Precision
 from mixedimg.lmm.kernel._status import Status
 
@@ -20,7 +21,7 @@ def leverages(solution: Solution, rows: Array) -> Array:
     if solution.design.serial is not None:
         raise ModelError("Under a serial correlation the fitted values have no such leverages; use cooks_distance().")
     variance = relative_variance(solution, fitted_rows(solution, rows), None, solution.estimates.theta[0])
-    return np.asarray(variance * solution.design.weights[rows])
+    return np.asarray(variance * solution.covariance.precisions(solution.estimates.theta[0])[rows])
 
 
 def _distances(codes: Array, chunk: Chunk) -> list[Array]:
@@ -46,4 +47,5 @@ def _distances(codes: Array, chunk: Chunk) -> list[Array]:
 def cooks_distances(solution: Solution, codes: Array) -> Array:
     """(voxels, levels), with lme4's scale. It is NaN for a level without which some coefficient has no estimate."""
     solution.require_responses()
+    solution = unpenalised(solution, {})[0] if solution.design.fixed.n_penalised else solution
     return solution.collect(partial(_distances, codes), "Leaving each out", load=len(codes) * (codes.max() + 1) // 8)[0]

@@ -9,7 +9,7 @@ from functools import cache, partial
 import numpy as np
 from scipy import optimize, special
 
-from mixedimg._errors import ConvergenceWarning, warn
+from mixedimg._errors import ConvergenceWarning, ModelError, warn
 from mixedimg._types import Array
 from mixedimg.lmm.estimation._covariance import Component
 from mixedimg.lmm.estimation._solution import Solution
@@ -23,7 +23,8 @@ def bootstrap_limits(solution: Solution, level: float, resamples: int, seed: int
     """Percentiles of the estimates from responses simulated under the fit."""
     again = solution.refit(responses=simulate(solution, resamples, seed))
     draws = solution.covariance.parameters(again.estimates.theta, again.estimates.sigma)
-    draws |= dict(zip(solution.design.fixed.names, estimable_coefficients(again).T, strict=True))
+    coefficients = dict(zip(solution.design.fixed.names, estimable_coefficients(again).T, strict=True))
+    draws |= {name: coefficients[name] for name in solution.design.fixed.parametric()}
     limits = {}
     for name, values in draws.items():
         defined = values[np.isfinite(values)] if np.isfinite(values).any() else values
@@ -36,6 +37,8 @@ def profile_limits(solution: Solution, level: float) -> Limits:
 
     As in lme4 the likelihood is the full one, also for a REML fit.
     """
+    if solution.design.variance or solution.design.fixed.n_penalised:
+        raise ModelError("A model with a smooth or with variance= cannot be profiled; use method='bootstrap'.")
     solution = solution.refit(reml=False)
     cut = float(special.ndtri(0.5 + 0.5 * level))
     surface = _DevianceSurface(solution)

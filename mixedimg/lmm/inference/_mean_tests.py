@@ -40,10 +40,10 @@ def spaced(key: tuple[Any, ...]) -> str:
 
 def _weighted_rows(grid: ReferenceGrid, weights: Array, chunk: Chunk) -> Array:
     # Weigh first and drop aliased columns after: a difference may be estimable where its parts are not.
-    fixed, rows = grid.design.fixed, grid.rows(chunk)
+    rows = grid.rows(chunk)
     unknown = np.abs(weights) @ np.isnan(rows).any(axis=2, keepdims=True) > 0
     full = np.where(unknown, np.nan, weights @ np.nan_to_num(rows))
-    return np.concatenate([fixed.reduce(full[..., :-1], fixed.names + fixed.aliased), full[..., -1:]], axis=-1)
+    return grid.estimable(full)
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ class _ResidualLines:
     """A least-squares fit for each subject at each voxel, to which columns are added one by one."""
 
     def __init__(self, chunk: Chunk, subjects: Grouping) -> None:
-        self._weights = chunk.present * np.sqrt(chunk.solution.design.weights)
+        self._weights = chunk.present * np.sqrt(chunk.precisions())
         self._codes = subjects.codes
         self._adding = _adding(subjects.codes)
         self._basis = list[Array]()
@@ -114,6 +114,20 @@ class _ResidualLines:
         return self.residuals**2 @ self._adding, np.round(self.room @ self._adding)
 
 
+def _tail_inflation(chunk: Chunk) -> list[Array]:
+    lines = _ResidualLines(chunk, chunk.solution.design.groupings[0])
+    squares, room = lines.residuals**2, np.clip(lines.room, 0.0, 1.0)
+    squares *= room.sum(axis=1, keepdims=True) / squares.sum(axis=1, keepdims=True)
+    # A residual mixes its subject's errors, which hides part of their kurtosis; this is exact for intercepts.
+    kurtosis = np.sum(squares**2 - 3.0 * room**2, axis=1) / np.sum(room**4 + room * (1.0 - room) ** 3, axis=1)
+    return [np.fmax(1.0 + 0.5 * kurtosis * np.sum(room**2, axis=1) / room.sum(axis=1), 1.0)]
+
+
+def tail_inflation(solution: Solution) -> Array:
+    """How many times more an estimate of the residual variance varies than with normal errors (Box 1953)."""
+    return solution.collect(_tail_inflation, "Weighing the tails", load=4 * len(solution.design.rows))[0]
+
+
 def _slope_shares(subjects: Grouping, columns: Array, chunk: Chunk) -> Array:
     """For each subject, three sums over the voxels.
 
@@ -143,7 +157,9 @@ def missing_slopes(solution: Solution) -> list[MissingSlope]:
     first = np.unique(subjects.codes, return_index=True)[1][subjects.codes]
     formula = design.encoder.formula
     plain = {term[0] for term in formula.fixed.terms if len(term) == 1} - {*formula.reading(design.image_columns)}
-    for term, positions in design.fixed.terms().items():
+    lines = {name[2:-1]: design.fixed.terms()[name][:1] for name in design.fixed.wiggles() if "):" not in name}
+    plain = (plain | set(lines)) - set(design.fixed.wiggles())
+    for term, positions in (lines | design.fixed.terms()).items():
         columns = design.fixed.X[:, positions]
         if term not in plain or len(positions) > _MOST_SLOPES or np.array_equal(columns, columns[first]):
             continue

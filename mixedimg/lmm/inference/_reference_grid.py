@@ -124,6 +124,11 @@ class ReferenceGrid:
         cells = cells.reshape(count, -1, self._averaged, cells.shape[-1])[:, self._exists]
         return np.asarray((self._shares(present)[:, :, None] @ cells)[:, :, 0])
 
+    def estimable(self, rows: Array) -> Array:
+        """Combinations of `rows` without the aliased columns; NaN if they depend on those."""
+        fixed = self.design.fixed
+        return np.concatenate([fixed.reduce(rows[..., :-1], fixed.names + fixed.aliased), rows[..., -1:]], axis=-1)
+
     def _column(self, name: str) -> pd.Series:
         return pd.Series(self.axes[name].values, dtype=object).iloc[self._positions[name]].reset_index(drop=True)
 

@@ -16,7 +16,7 @@ _ROBUST_Z, _RATIO = 3.5, 1.25
 
 def _sums(chunk: Chunk) -> Array:
     """For each scan: the voxels that it has, and the sums of its scaled residuals and of their squares."""
-    scaled = chunk.residuals() * np.sqrt(chunk.solution.design.weights) / chunk.estimates.sigma[:, None]
+    scaled = chunk.residuals() * np.sqrt(chunk.precisions()) / chunk.estimates.sigma[:, None]
     return np.array([chunk.present.sum(axis=0), scaled.sum(axis=0), np.sum(scaled**2, axis=0)])
 
 

@@ -120,7 +120,7 @@ class _ScoreSplitter:
         left = self.original.less_effects(column, present, theta) * np.sqrt(design.weights)
         if design.serial is not None:
             left = _decorrelated(design.serial, theta[:, -1], present, left)
-        return np.asarray(left * np.sqrt(design.weights))
+        return np.asarray(left * (self.original.covariance.precisions(theta) / np.sqrt(design.weights)))
 
     def split(self, chunk: Chunk) -> Array:
         """Each block's scores and, under the null model, its overlaps: (voxels, 1 + k, r, blocks)."""

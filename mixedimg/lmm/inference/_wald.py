@@ -9,7 +9,8 @@ the expected one. The latter is invariant to this choice of parameters, and so e
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -26,6 +27,7 @@ from mixedimg.lmm.inference._block_covariance import best_contrast
 from mixedimg.lmm.inference._cr2 import MixedSandwich, require_clusters, sandwich_load
 
 DDF = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger", "mlarge": "MLarge", "sandwich": "sandwich"}
+_UNSEEN_BEND = 2.0  # chosen by simulation; see the bands in docs/methods-smooths.md
 _FEW_LEVELS = 150  # see the corrections in docs/validation.md
 
 # Combinations of the coefficients, (1 or voxels, rows, p + 1); the last column is a constant to add.
@@ -106,6 +108,12 @@ def tail_caution(design: Design, method: str) -> str:
     )
 
 
+def weighs_wiggles(L: Array, n_free: int) -> Array:
+    """Whether each row of (voxels, rows, p) combinations does, beyond rounding, at some voxel."""
+    size = np.abs(np.nan_to_num(L)).max(axis=0)
+    return np.asarray(size[:, n_free:].max(axis=1, initial=0.0) > 1e-9 * size.max(axis=1, initial=0.0))
+
+
 def _pseudo_inverse(K: Array) -> Array:
     """Of a stack of information matrices, whose parameters may have any scale and may not all be identified."""
     diagonal = np.diagonal(K, axis1=1, axis2=2)
@@ -125,6 +133,9 @@ class Precision:
     def __init__(self, chunk: Chunk, ddf: str) -> None:
         self.chunk, self.ddf = chunk, ddf
         estimates, design = chunk.estimates, chunk.solution.design
+        self._n_free = design.fixed.n_free
+        if ddf == "sandwich" and design.fixed.n_penalised:
+            raise ModelError("With a smooth, ddf='sandwich' serves only that smooth's own tests. Or write ns(x, 4).")
         self.moments = chunk.solution.estimator.moments(
             chunk.basis, chunk.present, estimates.theta, second_order=ddf == "kenward-roger"
         )
@@ -147,7 +158,7 @@ class Precision:
         K = np.empty((count, s + 1, s + 1))
         K[:, :s, :s] = t_jk - 2.0 * np.einsum("vjkaa->vjk", S_jk) + flat @ transposed(flat)
         K[:, s, :s] = K[:, :s, s] = t_j - np.einsum("vjaa->vj", S_j)
-        K[:, s, s] = self.chunk.estimates.nobs - self.chunk.estimates.kept.sum(axis=1)
+        K[:, s, s] = self.chunk.estimates.nobs - self.chunk.estimates.kept[:, : self._n_free].sum(axis=1)
         self.W = 2.0 * _pseudo_inverse(K)
         W = self.W[:, :s, :s]
         second = (W.reshape(count, 1, s * s) @ S_jk.reshape(count, s * s, p * p)).reshape(count, p, p)
@@ -156,6 +167,8 @@ class Precision:
 
     def whiten(self, L: Array) -> tuple[Array, Array]:
         """Combinations (voxels, rows, p) in the whitened basis, and whether the voxel can estimate each."""
+        if self.ddf == "kenward-roger" and weighs_wiggles(L, self._n_free).any():
+            raise ModelError("Kenward-Roger's method gives no errors for the values of a smooth; leave ddf out.")
         standard = L @ self.chunk.basis.inverse
         estimable = np.isfinite(standard).all(axis=2) & np.ones((len(self.W), 1), bool)
         if not self.chunk.estimates.kept.all():
@@ -266,9 +279,50 @@ class SandwichPrecision(Precision):
         return length * df / (wishart * rank), df
 
 
+class CurvePrecision(Precision):
+    """That of a smooth's values and slopes, which allows for a bend that the data were too few to show.
+
+    A variance of zero is often fitted to the wiggles of a curve that does bend. The Bayesian errors are then those of a
+    straight line, and a band for the slope misses half of the time. So the errors are taken where that variance is
+    larger by twice the sampling variance of the slowest wiggle. A curve that plainly bends keeps its errors.
+    """
+
+    def __init__(self, chunk: Chunk, ddf: str) -> None:
+        solution, smoothing = chunk.solution, chunk.solution.covariance.smoothing
+        theta, probe = chunk.estimates.theta.copy(), chunk.estimates.theta.copy()
+        probe[:, smoothing] += 1.0 / len(solution.design.rows)
+        slowest = [columns[0] for columns in solution.design.fixed.wiggles().values()]
+        whitener = solution.estimator.moments(chunk.basis, chunk.present, probe).whitener
+        information = 1.0 / np.sum(whitener[..., slowest] ** 2, axis=1) - 1.0 / probe[:, smoothing]
+        theta[:, smoothing] += _UNSEEN_BEND / np.maximum(information, 1e-6)
+        super().__init__(replace(chunk, estimates=chunk.estimates._replace(theta=theta)), ddf)
+        self.changes[:, smoothing] = 0.0  # its uncertainty is allowed for already
+
+
+class _WithSmooths(Precision):
+    """Uses the `CurvePrecision` for the combinations that weigh a wiggle."""
+
+    @cached_property
+    def _of_curves(self) -> CurvePrecision:
+        return CurvePrecision(self.chunk, self.ddf)
+
+    def test(self, restriction: Restriction) -> WaldStatistics:
+        rows = restriction.rows(self.chunk)
+        restriction = restriction._replace(rows=partial(_same_rows, rows))
+        plain, curved = super().test(restriction), weighs_wiggles(rows[..., :-1], self._n_free)
+        if not curved.any():
+            return plain
+        curved = curved if restriction.independent is None else np.ones(1, bool)
+        return WaldStatistics(
+            *(np.where(curved, *pair) for pair in zip(self._of_curves.test(restriction), plain, strict=True))
+        )
+
+
 def precision(chunk: Chunk, ddf: str) -> Precision:
     """That of a method of degrees of freedom."""
-    return SandwichPrecision(chunk) if ddf == "sandwich" else Precision(chunk, ddf)
+    if ddf == "sandwich":
+        return SandwichPrecision(chunk)
+    return (_WithSmooths if chunk.solution.design.fixed.n_penalised else Precision)(chunk, ddf)
 
 
 _UNDEFINED = {
