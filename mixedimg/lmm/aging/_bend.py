@@ -44,7 +44,7 @@ def warn_of_bend(subjects: Subjects, departure: Array, slope: float, usual_se: f
         time = subjects.time
         warn(
             f"The values bend with {time} more than the model does. That adds an error of about {years:.2g} to delta "
-            f"age, most of it in the youngest and the oldest, and the intervals do not allow for it. Add I({time}^2) "
-            "to the formula, and use at='subject'.",
+            f"age, most of it in the youngest and the oldest, and the intervals do not allow for it. Write s({time}) "
+            f"in the formula; or add I({time}^2), and use at='subject'.",
             InferenceWarning,
         )

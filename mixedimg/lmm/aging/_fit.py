@@ -27,7 +27,7 @@ from mixedimg.lmm.aging._new_scans import NewData, Scans, new_response, new_scan
 from mixedimg.lmm.aging._noise_groups import NoiseGroups
 from mixedimg.lmm.aging._result import DeltaAge, DeltaAgeMethod
 from mixedimg.lmm.aging._score import Scorer
-from mixedimg.lmm.aging._subjects import Subjects, require_slope
+from mixedimg.lmm.aging._subjects import Subjects, has_smooth_in, require_slope
 from mixedimg.lmm.aging._voxels import describe, population_slopes
 from mixedimg.lmm.aging._voxelwise import Voxels, sweep
 from mixedimg.lmm.aging._weights import cross_fitted_weights
@@ -35,12 +35,14 @@ from mixedimg.lmm.aging._whole_brain import Estimate, pooled_years, rough_years
 from mixedimg.lmm.aging._years import Ruler, years
 from mixedimg.lmm.estimation._solution import Solution
 
+_NEIGHBOURS = 5  # subjects, in order of age
+
 
 class Request(NamedTuple):
     """The arguments of ``delta_age``."""
 
     time: str
-    at: str | float
+    at: Any  # a number or a rule; None for the rule that suits the model
     group: str | None
     threshold: float
     direction: str
@@ -51,6 +53,8 @@ def delta_age(solution: Solution, space: Space, request: Request, new: Any, imag
     """Score the fit's own subjects, or those of the table ``new``."""
     reference, at = solution.design, request.at
     require_level(request.level)
+    if at is None:
+        at = "subject" if has_smooth_in(reference, request.time) else "cohort"
     if not (is_real(at) and np.isfinite(at)):
         request = request._replace(at=choice("at, unless it is a number,", at, ["cohort", "subject"]))
     else:
@@ -90,11 +94,23 @@ def _scans(subjects: Subjects, table: pd.DataFrame, values: Array, departure: Ar
     return pd.DataFrame(columns | {"expected": values - departure}, subjects.design.index)[np.isfinite(departure)]
 
 
+def _flat_stretches(table: pd.DataFrame) -> str:
+    """The runs of ages at which most subjects have no interval, or else the single ones; if the ages differ."""
+    if table["age"].nunique() < 2:
+        return ""
+    table = table.sort_values("age")
+    flat = table["lower"].isna().rolling(_NEIGHBOURS, min_periods=1, center=True).mean() > 0.5
+    runs = table["age"][flat].groupby((flat != flat.shift()).cumsum()[flat])
+    spans = [f"{run.min():.3g} to {run.max():.3g}" for _, run in runs if run.max() > run.min()]
+    return listing(spans or (f"{age:.3g}" for age in table["age"][table["lower"].isna()]))
+
+
 def _warn_of_flat_slopes(table: pd.DataFrame, time: str) -> None:
     if len(flat := table.index[table["lower"].isna()]):
+        where = f" The curve is too flat where {time} is {ages}." if (ages := _flat_stretches(table)) else ""
         warn(
             f"The slope in {time} cannot be told from zero for {len(flat)} of {counted(len(table), 'subject')} "
-            f"({listing(flat)}). Their delta age may be far off, and has no finite interval.",
+            f"({listing(flat)}).{where} Their delta age may be far off, and has no finite interval.",
             DataWarning,
         )
 
@@ -145,7 +161,9 @@ def _of_one_response(solution: Solution, own: Subjects, request: Request, new: N
     return DeltaAge(table, scans, _source(subjects, request, ruler.noise_groups), None)
 
 
-def _warn_of_maps(table: pd.DataFrame, estimate: Estimate, solution: Solution, time: str, selected: int) -> None:
+def _warn_of_maps(
+    table: pd.DataFrame, estimate: Estimate, solution: Solution, time: str, selected: int, ages: Array
+) -> None:
     if len(unseen := table.index[table["voxels"] == 0]):
         warn(f"{listing(unseen)} has no usable scan at any selected voxel.", DataWarning)
     if not estimate.ages:
@@ -161,7 +179,7 @@ def _warn_of_maps(table: pd.DataFrame, estimate: Estimate, solution: Solution, t
             DataWarning,
         )
     else:
-        _warn_of_flat_slopes(table[table["delta_age"].notna()], time)
+        _warn_of_flat_slopes(table.assign(age=ages)[table["delta_age"].notna()], time)
 
 
 def _over_voxels(solution: Solution, space: Grid, own: Subjects, request: Request, new: NewData | None) -> DeltaAge:
@@ -181,7 +199,7 @@ def _over_voxels(solution: Solution, space: Grid, own: Subjects, request: Reques
     else:
         estimate = pooled_years(reference, scorer, scans, space, weights, request.level)
     table = estimate.table.join(describe(by_voxel.delta)).set_axis(scans.subjects.levels)
-    _warn_of_maps(table, estimate, solution, request.time, len(by_voxel.delta))
+    _warn_of_maps(table, estimate, solution, request.time, len(by_voxel.delta), scorer.lines.age)
     departure = np.where(estimate.left_out, np.nan, by_voxel.departure)
     voxels = Voxels(
         selected=space.subset(slopes.chosen),

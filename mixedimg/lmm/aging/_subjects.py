@@ -33,6 +33,13 @@ def ages_of(design: Design, time: str) -> Array:
     return numeric(time, from_column(get_column(design.table, time)), design.table)[design.rows]
 
 
+def has_smooth_in(design: Design, time: str) -> bool:
+    """Whether a smooth reads that column."""
+    if not design.fixed.n_penalised:
+        return False
+    return any(design.encoder.codings[name].smooths for name in design.encoder.formula.reading([time]))
+
+
 def require_slope(design: Design, time: str) -> None:
     """Refuse a column in which the model has no slope."""
     encoder = design.encoder

@@ -76,10 +76,10 @@ class Ruler:
         """A matrix whose cross-product is the covariance of beta.
 
         It comes from leaving out subjects, which holds however their variances and slopes differ. That would miss
-        what subjects share, so with sites, or without the responses, it is the model's.
+        what subjects share and what a penalty smooths away, so with sites, smooths or no responses it is the model's.
         """
         chunk, p = self.chunk, self.solution.estimator.p
-        if self.own.others or self.solution.responses is None:
+        if self.own.others or self.solution.responses is None or self.solution.design.fixed.n_penalised:
             return np.asarray(Precision(chunk, "satterthwaite").whiten(np.eye(p)[None])[0][0].T * self.variance**0.5)
         subjects = self.own.subjects
         fold = deal(subjects, _MOST_REPLICATES)[subjects.codes]
