@@ -70,9 +70,13 @@ def run_fit(args: argparse.Namespace) -> str:
     formula = parse_formula(args.formula)
     table = as_table(args.table, args.sheet)
     mixed = bool(formula.bars)
-    if not mixed and (args.ml or args.car1 or args.method == "em"):
-        raise MixedimgError("--ml, --car1 and --method need a formula with a random term, such as (1 | subject).")
+    if not mixed and (args.ml or args.car1 or args.variance or args.method == "em"):
+        raise MixedimgError(
+            "--ml, --car1, --variance and --method need a formula with a random term, such as (1 | subject)."
+        )
     options = {"weights": args.weights, "contrasts": args.contrasts, "subset": args.subset}
+    if args.variance:
+        options["variance"] = args.variance
     if args.car1:
         options["correlation"] = CAR1(args.car1)
     if (

@@ -66,7 +66,7 @@ def _titled(title: str, tests: Any) -> list[HypothesisTest]:
 def _further_tests(
     maps: Maps, args: argparse.Namespace, asked: dict[str, MeansRequest], adjust: str | None
 ) -> tuple[list[HypothesisTest], list[HypothesisTest]]:
-    """Those to correct, and the marginal means, which only get their files."""
+    """Those to correct, and those of marginal means and variances, which only get their files."""
     tests = maps._term_tests(args.anova, args.ddf) if args.anova else []
     if args.drop1:
         tests += _titled("drop1", maps.drop1(args.ddf))
@@ -78,7 +78,7 @@ def _further_tests(
         contrasts = {test.hypothesis: test for family in families[::-1] for test in _titled(title, family)}
         tests += contrasts.values() if families else _titled(title, means)
         shown += _titled(title, means) if families else []
-    return tests, shown
+    return tests, shown + ([maps.variance_test()] if args.variance else [])
 
 
 def fit_maps(args: argparse.Namespace, table: Table, mixed: bool, options: dict[str, Any]) -> str:
@@ -111,7 +111,7 @@ def fit_maps(args: argparse.Namespace, table: Table, mixed: bool, options: dict[
         labels=args.labels if args.regions else None,
         check=check,
     )
-    hypotheses = list(dict.fromkeys([*design.fixed.names, *chosen]))
+    hypotheses = list(dict.fromkeys([*design.fixed.parametric(), *chosen]))
     with output_folder(args, "maps") as output:
         with output.at_scale() as scale:
             maps = run(study, settings, selection, Workers.choose(args.jobs, not args.quiet, **scale))

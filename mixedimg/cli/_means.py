@@ -57,6 +57,7 @@ def requests(args: argparse.Namespace, design: Design) -> dict[str, MeansRequest
         raise MixedimgError("--contrast, --reverse and --at need --emmeans or --emtrends.")
     warn_if_given(args, ["adjust", "ref", "means_weights"] * (not found), "without --emmeans or --emtrends")
     warn_if_given(args, ["means_type"] * (not args.emmeans), "without --emmeans")
+    found = {title + "".join(f" at {item}" for item in args.at): request for title, request in found.items()}
     for request in found.values():
         layout = request.lay_out(design)
         for call in _contrast_options(args, layout):

@@ -151,6 +151,9 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     model.add_argument("--subset", metavar="CONDITION", help="the rows to use, such as 'Age > 60 & site != \"B\"'")
     _add_contrasts(model)
     model.add_argument("--car1", metavar="TIME", help="let residuals correlate within subjects over this column")
+    model.add_argument(
+        "--variance", metavar="COLUMN", help="a residual variance for each level, and its test against one"
+    )
     tests = parser.add_argument_group("tests")
     tests.add_argument(
         "--ddf",
@@ -258,7 +261,9 @@ def _add_delta_age(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--images", metavar="FILE", action=OneOrMore, help="those of the new rows, as for fit")
     _add_memory(parser)
     parser.add_argument("--weights", metavar="COLUMN", help="the new rows' weights")
-    parser.add_argument("--at", type=_age, default="cohort", help="cohort (the default), subject, or an age")
+    parser.add_argument(
+        "--at", type=_age, help="cohort, subject, or an age (default: subject on a smooth, else cohort)"
+    )
     parser.add_argument("--group", metavar="FACTOR", help="the subjects' factor (default: that with most levels)")
     parser.add_argument("--threshold", metavar="Z", type=float, default=1.96, help=_DEFAULT)
     parser.add_argument("--direction", choices=["auto", "falling", "rising", "both"], default="auto")

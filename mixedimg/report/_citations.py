@@ -69,6 +69,10 @@ _WORKS = {
         "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing problems of smoothing, threshold "
         "dependence and localisation in cluster inference. NeuroImage 44, 83-98.",
     ),
+    "Wood": (
+        "Wood, 2003",
+        "Wood SN (2003). Thin plate regression splines. Journal of the Royal Statistical Society B 65, 95-114.",
+    ),
     "Worsley": (
         "Worsley et al., 1996",
         "Worsley KJ, Marrett S, Neelin P, Vandal AC, Friston KJ, Evans AC (1996). A unified statistical approach for "

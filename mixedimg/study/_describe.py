@@ -48,6 +48,8 @@ def design_notes(design: Design) -> Iterator[str]:
         yield f"Dropped as aliased: {listing(design.fixed.aliased, 30)}"
     if (design.weights != 1).any():
         yield "Rows are weighted"
+    if design.variance is not None:
+        yield f"A residual variance for each of the {len(design.variance.levels)} levels of {design.variance.name}"
 
 
 def variables_of(design: Design) -> dict[str, pd.Series]:

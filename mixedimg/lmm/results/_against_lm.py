@@ -30,10 +30,14 @@ class LeastSquaresComparison:
     def __init__(self, maps: Result, space: Grid, hypothesis: Any, threshold: float, direction: str) -> None:
         solution, self._space = maps._solution, space
         solution.design.grouping(None)  # refuses a result that is least squares already
+        if solution.design.fixed.n_penalised:
+            raise ModelError("Least squares has no smooths to set beside this model's; write ns(x, 4) in both.")
         mixed = maps.test(hypothesis)
         if mixed.kind != "t":
             raise ModelError(f"{mixed.hypothesis} has several coefficients and so no one ratio; name one contrast.")
-        plain = maps._of(solution.refit(reml=True, design=replace(solution.design, groupings=(), serial=None)))
+        plain = maps._of(
+            solution.refit(reml=True, design=replace(solution.design, groupings=(), serial=None, variance=None))
+        )
         self.tests = {
             "LM": plain.test(hypothesis),
             "LMM, MLarge": maps.test(hypothesis, ddf="mlarge"),

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from mixedimg._errors import ModelError
+from mixedimg._types import Array
 from mixedimg.formula._design import Design
+from mixedimg.formula._syntax import quote
 from mixedimg.formula._terms import parse_formula
 from mixedimg.inference._corrected_test import CorrectedTest
 from mixedimg.inference._hypothesis_test import HypothesisTest
@@ -19,6 +21,7 @@ from mixedimg.io.saved._export import Entry
 from mixedimg.lmm.estimation._covariance import distinct
 from mixedimg.lmm.estimation._effects import variances
 from mixedimg.lmm.inference._effect_sizes import effect_scale, intraclass
+from mixedimg.lmm.inference._smooths import effective_df
 from mixedimg.lmm.results._result import Result
 
 _FIELDS = {"t": ("estimate", "se", "stat", "df", "p", "z"), "F": ("stat", "df", "p", "z")}
@@ -29,7 +32,7 @@ _MOST_SINGLY = 3  # coefficients of one term
 
 def separate_hypotheses(design: Design, whole: Collection[str] = ()) -> list[str]:
     """Each coefficient but the intercept, or the term if it has many or must stay ``whole``."""
-    names = design.fixed.names
+    names, whole = design.fixed.names, {*whole, *design.fixed.wiggles()}
     each = (
         [term] if len(columns) > _MOST_SINGLY or (term in whole and len(columns) > 1) else [names[k] for k in columns]
         for term, columns in design.fixed.terms().items()
@@ -143,6 +146,30 @@ def effect_entries(maps: Result, tests: Sequence[HypothesisTest | CorrectedTest]
             sizes = partial(np.multiply, test._signed._vector("estimate"), scale)
             yield Entry(label=f"{test._name} effect size", details=details, values=sizes)
     for name, values in intraclass(solution.design, parts).items():
+        yield Entry(label=name, details={"parameter": name, "field": "value"}, values=values.copy)
+
+
+def smoothed_columns(design: Design) -> list[str]:
+    """The table's columns that have a smooth as they stand."""
+    return [
+        name
+        for name in map(str, design.table)
+        if any(one.startswith(f"s({quote(name)})") for one in design.fixed.wiggles())
+    ]
+
+
+def curve_maps(maps: Result) -> dict[str, Array]:
+    """Each smooth's effective degrees of freedom, and the landmarks of the average curve over each smoothed column."""
+    solution = maps._solution
+    found = {f"{name} edf": values for name, values in effective_df(solution).items()}
+    for column in smoothed_columns(solution.design):
+        found |= {f"{column} of {name.replace('_', ' ')}": x for name, x in maps._landmarks(column, None).items()}
+    return found
+
+
+def curve_entries(maps: Result) -> Iterator[Entry]:
+    """The maps of `curve_maps`."""
+    for name, values in curve_maps(maps).items():
         yield Entry(label=name, details={"parameter": name, "field": "value"}, values=values.copy)
 
 

@@ -52,6 +52,26 @@ def ranef_figure(effects: pd.DataFrame, errors: pd.DataFrame) -> Figure:
     return figure
 
 
+def curve_figure(curves: pd.DataFrame, slopes: pd.DataFrame, response: str, *, differences: bool) -> Figure:
+    """Two tables of :meth:`Fit.curve` side by side."""
+    figure, axes = plt.subplots(1, 2, figsize=(9.5, 3.8), layout="constrained", sharex=True)
+    x = literal(curves.index.names[-1])
+    for ax, table in zip(axes, (curves, slopes), strict=True):
+        groups = table.groupby(level=0, sort=False) if table.index.nlevels > 1 else [("", table)]
+        for k, (name, own) in enumerate(groups):
+            values, shade = own.index.get_level_values(-1), f"C{k % 10}"
+            for prefix in ("band_", ""):
+                ax.fill_between(values, own[f"{prefix}lower"], own[f"{prefix}upper"], color=shade, alpha=0.15, lw=0)
+            ax.plot(values, own["estimate"], color=shade, linewidth=2, label=literal(name))
+    for ax in axes[0 if differences else 1 :]:
+        ax.axhline(0.0, color="0.3", linewidth=0.8)
+    axes[0].set(xlabel=x, ylabel=literal(response), title="Difference" if differences else "Curve")
+    axes[1].set(xlabel=x, ylabel=f"Change per unit of {x}", title="Its slope")
+    if curves.index.nlevels > 1:
+        axes[0].legend(title=literal(curves.index.names[0]), frameon=False)
+    return figure
+
+
 def draw_population(ax: Any, trajectories: Trajectories) -> None:
     """Draw the population's lines with their bands, above all else, and name the axes."""
     rows, population, time, response, _, ticks = trajectories

@@ -31,6 +31,7 @@ from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.results._against_lm import LeastSquaresComparison
 from mixedimg.lmm.results._export import (
     as_tests,
+    curve_entries,
     effect_entries,
     fit_entries,
     main_hypotheses,
@@ -41,7 +42,7 @@ from mixedimg.lmm.results._export import (
 from mixedimg.lmm.results._one_response import Fit
 from mixedimg.lmm.results._result import Result
 from mixedimg.lmm.results._status import NO_FIT, status_table
-from mixedimg.lmm.results._summary import heading
+from mixedimg.lmm.results._summary import coefficient_notes, heading
 from mixedimg.report._page import report_path
 from mixedimg.report._summary import Summary
 from mixedimg.study._describe import design_notes, places, places_of
@@ -85,7 +86,7 @@ class Maps(Result):
         solution, design = self._solution, self._solution.design
         groups = "; ".join(f"{grouping.name}, {len(grouping.levels)}" for grouping in design.groupings)
         size = f"Number of scans: {len(design.rows)}" + (f", groups: {groups}" if groups else "")
-        notes = [size, f"Coefficients: {', '.join(design.fixed.names)}", *design_notes(design)]
+        notes = [size, *coefficient_notes(design), *design_notes(design)]
         if (incomplete := solution.estimates.nobs < len(design.rows)).any():
             notes.append(f"Some scans are missing at {places_of(self._space, incomplete)}")
         title = places(self._space, 2).split()[1].capitalize()
@@ -110,7 +111,10 @@ class Maps(Result):
         return {name: self._space.wrap(beta[:, k]) for k, name in enumerate(self._solution.design.fixed.names)}
 
     def varcorr(self) -> dict[str, Map]:
-        """Maps of the SDs and correlations, named like ``"sd_Age|subject"``, and of ``"sigma"``."""
+        """Maps of the SDs and correlations, named like ``"sd_Age|subject"``, and of ``"sigma"``.
+
+        With ``variance="site"`` each level has its own, such as ``"sigma_A|site"``.
+        """
         return {name: self._space.wrap(values) for name, values in self._variance_parameters().items()}
 
     def confint(self, level: float = 0.95, *, ddf: str | None = None) -> dict[str, tuple[Map, Map]]:
@@ -203,7 +207,8 @@ class Maps(Result):
         """Write maps for other programs: files in the scans' format, or for arrays and regions one CSV table.
 
         They hold the test and the :meth:`effect_size` of every coefficient, the variances, ``icc``, ``loglik``,
-        ``nobs`` and ``status``. The file ``index.json`` says what each is. For regions, ``results.csv`` has a row for
+        ``nobs`` and ``status``, and for smooths their :meth:`edf` and :meth:`landmarks`.
+        The file ``index.json`` says what each is. For regions, ``results.csv`` has a row for
         each corrected test and region, with the columns of :meth:`HypothesisTest.table` and each corrected p; if no
         test is corrected, it has all.
 
@@ -226,9 +231,9 @@ class Maps(Result):
         design = self._solution.design
         asked = as_tests(self, tests, ddf)
         covered = {(test._name, test.method) for test in map(uncorrected, asked)}
-        lacking = [name for name in design.fixed.names if (name, self._method(ddf)[1]) not in covered]
+        lacking = [name for name in design.fixed.parametric() if (name, self._method(ddf)[1]) not in covered]
         results = [*as_tests(self, lacking, ddf, warns=False), *asked, *(self._term_tests(anova, ddf) if anova else [])]
-        entries = [*test_entries(results), *fit_entries(self), *effect_entries(self, results)]
+        entries = [*test_entries(results), *fit_entries(self), *curve_entries(self), *effect_entries(self, results)]
         if isinstance(self._space, Regions):
             entries.append(Entry(label="results", details={}, values=results_table(results)))
         if flag("influence", influence):

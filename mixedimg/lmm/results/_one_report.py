@@ -12,9 +12,10 @@ import pandas as pd
 from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.lmm.estimation._effects import variances
 from mixedimg.lmm.inference._effect_sizes import effect_scale
+from mixedimg.lmm.results._export import smoothed_columns
 from mixedimg.lmm.results._report_checks import describe_checks
 from mixedimg.lmm.results._report_methods import describe_methods, describe_warnings
-from mixedimg.lmm.results._summary import heading
+from mixedimg.lmm.results._summary import heading, smooth_table
 from mixedimg.lmm.results._trajectories import drawn_columns
 from mixedimg.report._page import Page
 from mixedimg.study._describe import describe_design
@@ -33,7 +34,9 @@ def fit_tables(fit: Any, tests: Sequence[HypothesisTest], kind: int, ddf: str | 
     design, coefficients = fit._solution.design, list(fit._coefficient_tests(ddf).values())
     tables = {"coefficients": _rows(fit, coefficients)} if coefficients else {}
     tables |= {"tests": _rows(fit, tests)} if tests else {}
-    tables |= {"anova": fit.anova(kind, ddf).rename_axis("term")} if design.fixed.terms() else {}
+    testable = design.fixed.terms() and (fit._solution.responses is not None or not design.fixed.n_penalised)
+    tables |= {"anova": fit.anova(kind, ddf).rename_axis("term")} if testable else {}
+    tables |= {"smooths": smooth_table(fit, ddf)} if design.fixed.n_penalised else {}
     tables["variances"] = fit.varcorr().set_index("grp")
     measures = {name: getattr(fit, name) for name in ("nobs", "loglik", "aic", "bic")}
     measures |= {f"r2_{name}": value for name, value in fit.r2().items()} | (
@@ -62,7 +65,7 @@ def fit_page(
         f"Degrees of freedom are by {fit._method(ddf)[1]}. Limits are 95%, and p is adjusted only if a title says so."
     )
     titles = {"coefficients": "Coefficients", "tests": "Tests", "anova": f"Type {kind} analysis of variance"}
-    for name, title in (titles | {"variances": "Variances", "fit": "The fit"}).items():
+    for name, title in (titles | {"smooths": "Smooths", "variances": "Variances", "fit": "The fit"}).items():
         if name in tables:
             shown = tables[name].reset_index().rename(columns={"effect_size": "effect size"})
             page.table(title, shown.fillna({"var1": "", "var2": ""}), len(shown))
@@ -74,6 +77,10 @@ def fit_page(
         if time is not None:
             caption = "The data, each subject's fitted line, and the population's line with its band."
             page.figure(partial(fit.plot_trajectories, time, color=color), caption)
+        for column in smoothed_columns(design):
+            by = color if any(f"):{color}" in name for name in design.fixed.wiggles()) else None
+            caption = "The darker limits hold at each point by itself, and the lighter band at all points at once."
+            page.figure(partial(fit.plot_curve, column, by=by), caption)
         page.figure(fit.plot_residuals, "Residuals should form an even band on the left, and a line on the right.")
         if design.groupings:
             page.figure(fit.plot_ranef, "The predicted random effects.")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from mixedimg._distributions import t_quantile
 from mixedimg._errors import ModelError, choice, flag, recording, require_count, require_level, warn_unused
@@ -23,14 +24,15 @@ from mixedimg.lmm.aging._groups import ranef_by_figure
 from mixedimg.lmm.estimation._effects import blup_covariances, blup_errors, blups
 from mixedimg.lmm.estimation._solution import Solution
 from mixedimg.lmm.inference._compare import simulate
+from mixedimg.lmm.inference._curves import CurveRequest, curve_table
 from mixedimg.lmm.inference._influence import leverages
-from mixedimg.lmm.inference._predict import predict, prediction_error, rows_to_predict
+from mixedimg.lmm.inference._predict import new_precisions, predict, prediction_error, rows_to_predict
 from mixedimg.lmm.inference._wald import estimable_coefficients, precision
 from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.results._export import as_tests, uncorrected
 from mixedimg.lmm.results._one_report import fit_page, fit_tables
 from mixedimg.lmm.results._result import Result
-from mixedimg.lmm.results._summary import summarise
+from mixedimg.lmm.results._summary import residual_sds, summarise
 from mixedimg.lmm.results._trajectories import trajectories
 from mixedimg.report._page import report_path
 from mixedimg.report._summary import Summary
@@ -64,7 +66,7 @@ class Fit(Result):
         """The model, its variances and its coefficients, laid out as in lmerTest."""
         method = self._method(ddf)[0]
         residuals = None if self._solution.responses is None else self.resid(scaled=True)
-        return summarise(self, method, self.vcov(method), residuals)
+        return summarise(self, ddf, self._covariance(self._solution.design.fixed.parametric(), method), residuals)
 
     def fixef(self) -> pd.Series:
         """The fixed effects."""
@@ -72,9 +74,12 @@ class Fit(Result):
 
     def vcov(self, ddf: str | None = None) -> pd.DataFrame:
         """The covariance of the fixed effects; with ``"kenward-roger"`` the adjusted one, with ``"sandwich"`` CR2."""
-        names = list(self._solution.design.fixed.names)
-        covariance = precision(self._chunk, self._method(ddf)[0]).covariance(np.eye(len(names))[None])
-        return pd.DataFrame(covariance[0], names, names)
+        return self._covariance(list(self._solution.design.fixed.names), ddf)
+
+    def _covariance(self, names: list[str], ddf: str | None) -> pd.DataFrame:
+        every = self._solution.design.fixed.names
+        L = np.eye(len(every))[[every.index(name) for name in names]]
+        return pd.DataFrame(precision(self._chunk, self._method(ddf)[0]).covariance(L[None])[0], names, names)
 
     def varcorr(self) -> pd.DataFrame:
         """The variance components, with the columns of lme4's ``as.data.frame(VarCorr(fit))``.
@@ -90,8 +95,7 @@ class Fit(Result):
             (term.label, names[a], None if a == b else names[b], D[a, b], found[name][0])
             for term, a, b, name in covariance.components()
         ]
-        sigma = float(self._solution.estimates.sigma[0])
-        rows.append(("Residual", None, None, sigma**2, sigma))
+        rows += [("Residual", level, None, sd**2, sd) for level, sd in residual_sds(self._solution).items()]
         return pd.DataFrame(rows, columns=["grp", "var1", "var2", "vcov", "sdcor"])
 
     def _by_level(self, values: list[Array]) -> list[tuple[Grouping, pd.Index, Array]]:
@@ -182,7 +186,7 @@ class Fit(Result):
         residuals = self._chunk.responses()[0, self._rows] - self.fitted().rename("residual")
         if not flag("scaled", scaled):
             return residuals
-        return residuals * np.sqrt(self._solution.design.weights[self._rows]) / self.sigma
+        return residuals * np.sqrt(np.ravel(self._chunk.precisions())[self._rows]) / self.sigma
 
     def leverage(self) -> pd.Series:
         """How much each row's fitted value follows its own response, from 0 to 1: lme4's ``hatvalues``."""
@@ -233,9 +237,61 @@ class Fit(Result):
             return pd.Series(fit, table.index, name="fit")
         if observation and weights is None and (design.weights != 1).any():
             raise ModelError("The fit is weighted, so a prediction interval needs the new rows' weights=.")
-        se, df = prediction_error(solution, rows, weight_values(weights, table) if observation else None)
+        precisions = new_precisions(solution, table, weight_values(weights, table)) if observation else None
+        se, df = prediction_error(solution, rows, precisions)
         se, margin = se + 0.0 * fit, t_quantile(level, df) * se
         return pd.DataFrame({"fit": fit, "se": se, "df": df, "lower": fit - margin, "upper": fit + margin}, table.index)
+
+    def curve(
+        self,
+        x: str,
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, ArrayLike] | None = None,
+        derivative: bool = False,
+        reference: object = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The population's curve over the column ``x``, with whatever else the model holds as in :meth:`emmeans`.
+
+        The columns are estimate, se and df; lower and upper, which hold at each point by itself; and band_lower and
+        band_upper, which hold at all points of one curve at once. Use the latter to say *where* something happens.
+
+        Parameters
+        ----------
+        x
+            It takes 100 even steps over its range, unless ``at`` gives its values.
+        by
+            Factors whose levels get a curve each.
+        at
+            Values to use, as for :meth:`emmeans`.
+        derivative
+            Whether to give the curve's slope, the rate of change.
+        reference
+            A level of ``by``, whose curve is subtracted from the others'.
+        level
+            The coverage of the limits and of the band.
+        """
+        require_level(level)
+        request = CurveRequest(x, by, at, flag("derivative", derivative), reference, level)
+        return curve_table(self._solution, request)
+
+    def plot_curve(
+        self,
+        x: str,
+        *,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, ArrayLike] | None = None,
+        reference: object = None,
+        level: float = 0.95,
+    ) -> Figure:
+        """The :meth:`curve` and its slope, each with its pointwise limits inside its simultaneous band."""
+        from mixedimg.lmm.results._figures import curve_figure
+
+        curves, slopes = [
+            self.curve(x, by=by, at=at, derivative=d, reference=reference, level=level) for d in (False, True)
+        ]
+        return curve_figure(curves, slopes, self._solution.design.response, differences=reference is not None)
 
     @with_r_spellings
     def simulate(self, n: int = 1, *, seed: int | None = None) -> pd.DataFrame:

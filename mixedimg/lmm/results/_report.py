@@ -19,17 +19,19 @@ from mixedimg.lmm.estimation._effects import variances
 from mixedimg.lmm.inference._effect_sizes import effect_scale, intraclass
 from mixedimg.lmm.inference._scan_residuals import scan_residuals
 from mixedimg.lmm.kernel._status import Status
+from mixedimg.lmm.results._export import curve_maps
 from mixedimg.lmm.results._one_response import Fit
 from mixedimg.lmm.results._report_checks import describe_checks
 from mixedimg.lmm.results._report_figures import peaks_figure, scans_figure
 from mixedimg.lmm.results._report_methods import describe_methods, describe_warnings
 from mixedimg.lmm.results._result import Result
-from mixedimg.lmm.results._summary import heading
+from mixedimg.lmm.results._summary import coefficient_notes, heading
 from mixedimg.lmm.results._trajectories import drawn_columns, trajectories
 from mixedimg.report._page import Page
 from mixedimg.study._describe import describe_design, places, who
 
 _PEAKS = 3
+_EDF = "A smooth's effective degrees of freedom: 1 where it is a straight line, and more where it bends."
 
 
 def _middle(space: Space) -> list[int]:
@@ -80,11 +82,18 @@ def _describe_fit(page: Page, maps: Result, icc: dict[str, Array], background: A
         page.caution(
             f"The search stopped short at {places(maps._space, stalled)}; the tests there are from its last point."
         )
-    quantities = maps._variance_parameters() | icc | {"scans with a value": solution.estimates.nobs}
+    curves = curve_maps(maps)
+    quantities = maps._variance_parameters() | icc | curves | {"scans with a value": solution.estimates.nobs}
     spread = [[name, *pd.Series(x[solution.has_fit]).quantile([0.05, 0.5, 0.95])] for name, x in quantities.items()]
     page.table("Over the fits", pd.DataFrame(spread, columns=["", "5%", "Median", "95%"]))
     caption = "The intraclass correlation: the share of what the fixed effects leave that the random effects explain."
     _add_maps(page, maps, icc, "ICC", _middle(maps._space), background, caption)
+    for name, values in curves.items():
+        caption = _EDF if name.endswith("edf") else f"The {name}, where the curve clearly has one."
+        if np.isfinite(values).any():
+            _add_maps(
+                page, maps, {name.replace(" of ", " of\n"): values}, "", _middle(maps._space), background, caption
+            )
     if solution.responses is None:
         page.text("The result was saved without the scans' values, so residuals and trajectories cannot be shown.")
         return
@@ -131,7 +140,7 @@ def maps_page(
     """The whole report. Its title is the formula, after a ``prefix``."""
     page = Page(f"{prefix}{maps.formula}")
     solution = maps._solution
-    opening = [places(maps._space, len(solution.has_fit)), f"Coefficients: {', '.join(solution.design.fixed.names)}"]
+    opening = [places(maps._space, len(solution.has_fit)), *coefficient_notes(solution.design)]
     describe_design(page, solution.design, [*heading(solution).split("\n"), *opening])
     describe_warnings(page, solution, corrected)
     parts = variances(solution)

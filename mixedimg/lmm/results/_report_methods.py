@@ -41,7 +41,7 @@ def _tested_by(test: HypothesisTest, cite: Citations) -> str:
     wordings = [
         degrees + (f" {cite(source)}" if source else "") for degrees, source in map(_DEGREES.__getitem__, parts)
     ]
-    adjusted = f", adjusted for the pairs by {adjustment.removesuffix('-adjusted')}" if adjustment else ""
+    adjusted = f", adjusted for the number of contrasts ({adjustment.removesuffix('-adjusted')})" if adjustment else ""
     return f"Wald tests with {', and with '.join(wordings)}{adjusted}"
 
 
@@ -74,6 +74,13 @@ def describe_methods(
         sentences.append(
             f"Residuals had a continuous-time first-order autoregression in {design.serial.time_name} within "
             f"{design.serial.group_name}."
+        )
+    if design.variance is not None:
+        sentences.append(f"Each level of {design.variance.name} had a residual variance of its own.")
+    if design.fixed.n_penalised:
+        sentences.append(
+            f"Smooths were penalised regression splines {cite('Wood')}, whose smoothness was estimated with the other "
+            "variances. A smooth was tested by an F test of its slowest components, fitted without a penalty."
         )
     sentences += ["Scans were weighted."] if (design.weights != 1).any() else []
     if design.subset is not None:

@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from mixedimg._errors import FormulaWarning, ModelError, recording, warn
+from mixedimg._distributions import log_chi2_tail
+from mixedimg._errors import FormulaWarning, ModelError, is_real, listing, recording, warn
 from mixedimg._r_spellings import with_r_spellings
 from mixedimg._types import Array, PathLike
 from mixedimg.formula._conditions import conditions
-from mixedimg.formula._hypothesis import MATRIX_LABEL, read_hypothesis
+from mixedimg.formula._hypothesis import MATRIX_LABEL, NONLINEAR, read_hypothesis
+from mixedimg.formula._syntax import quote
 from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.io.images._space import Meaning, Single, Space
 from mixedimg.lmm.aging._fit import Request, delta_age
@@ -27,6 +29,7 @@ from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.estimation._update import update
 from mixedimg.lmm.inference import _compare
 from mixedimg.lmm.inference._anova import anova_type, direction, droppable, follows_gaps, term_hypotheses
+from mixedimg.lmm.inference._curves import landmarks
 from mixedimg.lmm.inference._effect_sizes import effect_scale
 from mixedimg.lmm.inference._emmeans import MarginalMeans, level_index
 from mixedimg.lmm.inference._hypothesis_tests import (
@@ -35,6 +38,7 @@ from mixedimg.lmm.inference._hypothesis_tests import (
     FittedRestriction,
     by_default,
     f_test,
+    robust_throughout,
     t_tests,
     tabulate,
 )
@@ -42,6 +46,8 @@ from mixedimg.lmm.inference._influence import cooks_distances
 from mixedimg.lmm.inference._joint_tests import joint_tests
 from mixedimg.lmm.inference._mean_tests import MeanTests
 from mixedimg.lmm.inference._means_request import MeansRequest
+from mixedimg.lmm.inference._model_checks import tail_inflation
+from mixedimg.lmm.inference._smooths import effective_df, smooth_restriction
 from mixedimg.lmm.inference._wald import DDF, Restriction, ddf_method, fixed_rows, joint_restriction, wald_tests
 from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.results._status import warn_of_status
@@ -102,7 +108,7 @@ class Result(ABC):
 
     @property
     def sigma(self) -> NumberOrMap:
-        """The residual standard deviation."""
+        """The residual standard deviation; with ``variance=``, that of the level with most rows."""
         return self._space.wrap(self._solution.estimates.sigma)
 
     @property
@@ -145,6 +151,7 @@ class Result(ABC):
             A coefficient (``"GRPAD"``), a term (``"GRP"``: all its coefficients), equations
             (``"GRPAD - GRPMCI = 0, Age = 0"``), a list of those, weights by coefficient
             (``{"GRPAD": 1, "GRPMCI": -1}``), or a matrix ``L`` with a column for each coefficient.
+            A smooth is tested against no effect as ``"s(Age)"``, and against a line as ``"s(Age) nonlinear"``.
             A term that also enters an interaction is tested at the reference level, or the zero, of the other
             variable. The test's label says so, and so does a warning; :meth:`anova` averages over factors instead.
         d
@@ -153,6 +160,7 @@ class Result(ABC):
             ``"satterthwaite"``, ``"kenward-roger"``, ``"mlarge"``, or ``"sandwich"`` for clubSandwich's CR2. If none
             is named the test is Satterthwaite's, as in lmerTest, but :meth:`HypothesisTest.correct` rests on
             p-values that hold their level in small studies and under a wrong covariance.
+            A smooth's test has those itself.
         """
         return self._tests([(hypothesis, d)], ddf)[0]
 
@@ -178,16 +186,19 @@ class Result(ABC):
     ) -> list[HypothesisTest]:
         """Several tests, in one pass over the voxels. Only those that the user chose should warn."""
         solution, design = self._solution, self._solution.design
-        restrictions, held = [], []
-        for hypothesis, d in hypotheses:
+        restrictions, held, of_smooths = [], [], {}
+        for position, (hypothesis, d) in enumerate(hypotheses):
             label, L, right = read_hypothesis(hypothesis, d, design.fixed)
+            if (plain := smooth_restriction(solution, L, right)) is not None:
+                (test,) = self._of(plain[0])._test_restrictions([(label, plain[1])], ddf)
+                of_smooths[position] = robust_throughout(test)
+                continue
             restriction = Restriction(fixed_rows(L), right) if len(L) == 1 else joint_restriction(solution, L, right)
             restrictions.append((label, restriction))
             tested = {design.fixed.sources[k] for k in np.flatnonzero(L.any(axis=0))}
             held.append([] if label == MATRIX_LABEL else conditions(design, tested))
-        tests = [
-            test._holding_at(at) for test, at in zip(self._test_restrictions(restrictions, ddf), held, strict=True)
-        ]
+        found = self._test_restrictions(restrictions, ddf) if restrictions else []
+        tests = [test._holding_at(at) for test, at in zip(found, held, strict=True)]
         for test, at in zip(tests, held, strict=True):
             if warns and any(condition.arbitrary for condition in at):
                 warn(
@@ -196,22 +207,29 @@ class Result(ABC):
                     "effect.",
                     FormulaWarning,
                 )
+        for position, test in of_smooths.items():
+            tests.insert(position, test)
         return tests
+
+    def _smooth_tests(self, ddf: str | None, suffix: str = "") -> dict[str, HypothesisTest]:
+        names = list(self._solution.design.fixed.wiggles())
+        return dict(zip(names, self._tests([(name + suffix, None) for name in names], ddf), strict=True))
 
     def _coefficient_tests(self, ddf: str | None) -> dict[str, HypothesisTest]:
         key, method = self._method(ddf)
         design = self._solution.design
-        names = design.fixed.names
-        fitted = FittedRestriction(self._solution, Restriction(fixed_rows(np.eye(len(design.fixed.names)))))
+        names = design.fixed.parametric()
+        columns = [design.fixed.names.index(name) for name in names]
+        fitted = FittedRestriction(self._solution, Restriction(fixed_rows(np.eye(len(design.fixed.names))[columns])))
         tests = t_tests(
             wald_tests(self._solution, key, [fitted.restriction])[0], list(names), method, self._space, fitted
         )
         held = {term: conditions(design, {term}) for term in design.fixed.sources}
-        tests = [test._holding_at(held[term]) for test, term in zip(tests, design.fixed.sources, strict=True)]
+        tests = [test._holding_at(held[design.fixed.sources[k]]) for test, k in zip(tests, columns, strict=True)]
         return {name: by_default(test) if ddf is None else test for name, test in zip(names, tests, strict=True)}
 
     def coef_table(self, ddf: str | None = None) -> pd.DataFrame | dict[Hashable, HypothesisTest]:
-        """The t test of each coefficient.
+        """The t test of each coefficient, but for those of smooths.
 
         For one response, a DataFrame with estimate, se, df, t and p. For maps, a dictionary of
         :class:`HypothesisTest`.
@@ -235,7 +253,7 @@ class Result(ABC):
             for term, (rows, count) in terms.items()
         ]
         own_rows = self._solution.has_gaps and any(follows_gaps(rows) for rows, _ in terms.values())
-        tests = self._test_restrictions(restrictions, ddf, load=design.fixed.X.size * own_rows)
+        tests = self._test_restrictions(restrictions, ddf, load=design.fixed.X.size * own_rows) if terms else []
         if not isinstance(self._space, Single):
             tests = [
                 replace(test, _direction=direction(design, type, term)) if terms[term][1] == 1 else test
@@ -243,7 +261,8 @@ class Result(ABC):
             ]
         if anova_type(type) > 1:
             tests = [test._holding_at(conditions(design, {test.hypothesis}, averaging_factors=True)) for test in tests]
-        return tabulate(tests, pd.Index(list(terms)), F_COLUMNS, self._space)
+        smooths = self._smooth_tests(ddf)
+        return tabulate([*tests, *smooths.values()], pd.Index([*terms, *smooths]), F_COLUMNS, self._space)
 
     def drop1(self, ddf: str | None = None) -> pd.DataFrame | dict[Hashable, HypothesisTest]:
         """The F test for dropping each term that is in no interaction of the model, as in lmerTest.
@@ -253,7 +272,8 @@ class Result(ABC):
         terms = droppable(self._solution.design)
         restrictions = [(term, joint_restriction(self._solution, L, np.zeros(len(L)))) for term, L in terms.items()]
         tests = self._test_restrictions(restrictions, ddf) if terms else []
-        return tabulate(tests, pd.Index(list(terms)), F_COLUMNS, self._space)
+        smooths = self._smooth_tests(ddf)
+        return tabulate([*tests, *smooths.values()], pd.Index([*terms, *smooths]), F_COLUMNS, self._space)
 
     @with_r_spellings
     def update(self, formula: str | None = None, *, reml: bool | None = None, subset: ColumnLike | None = None) -> Self:
@@ -302,6 +322,62 @@ class Result(ABC):
         ]
         index = pd.Index([test.hypothesis for test in tests])
         return tabulate(tests, index, {"df": "num_df", "chi2": "stat", "p": "p"}, self._space)
+
+    def variance_test(self) -> HypothesisTest:
+        """The likelihood-ratio test of the variances of ``variance=`` against one variance for all rows.
+
+        Heavy tails or one bad scan would make the plain ratio, which :func:`anova` gives, reject far too often. So it
+        is divided by as much as the residuals' kurtosis raises it.
+        """
+        solution = self._solution
+        if solution.design.variance is None:
+            raise ModelError("The model has one residual variance; fit it with variance='site', or the like.")
+        label = f"variance by {solution.design.variance.name}"
+        plain = solution.with_one_variance()
+        test = _compare.likelihood_ratio(plain, solution, label, self._space)
+        stat, df = test._values["stat"] / tail_inflation(plain), test._values["num_df"]
+        values = {"stat": stat, "num_df": df, "log_p": log_chi2_tail(stat, df)}
+        return replace(test, method=f"{test.method}, allowing for kurtosis", _values=values)
+
+    def edf(self) -> dict[str, NumberOrMap]:
+        """Each smooth's effective degrees of freedom: 1 for a straight line, and more the more it bends.
+
+        If they come close to ``k - 1``, the basis may be too small; raise ``k``.
+        """
+        return {name: self._space.wrap(values) for name, values in effective_df(self._solution).items()}
+
+    def rate(self, x: str, value: float, *, at: Mapping[str, ArrayLike] | None = None) -> HypothesisTest:
+        """The slope of the population's curve where the column ``x`` has that ``value``: ``rate("Age", 70)``.
+
+        It is averaged over the factors' levels, unless ``at`` chooses some, as in ``{"GRP": "AD"}``.
+        """
+        if not is_real(value):
+            raise ModelError(f"The rate is taken at one number, not at {value!r}; for several use emtrends.")
+        request = MeansRequest(specs=None, at={**(at or {}), x: value}, slope=x)
+        (test,) = self._mean_tests(request).means([()])
+        where = ", ".join(
+            f"{name} = {listing(np.ravel(np.array(own, object)))}" for name, own in (request.at or {}).items()
+        )
+        return replace(test, hypothesis=f"slope in {x} where {where}")
+
+    def landmarks(self, x: str, *, at: Mapping[str, ArrayLike] | None = None) -> dict[str, NumberOrMap]:
+        """The values of the column ``x`` at the curve's ``"peak"``, and at its ``"fastest_decline"``.
+
+        The first is NaN unless the curve there lies clearly (p < 0.01) above both its ends. The second is NaN unless
+        the curve there clearly falls, and clearly faster than somewhere else. Of a smooth, both are NaN
+        unless it departs from a line (p ≤ 0.05). ``at`` is as for :meth:`rate`.
+        """
+        return {name: self._space.wrap(values) for name, values in self._landmarks(x, at).items()}
+
+    def _landmarks(self, x: str, at: Mapping[str, ArrayLike] | None) -> dict[str, Array]:
+        found = landmarks(self._solution, x, at)
+        smooths = [name for name in self._solution.design.fixed.wiggles() if name.startswith(f"s({quote(x)})")]
+        if not smooths or self._solution.responses is None:
+            return found
+        # Under a wrong covariance a smooth finds bends in noise, which its own test does not believe.
+        tests = self._tests([(name + NONLINEAR, None) for name in smooths], None)
+        bends = np.any([test._vector("p") * len(tests) <= 0.05 for test in tests], axis=0)
+        return {name: np.where(bends, values, np.nan) for name, values in found.items()}
 
     def _mean_tests(self, request: MeansRequest) -> MeanTests:
         return MeanTests(self._solution, self._space, request)
@@ -418,7 +494,7 @@ class Result(ABC):
         *,
         images: ScansLike | None = None,
         weights: ColumnLike | None = None,
-        at: str | float = "cohort",
+        at: str | float | None = None,
         group: str | None = None,
         threshold: float = 1.96,
         direction: str = "auto",
@@ -440,7 +516,8 @@ class Result(ABC):
             The new subjects' scans and weights, as for :func:`lmer_maps`.
         at
             The age at which offset and slope are taken: ``"cohort"`` for the mean age of this fit's scans,
-            ``"subject"`` for each subject's own mean age, or a number.
+            ``"subject"`` for each subject's own mean age, or a number. The default is ``"subject"`` if the model has a
+            smooth in ``time``, and otherwise ``"cohort"``.
         group
             The grouping factor of subjects. By default, that with most levels.
         threshold, direction
@@ -451,7 +528,7 @@ class Result(ABC):
             The coverage of each subject's interval.
         """
         request = Request(time=time, at=at, group=group, threshold=threshold, direction=direction, level=level)
-        return delta_age(self._solution, self._space, request, new, images, weights)
+        return delta_age(self._solution.with_one_variance(), self._space, request, new, images, weights)
 
     def regress_ranef(self, terms: str, effect: str = "(Intercept)", *, group: str | None = None) -> Result:
         """Regress each subject's own effect on facts about the subjects, as in ``regress_ranef("GRP", "Age")``.
@@ -469,14 +546,14 @@ class Result(ABC):
         group
             The grouping factor. By default, that with most levels.
         """
-        return self._of(regress_ranef(self._solution, terms, effect, group))
+        return self._of(regress_ranef(self._solution.with_one_variance(), terms, effect, group))
 
     @abstractmethod
     def _of(self, solution: Solution) -> Self:
         """The result of another solution for the same voxels."""
 
     def _variance_parameters(self) -> dict[str, Array]:
-        return self._solution.covariance.parameters(self._solution.estimates.theta, self._solution.estimates.sigma)
+        return self._solution.parameters()
 
     def save(self, folder: PathLike, *, overwrite: bool = False, responses: bool = True) -> None:
         """Save the result, with a copy of its table, so that :func:`load` restores it.

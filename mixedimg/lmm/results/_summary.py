@@ -5,7 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from mixedimg.formula._design import Design
+from mixedimg.formula._hypothesis import NONLINEAR
 from mixedimg.lmm.estimation._solution import Solution
+from mixedimg.lmm.inference._hypothesis_tests import F_COLUMNS
 from mixedimg.lmm.inference._wald import DDF
 from mixedimg.lmm.results._result import Result
 from mixedimg.report._summary import Summary, TextTable
@@ -18,6 +21,40 @@ def heading(solution: Solution) -> str:
     criterion = "REML" if solution.settings.reml else "maximum likelihood"
     title = f"Linear mixed model fit by {criterion}" if design.groupings else "Linear model fit by least squares"
     return title + (f"\nFormula: {design.formula}" if design.formula else "")
+
+
+def coefficient_notes(design: Design) -> list[str]:
+    """A line for the coefficients, and one for any smooths."""
+    lists = {"Coefficients": design.fixed.parametric(), "Smooths": list(design.fixed.wiggles())}
+    return [f"{title}: {', '.join(names)}" for title, names in lists.items() if names or title == "Coefficients"]
+
+
+def residual_sds(solution: Solution) -> dict[str | None, float]:
+    """One response's, by level of ``variance=`` or under None."""
+    if (variance := solution.design.variance) is None:
+        return {None: solution.estimates.sigma[0]}
+    found = solution.parameters()
+    return {f"{variance.name} {level}": found[f"sigma_{level}|{variance.name}"][0] for level in variance.levels}
+
+
+def smooth_table(fit: Result, ddf: str | None) -> pd.DataFrame:
+    """One response's smooths: their effective degrees of freedom, and their tests if the responses were kept."""
+    table = pd.DataFrame({"edf": fit.edf()}).rename_axis("smooth")
+    if fit._solution.responses is None:
+        return table
+    tests, bends = (fit._smooth_tests(ddf, suffix).values() for suffix in ("", NONLINEAR))
+    columns = {name: [getattr(test, field) for test in tests] for name, field in F_COLUMNS.items()}
+    return table.assign(**columns, p_nonlinear=[test.p for test in bends])
+
+
+def _smooths(fit: Result, ddf: str | None) -> TextTable:
+    table = smooth_table(fit, ddf)
+    titles = {"num_df": "NumDF", "den_df": "DenDF", "F": "F value", "p": "Pr(>F)", "p_nonlinear": "Pr(nonlinear)"}
+    rows = [[str(name), *(f"{value:.4g}" for value in row)] for name, row in table.iterrows()]
+    return TextTable(
+        f"Smooths (F tests by {'the pooled sandwich' if ddf is None else fit._method(ddf)[1]})",
+        [["", *table.rename(columns=titles).columns], *rows],
+    )
 
 
 def _random_effects(fit: Result) -> TextTable:
@@ -36,7 +73,10 @@ def _random_effects(fit: Result) -> TextTable:
     rows = [
         ["Groups", "Name", "Variance", "Std.Dev.", "Corr"],
         *rows,
-        ["Residual", "", f"{fit._solution.estimates.sigma[0] ** 2:.5g}", f"{fit.sigma:.5g}", ""],
+        *(
+            ["" if k else "Residual", level or "", f"{sd**2:.5g}", f"{sd:.5g}", ""]
+            for k, (level, sd) in enumerate(residual_sds(fit._solution).items())
+        ),
     ]
     width = max(len(row[-1]) for row in rows[1:])
     return TextTable(
@@ -71,7 +111,7 @@ def _correlations(vcov: pd.DataFrame) -> TextTable | str:
     return TextTable("Correlation of fixed effects", [["", *names[:-1]], *rows[1:]])
 
 
-def summarise(fit: Result, ddf: str, vcov: pd.DataFrame, residuals: pd.Series | None) -> Summary:
+def summarise(fit: Result, ddf: str | None, vcov: pd.DataFrame, residuals: pd.Series | None) -> Summary:
     """The summary of one response. The ``residuals`` are scaled, and None if the responses were not kept."""
     solution, design = fit._solution, fit._solution.design
     counts = solution.chunk(np.arange(1)).level_counts
@@ -95,8 +135,13 @@ def summarise(fit: Result, ddf: str, vcov: pd.DataFrame, residuals: pd.Series | 
             )
         )
     spread = f"Residual standard error: {fit.sigma:.6g}, R-squared: {fit.r2()['marginal']:.4f}"
-    parts += [_random_effects(fit) if groups else spread, "\n".join(size), _fixed_effects(fit, ddf)]
-    parts += ["Signif. codes: *** 0.001, ** 0.01, * 0.05, . 0.1", _correlations(vcov) if groups else ""]
+    parts += [_random_effects(fit) if groups else spread, "\n".join(size), _fixed_effects(fit, fit._method(ddf)[0])]
+    parts.append("Signif. codes: *** 0.001, ** 0.01, * 0.05, . 0.1")
+    parts += [_smooths(fit, ddf)] if design.fixed.n_penalised else []
+    if design.variance is not None and residuals is not None:
+        test = fit.variance_test()
+        parts.append(f"Against one residual variance: chi2 = {test.stat:.4g} on {test.num_df:g} df, p = {test.p:.3g}")
+    parts += [_correlations(vcov) if groups else ""]
     if fit.singular:
         parts.append("The fit is singular: a variance is at zero or a correlation at one.")
     if not fit.converged:
