@@ -17,6 +17,7 @@ import pandas as pd
 from validation import catalogue
 from validation.calls import CALLS
 from validation.catalogue import HERE, PUBLIC_DATA
+from validation.curved_cases import SMOOTHS, VARIANCES, Case
 from validation.studies import cohort, responses
 
 PAIN_FORMULA = "image ~ task * aversive + (task | subject)"
@@ -140,7 +141,28 @@ def calls() -> None:
     _store("calls", run_r("calls", jobs, {f"{k}.csv": call.model.table() for k, call in enumerate(here)}), kept)
 
 
+def _additive(script: str, cases: list[Case]) -> None:
+    here = [case for case in cases if case.model.available]
+    jobs = [case.job() | {"table": f"{k}.csv", "new": f"new{k}.csv"} for k, case in enumerate(here)]
+    tables = {f"{k}.csv": case.model.table() for k, case in enumerate(here)}
+    tables |= {f"new{k}.csv": case.new_rows() for k, case in enumerate(here)}
+    kept = {case.name: stored(script)[case.name] for case in cases if not case.model.available}
+    _store(script, run_r(script, jobs, tables), kept)
+
+
+def smooths() -> None:
+    """Store gamm4's curves."""
+    _additive("smooths", SMOOTHS)
+
+
+def variances() -> None:
+    """Store nlme's fits with a residual variance for each group."""
+    _additive("variances", VARIANCES)
+
+
 if __name__ == "__main__":
-    steps = {step.__name__: step for step in (matrices, models, calls, sandwich, voxels, small, multinom)}
+    steps = {
+        step.__name__: step for step in (matrices, models, calls, smooths, variances, sandwich, voxels, small, multinom)
+    }
     for wanted in sys.argv[1:] or steps:
         steps[wanted]()
