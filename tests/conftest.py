@@ -13,6 +13,14 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    """A run of the whole suite uses two processes, of which one can go on while the other compiles a kernel."""
+    whole = config.args_source != config.ArgsSource.ARGS and not (config.option.keyword or config.option.usepdb)
+    if whole and getattr(config.option, "numprocesses", 0) is None and not hasattr(config, "workerinput"):
+        config.option.numprocesses, config.option.dist = 2, "worksteal"
+
+
 @pytest.fixture(autouse=True, scope="session")
 def one_blas_thread():
     """On a busy machine its threads wait for each other, and the dense references take a hundred times as long."""
