@@ -13,7 +13,7 @@ from scipy import sparse
 from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array
 from mixedimg.formula._design import Design, Grouping
-from mixedimg.formula._values import as_factor, from_column, label
+from mixedimg.formula._values import as_factor, as_numbers, from_column, label
 from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference._blocks import few_level_factors, names_sites, subject_factor
 from mixedimg.study._describe import is_categorical, variables_of
@@ -144,6 +144,19 @@ def _slope_shares(subjects: Grouping, columns: Array, chunk: Chunk) -> Array:
     return np.array([taken, chance, np.sum(room - left, axis=0)])
 
 
+def _main_effects(design: Design) -> dict[str, Array]:
+    """The columns of each one that is no image. A smooth stands for its variable."""
+    encoder, terms = design.encoder, design.fixed.terms()
+    found = {}
+    for name, *others in encoder.formula.fixed.terms:
+        if encoder.codings[name].smooths:
+            variable = encoder.formula.variables[name].args[0]
+            found[str(variable)] = as_numbers(encoder.scope.variable(variable))[design.rows, None]
+        elif not others and name in terms and name not in encoder.given:
+            found[name] = design.fixed.X[:, terms[name]]
+    return found
+
+
 def missing_slopes(solution: Solution) -> list[MissingSlope]:
     """For each main effect that varies within subjects, and that their random effects do not cover.
 
@@ -155,15 +168,10 @@ def missing_slopes(solution: Solution) -> list[MissingSlope]:
     if (subjects := subject_factor(design)) is None:
         return []
     first = np.unique(subjects.codes, return_index=True)[1][subjects.codes]
-    formula = design.encoder.formula
-    plain = {term[0] for term in formula.fixed.terms if len(term) == 1} - {*formula.reading(design.image_columns)}
-    lines = {name[2:-1]: design.fixed.terms()[name][:1] for name in design.fixed.wiggles() if "):" not in name}
-    plain = (plain | set(lines)) - set(design.fixed.wiggles())
-    for term, positions in (lines | design.fixed.terms()).items():
-        columns = design.fixed.X[:, positions]
-        if term not in plain or len(positions) > _MOST_SLOPES or np.array_equal(columns, columns[first]):
+    for term, columns in _main_effects(design).items():
+        if columns.shape[1] > _MOST_SLOPES or np.array_equal(columns, columns[first]):
             continue
-        load = len(design.rows) * (len(subjects.names) + len(positions) + 4)
+        load = len(design.rows) * (len(subjects.names) + columns.shape[1] + 4)
         compute = partial(_slope_shares, subjects, columns)
         taken, chance, lacking = _summed(solution, compute, "Checking slopes", load)
         if np.count_nonzero(chance) >= _FEWEST_SUBJECTS:
