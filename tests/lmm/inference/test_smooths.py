@@ -209,3 +209,31 @@ def test_a_curve_that_is_fitted_straight_keeps_room_for_a_bend(maps):
     assert flat.edf()["s(age)"] == 1
     errors = flat.curve("age", derivative=True)["se"]
     assert errors.iloc[0] > 1.5 * errors.iloc[50]  # those of a line are all the same
+
+
+@pytest.mark.filterwarnings("ignore::mixedimg.MixedimgWarning")
+def test_a_smooth_goes_with_an_image_covariate_and_on_a_cluster(table, tmp_path):
+    from distributed import Client
+
+    rng = np.random.default_rng(4)
+    other = rng.normal(size=(270, 4))
+    Y = table[["y"]].to_numpy() + 0.01 * other
+    options = {"images": Y, "covariates": {"GM": other}, "variance": "sex", "work_dir": tmp_path}
+    with Client(processes=False, n_workers=1, threads_per_worker=1, dashboard_address=None) as client:
+        maps = mi.lmer_maps("FA ~ s(age) + GM + (1 | subject)", table, client=client, **options)
+        found = maps.test("GM").z, maps.rate("age", 70).z, maps.landmarks("age")["peak"]
+        assert (maps.test("s(age)").correct("max", resamples=99).p == 0.01).all()
+    own = mi.lmer("FA ~ s(age) + GM + (1 | subject)", table.assign(FA=Y[:, 2], GM=other[:, 2]), variance="sex")
+    expected = own.test("GM").z, own.rate("age", 70).z, own.landmarks("age")["peak"]
+    np.testing.assert_allclose(np.array(found)[:, 2], expected, rtol=1e-4)
+
+
+def test_the_other_calls_of_a_fit_serve_a_smooth(fit, table):
+    assert fit.ranova()["p"].iloc[0] < 1e-10
+    assert mi.anova(fit.update(". ~ . - sex"), fit).p == pytest.approx(fit.test("sexM").p, abs=0.05)
+    assert mi.lmer(FORMULA, table, method="em").loglik == pytest.approx(fit.loglik, abs=0.01)
+    assert list(fit.confint(method="bootstrap", resamples=20, seed=0).index[-2:]) == ["(Intercept)", "sexM"]
+    assert fit.cooks_distance().notna().all()
+    assert fit.leverage().sum() > fit.edf()["s(age)"]
+    assert fit.regress_ranef("sex").test("sexM").p == pytest.approx(1, abs=0.3)
+    assert fit.r2()["marginal"] > 0.8
