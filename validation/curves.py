@@ -93,6 +93,7 @@ def benchmark() -> None:
         ("s(Age) + (Age | subject)", None, "summary(gamm4(FA ~ s(Age), ~ (Age | subject), data = data)$gam)"),
         ("Age + GRP + PLV + (1 | subject)", "GRP", lme.format("1", lenient)),
         ("Age + GRP + PLV + (Age | subject)", "GRP", lme.format("Age", lenient)),
+        ("Age + GRP + PLV + (1 | subject)", "site", lme.format("1", lenient).replace("| GRP", "| site")),
     ]
     columns = pd.DataFrame(Y[:, :16]).add_prefix("v")
     data = table.assign(Age=table["Age"] - table["Age"].mean()).join(columns)
@@ -103,7 +104,7 @@ def benchmark() -> None:
         work = partial(_ours, f"FA ~ {right}", table, term=right.split()[0], variance=variance)
         work(Y[:, :2])
         ours = timed(partial(work, values), 3, warm=False) / values.shape[1]
-        name = f"`{right}`" + (", a variance for each of three groups" if variance else "")
+        name = f"`{right}`" + (f", {table[variance].nunique()} variances" if variance else "")
         rows.append(
             [name, "nlme" if variance else "gamm4", f"{1e3 * theirs:.0f}", f"{1e3 * ours:.2f}", f"{theirs / ours:.0f}"]
         )

@@ -16,7 +16,7 @@ from mixedimg.lmm.kernel._engines import Engine
 from mixedimg.lmm.kernel._lanes import WIDTH
 from mixedimg.lmm.kernel._penalised import Columns, Penalised, new_penalised
 from mixedimg.lmm.kernel.blocks._engine import Effects, new_blocks
-from mixedimg.lmm.kernel.blocks._plan import patterns, plan_tiles
+from mixedimg.lmm.kernel.blocks._plan import patterns, plan_tiles, reaches
 from mixedimg.lmm.kernel.nested._engine import new_nested
 from mixedimg.lmm.kernel.nested._plan import Nesting, plan_nesting
 from mixedimg.lmm.kernel.one_factor._engine import new_one_factor
@@ -183,17 +183,17 @@ def _dense_blocks(factors: Factors, w: int) -> Arrangement:
             f"The random terms link {largest:,} rows to each other, and with a smooth or variance= the limit is "
             f"{_LARGEST_BLOCK:,}. Make a crossed factor a fixed effect, or leave it out."
         )
-    tiling = plan_tiles(blocks)
+    variance = design.variance
+    tiling = plan_tiles(blocks, variance.codes if variance else np.zeros(n))
     W, columns = factors.penalised(chain)
     factor = np.repeat(chain, factors.widths[chain]).astype(np.int64)
     U, codes = (_in_order(part, tiling.order) for part in (factors.U[: len(factor)], factors.codes[factor]))
     pairs = factors.pairs[factors.pairs[:, 0] < len(U)]
-    variance = design.variance
     groups = variance.others()[:, None] == variance.codes if variance else np.zeros((0, n))
     known = patterns(tiling, U, codes, pairs, _in_order(groups, tiling.order))
     places = np.column_stack([factors.first_column, factors.widths, factors.levels, factors.places])[factor]
     effects = Effects(pairs=pairs, U=U, codes=codes, places=np.ascontiguousarray(places, np.int64))
-    new_base = partial(new_blocks, tiling.tiles, known, effects, _in_order(W, tiling.order), w)
+    new_base = partial(new_blocks, tiling.tiles, known, reaches(tiling, known), effects, _in_order(W, tiling.order), w)
     return Arrangement(tiling.order, partial(_around, new_base, columns, w))
 
 

@@ -100,3 +100,16 @@ def test_models_are_compared_and_updated_with_their_variances(table):
 def test_bad_groups_are_refused(table, options, message):
     with pytest.raises(mi.MixedimgError, match=message):
         mi.lmer(FORMULA, table.assign(rare=np.arange(len(table)) < 2), **options)
+
+
+@pytest.mark.filterwarnings("ignore::mixedimg.MixedimgWarning")
+@pytest.mark.parametrize("random", ["(1 | family/Subject)", "(Days || Subject) + (Days | site)", "(1 | machine)"])
+@pytest.mark.parametrize("variance", ["site", "ph"])
+def test_any_random_terms_get_the_fit_with_those_variances_as_weights(table, random, variance):
+    fit = mi.lmer(f"Reaction ~ s(Days, k = 5) + {random}", table, variance=variance)
+    residuals = fit.varcorr().query("grp == 'Residual'")["vcov"].to_numpy()
+    weighted = mi.lmer(fit.formula, table, weights=1 / residuals[table[variance].factorize(sort=True)[0]])
+    assert fit.loglik == pytest.approx(weighted.loglik, abs=1e-6)
+    np.testing.assert_allclose(fit.fitted(), weighted.fitted(), rtol=1e-5)
+    for name, errors in weighted.ranef_se().items():
+        np.testing.assert_allclose(fit.ranef_se()[name], errors, rtol=1e-3, atol=1e-2)

@@ -19,6 +19,7 @@ from mixedimg.lmm.kernel._sums import Sums
 from mixedimg.lmm.kernel._voxel import Voxel
 
 _ROOT_2 = math.sqrt(2.0)
+_TILES, _POSITIONS, _ENTRIES = range(3)
 
 
 class Effects(NamedTuple):
@@ -35,9 +36,10 @@ class Blocks(NamedTuple):
 
     tiles: Array
     patterns: Array  # (s + 1, triangle)
+    reaches: Array  # (s, 3, 2) outside them a parameter's M and K stay zero
     effects: Effects
     W: Array  # (m, n) the penalised columns
-    theta: Array  # (s + 1,) and last 1
+    theta: Array  # of the last `cross`
     mask: Array  # (1, n)
     Z: Array  # (m + w, n)
     z: Array  # the same times L^-1
@@ -52,16 +54,17 @@ class Blocks(NamedTuple):
     own: Array  # (q, effects) U'V^-1 U within each level
 
 
-def new_blocks(tiles: Array, patterns: Array, effects: Effects, W: Array, w: int) -> Blocks:
+def new_blocks(tiles: Array, patterns: Array, reaches: Array, effects: Effects, W: Array, w: int) -> Blocks:
     """Allocate the engine of one thread."""
     s, (m, n), q = len(patterns) - 1, W.shape, len(effects.U)
     room = int(np.max(effects.places[:, 3] + effects.places[:, 1] * effects.places[:, 2], initial=0))
     return Blocks(
         tiles,
         patterns,
+        reaches,
         effects,
         W,
-        theta=np.ones(s + 1),
+        theta=np.zeros(s),
         mask=aligned(1, n),
         Z=aligned(m + w, n),
         z=aligned(m + w, n),
@@ -70,7 +73,7 @@ def new_blocks(tiles: Array, patterns: Array, effects: Effects, W: Array, w: int
         pivots=aligned(1, n),
         M=aligned(s, patterns.shape[1]),
         K=aligned(s * (m + w), n),
-        scratch=aligned(2, WIDTH * int(tiles[0, 0]) ** 2),
+        scratch=aligned(2, WIDTH * int(tiles[:, 0].max()) ** 2),
         Psi=np.zeros((q, q)),
         loadings=np.zeros((room, m + w)),
         own=np.zeros((q, room)),
@@ -140,8 +143,13 @@ def _log_determinant(pivots: Array) -> float:
 def cross(e: Blocks, voxel: Voxel, theta: Array, sums: Sums) -> float:  # noqa: ARG001
     """Fill ``sums.S`` at ``theta``, and return ``log|V|``."""
     T, Z, z = e.triangles, e.Z, e.z
-    assign(e.theta[: len(theta)], theta)
-    combine(T[0], e.theta, e.patterns, 0, len(e.theta))
+    assign(e.theta, theta)
+    assign(T[0], e.patterns[-1])
+    for j in range(len(theta)):
+        low, high = e.reaches[j, _ENTRIES]
+        out, pattern = T[0, low:high], e.patterns[j, low:high]
+        for i in range(high - low):
+            out[i] += theta[j] * pattern[i]
     for tile in range(len(e.tiles)):
         size, row, entry = e.tiles[tile, 0], e.tiles[tile, 1], e.tiles[tile, 2]
         _factor(e, size, row, entry)
@@ -189,25 +197,32 @@ def _turn(e: Blocks, j: int, size: int, row: int, entry: int) -> float:
 
 
 @inner
+def _shared(e: Blocks, kind: int, j: int, k: int, x: Array, y: Array) -> float:
+    """The inner product over what two parameters both reach."""
+    low, high = max(e.reaches[j, kind, 0], e.reaches[k, kind, 0]), min(e.reaches[j, kind, 1], e.reaches[k, kind, 1])
+    return dot(x[low:high], y[low:high]) if low < high else 0.0
+
+
+@inner
 def differentiate(e: Blocks, sums: Sums, m: int, leading: Array) -> None:
     """Fill the derivatives of ``sums``, and ``leading`` with the part of ``c_jk`` from the first ``m`` columns."""
     w = len(e.z)
     _whiten(e, sums)
     for j in range(len(e.M)):
         sums.t_j[j] = 0.0
-        for tile in range(len(e.tiles)):
+        for tile in range(e.reaches[j, _TILES, 0], e.reaches[j, _TILES, 1]):
             sums.t_j[j] += _turn(e, j, e.tiles[tile, 0], e.tiles[tile, 1], e.tiles[tile, 2])
         for a in range(w):
             for b in range(a + 1):
-                sums.S_j[j, a, b] = sums.S_j[j, b, a] = dot(e.whitened[a], e.K[j * w + b])
+                sums.S_j[j, a, b] = sums.S_j[j, b, a] = _shared(e, _POSITIONS, j, j, e.whitened[a], e.K[j * w + b])
         for k in range(j + 1):
             total = first = 0.0
             for a in range(w):
-                total += sums.weights[a] * dot(e.K[j * w + a], e.K[k * w + a])
+                total += sums.weights[a] * _shared(e, _POSITIONS, j, k, e.K[j * w + a], e.K[k * w + a])
                 first = total if a < m else first
             sums.c_jk[j, k] = sums.c_jk[k, j] = total
             leading[j, k] = leading[k, j] = first
-            sums.t_jk[j, k] = sums.t_jk[k, j] = dot(e.M[j], e.M[k])
+            sums.t_jk[j, k] = sums.t_jk[k, j] = _shared(e, _ENTRIES, j, k, e.M[j], e.M[k])
 
 
 @inner
@@ -218,7 +233,7 @@ def second_order(e: Blocks, sums: Sums, out: Array) -> None:  # noqa: ARG001
         for k in range(j + 1):
             for a in range(w - 1):
                 for b in range(w - 1):
-                    out[j, k, a, b] = dot(e.K[j * w + a], e.K[k * w + b])
+                    out[j, k, a, b] = _shared(e, _POSITIONS, j, k, e.K[j * w + a], e.K[k * w + b])
 
 
 @inner

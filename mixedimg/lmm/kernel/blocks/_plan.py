@@ -10,6 +10,8 @@ import numpy as np
 from mixedimg._types import Array
 from mixedimg.lmm.kernel._lanes import WIDTH, aligned
 
+_STEPS_PER_GROUP = 2  # blocks that straddle two groups lie between those
+
 
 class Tiling(NamedTuple):
     """Where the rows, and the entries of the blocks' matrices, lie."""
@@ -19,11 +21,12 @@ class Tiling(NamedTuple):
     entries: Array  # (2, entries) the two positions that each one joins
 
 
-def plan_tiles(blocks: Array) -> Tiling:
-    """For each row's block. Blocks of like size share a tile."""
+def plan_tiles(blocks: Array, groups: Array) -> Tiling:
+    """For each row's block and group. Blocks of one group are neighbours, and among them those of like size."""
     sizes = np.bincount(blocks)
-    seat = np.argsort(np.argsort(-sizes, kind="stable"))
-    heights = np.sort(sizes)[::-1][::WIDTH]
+    seating = np.lexsort([-sizes, np.bincount(blocks, groups) / sizes * _STEPS_PER_GROUP // 1])
+    seat = np.argsort(seating)
+    heights = np.maximum.reduceat(sizes[seating], np.arange(0, len(sizes), WIDTH))
     spans = WIDTH * np.column_stack([heights, heights * (heights + 1) // 2])
     starts = np.cumsum(spans, axis=0) - spans
     rows = np.argsort(blocks, kind="stable")
@@ -50,3 +53,12 @@ def patterns(tiling: Tiling, U: Array, codes: Array, pairs: Array, groups: Array
     out[len(pairs) : -1] = groups[:, i] * (i == j)
     out[-1] = (i == j) - out[len(pairs) : -1].sum(axis=0)
     return out
+
+
+def reaches(tiling: Tiling, known: Array) -> Array:
+    """For each ``V_j`` of the `patterns`, the first and the end of the tiles, positions and entries that it touches."""
+    bounds = np.vstack([tiling.tiles[:, 1:], [len(tiling.order), known.shape[1]]])
+    bounds = np.column_stack([np.arange(len(bounds)), bounds])
+    touched = np.logical_or.reduceat(known[:-1] != 0, tiling.tiles[:, 2], axis=1)
+    first, end = touched.argmax(axis=1), touched.shape[1] - touched[:, ::-1].argmax(axis=1)
+    return np.stack([bounds[first], bounds[end]], axis=2)
