@@ -229,7 +229,7 @@ class CorrectedTest:
         if isinstance(self._space, Regions) and self.test._signed is not None:
             from mixedimg.report._forest import forest_figure
 
-            return forest_figure({"Estimate": self.table()}, self._numbers > 0, title)
+            return forest_figure({"Estimate": self.table()}, self._numbers > 0, title, self.test._null)
         peaks = [self._space.locate(peak) for peak in self._clusters["peak"].iloc[:20]]
         z, mean_scan = self._evidence.z, self._evidence.mean_scan
         return map_figure(self._space, z, self._numbers > 0, peaks, title, mean_scan, background, cuts)

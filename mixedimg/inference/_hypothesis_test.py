@@ -63,6 +63,11 @@ class HypothesisTest:
         return replace(self, kind="t", _values=self._values | {"estimate": estimate, "se": se, "stat": t})
 
     @property
+    def _null(self) -> float:
+        """The estimate under the hypothesis, which for a ratio is 1."""
+        return 0.0 if self._back is None else float(self._back.value(np.zeros(())))
+
+    @property
     def _name(self) -> str:
         """The hypothesis as it was asked for, which names its files."""
         return self.hypothesis.removesuffix(self._at)

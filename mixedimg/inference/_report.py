@@ -101,7 +101,8 @@ def _describe_regions(page: Page, corrected: CorrectedTest, scale: Array | None)
             table.insert(4, "effect size", table["estimate"] * scale)
         title = f"{corrected.test.hypothesis}: corrected p ≤ {corrected.alpha:g}"
         page.figure(
-            partial(forest_figure, panels, found, title), "The limits are not adjusted for the number of regions."
+            partial(forest_figure, panels, found, title, corrected.test._null),
+            "The limits are not adjusted for the number of regions.",
         )
     names = {"stat": corrected.test.kind, "p": "corrected p", "p_uncorrected": "p", "p_basis": "p that was corrected"}
     order = sorted(table.columns, key=lambda name: name == "p")

@@ -15,8 +15,11 @@ from mixedimg.report._style import COLD, WARM, literal
 _MOST_REGIONS = 200
 
 
-def forest_figure(panels: Mapping[str, pd.DataFrame], found: Array, title: str) -> Figure:
-    """A panel for each table of estimate, lower, upper and p by region. Those ``found`` are in colour."""
+def forest_figure(panels: Mapping[str, pd.DataFrame], found: Array, title: str, null: float = 0.0) -> Figure:
+    """A panel for each table of estimate, lower, upper and p by region. Those ``found`` are in colour.
+
+    ``null`` is the estimate that means no effect.
+    """
     first = next(iter(panels.values()))
     shown = np.sort(np.argsort(first["p"].fillna(2.0).to_numpy(), kind="stable")[:_MOST_REGIONS])
     size = 3.5 + 3.6 * len(panels), 1.4 + 0.17 * len(shown)
@@ -24,10 +27,10 @@ def forest_figure(panels: Mapping[str, pd.DataFrame], found: Array, title: str) 
     rows = np.arange(len(shown))
     for ax, (label, table) in zip(axes[0], panels.items(), strict=True):
         estimate, lower, upper = table.iloc[shown][["estimate", "lower", "upper"]].to_numpy().T
-        colours = list(np.where(found[shown], np.where(estimate > 0, WARM, COLD), "0.55"))
+        colours = list(np.where(found[shown], np.where(estimate > null, WARM, COLD), "0.55"))
         for row in rows[::2]:
             ax.axhspan(row - 0.5, row + 0.5, color="0.95", linewidth=0, zorder=0)
-        ax.axvline(0, color="0.3", linewidth=0.8)
+        ax.axvline(null, color="0.3", linewidth=0.8)
         ax.hlines(rows, lower, upper, colours, linewidth=1.3)
         ax.scatter(estimate, rows, 16, colours, zorder=3)
         ax.set(xlabel=f"{label}, with 95% limits", ylim=(len(shown) - 0.5, -0.5))
