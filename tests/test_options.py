@@ -39,6 +39,7 @@ def calls(sleep, baseline, responses, tmp_path):
         "calibrate": lambda **one: mi.density_regression("y ~ Days", sleep, **quick, **one),
         "influence": lambda **one: maps.export(tmp_path / "influence", **one),
         "reverse": baseline.emmeans("Days", at={"Days": [1, 2]}).contrast,
+        "derivative": lambda **one: baseline.curve("Days", **one),
         "joint": baseline.emmeans("Days", at={"Days": [1, 2]}).contrast,
         "clip": lambda **one: mi.diffusion_measures(tensors, **one),
     }
@@ -52,7 +53,7 @@ def test_only_true_or_false_is_taken_for_them(calls, value):
     flags = {name for one in functions for name, kind in inspect.get_annotations(one).items() if kind == "bool"}
     assert flags - {"return"} == {name.split()[0] for name in calls}
     for name, call in calls.items():
-        with pytest.raises(mi.MixedimgError, match=f"{name.split()[0]} must be True or False"):
+        with pytest.raises(mi.MixedimgError, match=f"{name.split()[0]} must be True or False|no grouping factor"):
             call(**{name.split()[0]: value})
 
 

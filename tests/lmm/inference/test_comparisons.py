@@ -100,7 +100,7 @@ def test_comparisons_that_make_no_sense_are_refused(sleep):
         (fits(sleep, "Days + (1 | GRP)")[0], slope, {}, "do not include"),
         (small, small, {}, "nothing to test"),
         (small, slope, {"method": "kenward-roger"}, "same random effects"),
-        (small, "Days", {}, "two fitted results"),
+        (small, "Days", {}, "compares fitted results"),
     ]:
         with pytest.raises(mi.ModelError, match=message):
             mi.anova(first, second, **options)

@@ -170,8 +170,11 @@ def test_prediction_in_an_empty_cell_is_nan(sleep):
         fit = mi.lmer("Reaction ~ GRP * ph + (1 | Subject)", sleep.query("GRP != 'B' or ph == 'early'"))
     with pytest.warns(mi.DataWarning, match="cannot estimate 1 new row"):
         assert fit.predict({"GRP": ["B", "B"], "ph": ["early", "late"]}, random=False).isna().tolist() == [False, True]
-    assert fit.emmeans("GRP").table["estimate"].isna().tolist() == [False, True, False]
-    assert fit.emmeans("GRP").pairs()["p"].isna().tolist() == [True, False, True]
+    with pytest.warns(mi.DataWarning, match="cannot estimate B, which"):
+        means = fit.emmeans("GRP")
+    assert means.table["estimate"].isna().tolist() == [False, True, False]
+    with pytest.warns(mi.DataWarning, match="cannot estimate A - B"):
+        assert means.pairs()["p"].isna().tolist() == [True, False, True]
 
 
 def test_a_result_does_not_change(sleep):
@@ -251,7 +254,7 @@ def test_icc_by_factor():
         (lambda fit: fit.emmeans("GRP", at={"GRP": ["Z"]}), "'Z'"),
         (lambda fit: fit.emmeans("GRP", at={"Days": []}), "one or more"),
         (lambda fit: fit.emmeans("Days").pairs(), "only one mean"),
-        (lambda fit: fit.emmeans("GRP").pairs("sidak"), "adjust must be"),
+        (lambda fit: fit.emmeans("GRP").pairs("hommel"), "adjust must be"),
         (lambda fit: fit.emtrends("Days", "GRP"), "has no slope"),
     ],
 )

@@ -95,7 +95,7 @@ def test_other_forms_and_least_squares(sleep, responses, tmp_path, form):
         "sheet": responses.reshape(-1, 2, 3),
     }
     page = Parsed(mi.lm_maps("y ~ ph + GRP", sleep, images=images[form]).report(tmp_path / "r.html", "ph"))
-    assert page.tags.count("img") == 4
+    assert page.tags.count("img") == 3 + (form == "sheet")  # which has a picture of its effect sizes
     assert "by least squares" in page.text
 
 
