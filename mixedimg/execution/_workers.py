@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -100,13 +101,13 @@ class Workers:
         else:
             results = _on_threads(work, tasks, self.threads(need)) if len(sizes) > 1 else map(work, tasks)
         if len(sizes) > 1 and self.progress:
-            results = _with_bar(results, sizes, label, unit, done)
+            results = with_bar(results, sizes, label, unit, done)
         for result in results:
             yield result
             release_pages()
 
 
-def _with_bar(results: Iterator[T], sizes: Sequence[int], label: str, unit: str, done: int) -> Iterator[T]:
+def with_bar(results: Iterator[T], sizes: Sequence[int], label: str, unit: str, done: int) -> Iterator[T]:
     from tqdm import tqdm
 
     # A log file gets a line now and then, where a terminal gets a moving bar.
@@ -118,11 +119,17 @@ def _with_bar(results: Iterator[T], sizes: Sequence[int], label: str, unit: str,
             bar.update(size)
 
 
-def _on_threads(work: Callable[[Any], T], tasks: Iterable[Any], threads: int) -> Iterator[T]:
-    from threadpoolctl import threadpool_limits
+@lru_cache(1)
+def _thread_pools(_n_modules: int) -> Any:
+    """Finding them takes milliseconds, and only an import can bring another."""
+    from threadpoolctl import ThreadpoolController
 
+    return ThreadpoolController()
+
+
+def _on_threads(work: Callable[[Any], T], tasks: Iterable[Any], threads: int) -> Iterator[T]:
     # BLAS's own threads would compete with ours, and the order of its sums would depend on their number.
-    with threadpool_limits(1, "blas"):
+    with _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas"):
         if threads == 1:
             yield from map(work, tasks)
             return

@@ -236,8 +236,8 @@ def _array_matrix(values: Array, rows: Array, recipe: Recipe, workers: Workers) 
     out = workers.budget.allocate((len(wanted), len(rows)), precision(values.dtype))
 
     def fill(piece: slice) -> None:
-        for start in range(piece.start, piece.stop, 32):  # a transposition in blocks stays in the cache
-            part = wanted[start : min(start + 32, piece.stop)]
+        for start in range(piece.start, piece.stop, 64):  # a transposition in blocks stays in the cache
+            part = wanted[start : min(start + 64, piece.stop)]
             if values.ndim == 2 and part[-1] - part[0] < len(part):
                 block = values[:, part[0] : part[-1] + 1]
             else:
