@@ -17,6 +17,7 @@ from mixedimg.lmm.kernel._lanes import WIDTH
 from mixedimg.lmm.kernel._penalised import Columns, Penalised, new_penalised
 from mixedimg.lmm.kernel.blocks._engine import Effects, new_blocks
 from mixedimg.lmm.kernel.blocks._plan import patterns, plan_tiles, reaches
+from mixedimg.lmm.kernel.blocks._serial import no_serial, plan_serial
 from mixedimg.lmm.kernel.nested._engine import new_nested
 from mixedimg.lmm.kernel.nested._plan import Nesting, plan_nesting
 from mixedimg.lmm.kernel.one_factor._engine import new_one_factor
@@ -26,6 +27,7 @@ from mixedimg.lmm.kernel.tree._plan import plan_tree
 
 MOST_PENALISED = 160  # columns; each evaluation costs the cube of their number
 _LARGEST_BLOCK = 1000  # rows that are held as one dense matrix
+_LONGEST_SERIES = 40  # rows; the tree's work grows with their number, and that of a dense block with its cube
 LARGE = 1000  # subjects: from here on their rows outgrow the cache, and their variances are well determined
 _SUBJECTS_PER_COLUMN = 30  # with fewer, the least-squares residual is no guide to the optimum
 _PREVIEWED_FROM = 8  # columns; with fewer, a preview costs about as much as it saves
@@ -99,8 +101,9 @@ class Factors:
         for smooth, columns in enumerate(fixed.wiggles().values(), len(of_factors)):
             own = np.array(columns) - fixed.n_free + start
             partners[smooth, own] = own
+        serial = np.arange(len(numbers), len(numbers) + bool(self.design.serial))
         return W, Columns(
-            own=np.append(np.flatnonzero(in_chain), numbers[self.ratios]),
+            own=np.concatenate([np.flatnonzero(in_chain), numbers[self.ratios], serial]),
             entries=entries,
             partners=partners,
             places=places,
@@ -118,6 +121,7 @@ class Arrangement(NamedTuple):
     order: Array  # the caller's row at each position, or -1 for padding
     new_engine: Callable[[], Engine]
     previews: bool = False
+    seating: Seating | None = None  # of the one-factor engine
 
 
 def _in_order(values: Array, order: Array) -> Array:
@@ -131,7 +135,7 @@ def _one_factor(factors: Factors, w: int) -> Arrangement:
         rows = np.arange(factors.U.shape[1])
         seating = Seating(order=rows, starts=np.zeros(1, np.int64), subjects=np.zeros((1, 0), np.int64))
     U = _in_order(factors.U, seating.order)
-    return Arrangement(seating.order, partial(new_one_factor, seating, U, factors.pairs, w))
+    return Arrangement(seating.order, partial(new_one_factor, seating, U, factors.pairs, w), seating=seating)
 
 
 def general(factors: Factors, w: int) -> Arrangement:
@@ -167,40 +171,55 @@ def _nested(factors: Factors, w: int) -> Arrangement | None:
     return Arrangement(seating.order, partial(_around, new_base, columns, w), factors.previews(chain, w - 1))
 
 
-def _dense_blocks(factors: Factors, w: int) -> Arrangement:
+def _linked(factors: Factors, w: int) -> tuple[list[int], Array]:
     """Penalise as many of the factors with fewest levels as saves work. The others link the rows into blocks."""
     design, n = factors.design, factors.U.shape[1]
-    chains = [list(range(end)) for end in range(len(factors.levels), -1, -1)]
-    plans = [(c, linked_rows(factors.codes[c], n)) for c in chains if factors.n_penalised(c) <= MOST_PENALISED]
+    chains, serial = [list(range(end)) for end in range(len(factors.levels), -1, -1)], design.serial
+    plans = [
+        (chain, linked_rows([*factors.codes[chain], *([serial.chain] if serial else [])], n))
+        for chain in chains
+        if factors.n_penalised(chain) <= MOST_PENALISED
+    ]
 
     def work(plan: tuple[list[int], Array]) -> float:
         columns, sizes = w + design.fixed.n_penalised + factors.n_penalised(plan[0]), np.bincount(plan[1]).astype(float)
         return float(np.sum(sizes**3 + columns * sizes**2) + WIDTH * sizes.max() ** 3 + columns**2 * (n + 8 * columns))
 
-    chain, blocks = min(plans, key=work)
+    return min(plans, key=work)
+
+
+def _dense_blocks(factors: Factors, w: int) -> Arrangement:
+    design, n = factors.design, factors.U.shape[1]
+    chain, blocks = _linked(factors, w)
     if (largest := np.bincount(blocks).max()) > _LARGEST_BLOCK:
         raise ModelError(
             f"The random terms link {largest:,} rows to each other, and with a smooth or variance= the limit is "
             f"{_LARGEST_BLOCK:,}. Make a crossed factor a fixed effect, or leave it out."
         )
-    variance = design.variance
-    tiling = plan_tiles(blocks, variance.codes if variance else np.zeros(n))
+    variance, serial = design.variance, design.serial
+    keys = (serial.time, serial.chain) if serial else ()
+    tiling = plan_tiles(blocks, variance.codes if variance else np.zeros(n), keys)
     W, columns = factors.penalised(chain)
     factor = np.repeat(chain, factors.widths[chain]).astype(np.int64)
     U, codes = (_in_order(part, tiling.order) for part in (factors.U[: len(factor)], factors.codes[factor]))
     pairs = factors.pairs[factors.pairs[:, 0] < len(U)]
     groups = variance.others()[:, None] == variance.codes if variance else np.zeros((0, n))
     known = patterns(tiling, U, codes, pairs, _in_order(groups, tiling.order))
+    lags = plan_serial(tiling, serial.time, serial.chain) if serial else no_serial()
+    if serial:  # its derivative, which the engine fills, reaches everywhere
+        known = np.vstack([known[:-1], np.ones_like(known[-1]), known[-1]])
     places = np.column_stack([factors.first_column, factors.widths, factors.levels, factors.places])[factor]
     effects = Effects(pairs=pairs, U=U, codes=codes, places=np.ascontiguousarray(places, np.int64))
-    new_base = partial(new_blocks, tiling.tiles, known, reaches(tiling, known), effects, _in_order(W, tiling.order), w)
+    W = _in_order(W, tiling.order)
+    new_base = partial(new_blocks, tiling.tiles, known, reaches(tiling, known), lags, effects, W, w)
     return Arrangement(tiling.order, partial(_around, new_base, columns, w))
 
 
 def arrange(factors: Factors, w: int) -> Arrangement:
     """The fastest engine that works on the rows themselves, for ``w`` columns."""
     if factors.design.serial is not None:
-        return general(factors, w)
+        short = np.bincount(_linked(factors, w)[1]).max() <= _LONGEST_SERIES
+        return _dense_blocks(factors, w) if short else general(factors, w)
     if factors.design.variance is not None:
         return _dense_blocks(factors, w)
     if factors.design.fixed.n_penalised:

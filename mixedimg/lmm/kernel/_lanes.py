@@ -5,6 +5,7 @@ The compiler vectorises only innermost loops, which here would be those over a s
 is an array, so each must be made by a call of its own: ``+=`` would otherwise change two.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from functools import partial
@@ -25,9 +26,16 @@ Lanes: TypeAlias = Array
 
 def aligned(*shape: int) -> Array:
     """Zeros that begin on a line of the cache, so that no load of `Lanes` straddles two."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     memory = np.zeros(size + WIDTH)
-    return memory[-memory.ctypes.data // 8 % WIDTH :][:size].reshape(shape)
+    return memory[-memory.__array_interface__["data"][0] // 8 % WIDTH :][:size].reshape(shape)
+
+
+def aligned_copy(A: Array) -> Array:
+    """Likewise."""
+    copy = aligned(*A.shape)
+    copy[...] = A
+    return copy
 
 
 def load(A: Array, row: int, first: int) -> Lanes:

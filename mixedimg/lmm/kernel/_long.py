@@ -118,6 +118,22 @@ def leading_gram(A: Array, n_rows: int, length: int, out: Array) -> None:
 
 
 @inner
+def symmetric_products(A: Array, B: Array, low: int, high: int, out: Array) -> None:
+    """The inner products of the rows of ``A`` and ``B`` from ``low`` to ``high``, if they make a symmetric matrix."""
+    last = len(A) - 1
+    for a0 in range(last, -1, -2):
+        a1 = max(a0 - 1, 0)
+        for b0 in range(a0, -1, -2):
+            b1 = max(b0 - 1, 0)
+            s00, s01, s10, s11 = zeros(), zeros(), zeros(), zeros()
+            for i in range(low, high, WIDTH):
+                x0, x1, y0, y1 = load(A, a0, i), load(A, a1, i), load(B, b0, i), load(B, b1, i)
+                s00, s01, s10, s11 = s00 + x0 * y0, s01 + x0 * y1, s10 + x1 * y0, s11 + x1 * y1
+            for a, b, lanes in ((a0, b0, s00), (a0, b1, s01), (a1, b0, s10), (a1, b1, s11)):
+                out[a, b] = out[b, a] = sum_of(lanes)
+
+
+@inner
 def weighted_gram(A: Array, weights: Array, row: int, n_rows: int, out: Array) -> None:
     """Like `gram`, with a row of ``weights``. The rows' length is a multiple of `WIDTH`."""
     for a in range(n_rows):

@@ -10,6 +10,7 @@ from mixedimg.lmm.estimation import _arrangement, _estimator, _pooling
 from mixedimg.lmm.estimation._estimator import Estimator, Settings
 from mixedimg.lmm.kernel._penalised import Penalised
 from mixedimg.lmm.kernel._status import Status
+from mixedimg.lmm.kernel.blocks._engine import Blocks
 from mixedimg.lmm.kernel.nested import _plan
 from mixedimg.lmm.kernel.nested._engine import Nested
 from mixedimg.lmm.kernel.pooled._engine import Pooled
@@ -175,3 +176,42 @@ def test_a_pooled_voxel_without_a_fit_says_why_and_disturbs_no_other(large):
     fitted, constant, few = Status.FITTED, Status.CONSTANT, Status.TOO_FEW_SCANS
     assert list(estimates.status) == [fitted, constant, constant, few, few, constant, fitted, fitted]
     np.testing.assert_allclose(estimates.theta[[6, 7]], estimates.theta[[0, 0]], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("random", "series"),
+    [
+        ("(1 | subject)", "subject"),
+        ("(t | subject) + (1 | scanner)", "subject"),
+        ("(1 | family/subject)", "subject"),
+        ("(1 | subject)", "family"),
+    ],
+)
+def test_a_serial_correlation_in_dense_blocks_has_the_general_engines_sums(random, series, monkeypatch):
+    rng = np.random.default_rng([*random.encode(), *series.encode()])
+    table, Y = random_study(rng)
+    options = {"weights": table["w"], "correlation": mi.CAR1("t", series)}
+    tuned = estimator_of(f"y ~ t + x + g + {random}", table, Y, **options)
+    assert base_of(tuned) is Blocks
+    monkeypatch.setattr(_estimator, "arrange", _arrangement.general)
+    general, Y, present = Estimator(tuned.design), Y.T, np.isfinite(Y.T)
+    theta = np.repeat(tuned.covariance.starts()[:1], VOXELS, axis=0)
+    theta[:, -1] = np.linspace(-6, 3, VOXELS)
+
+    def answers(estimator):
+        basis = estimator.common_basis
+        yield from estimator.moments(basis, present, theta, second_order=True)
+        yield from estimator.evaluator(basis, True)(Y, present, theta)
+        yield from estimator.effects(basis, Y, present, theta, errors=True)[0]
+
+    for ours, theirs in zip(answers(tuned), answers(general), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-8 * max(np.abs(theirs).max(), 1))
+    settings = Settings.choose(tuned.design)
+    ours, theirs = (estimator.fit(estimator.common_basis, Y, present, settings) for estimator in (tuned, general))
+    np.testing.assert_allclose(ours.criterion, theirs.criterion, atol=1e-6, rtol=0)
+    np.testing.assert_allclose(ours.covariance[:, :-2, :-2], theirs.covariance[:, :-2, :-2], rtol=1e-3, atol=1e-6)
+
+
+def test_a_long_series_takes_the_general_engine():
+    table = pd.DataFrame({"subject": np.repeat(np.arange(5), 60), "t": np.tile(np.arange(60.0), 5)})
+    assert base_of(estimator_of("y ~ t + (1 | subject)", table, np.zeros((300, 1)), correlation=mi.CAR1("t"))) is Tree

@@ -1,4 +1,4 @@
-"""A base for the penalised engine in which ``V`` is any sum of known block-diagonal matrices.
+"""A base for the penalised engine in which ``V`` is a sum of known block-diagonal matrices, or has a CAR1 part.
 
 With ``L L' = V``, ``z = L^-1 Z`` and ``M_j = L^-1 V_j L^-T``, all sums are inner products of long rows:
 ``S = z'z``, ``S_j = z'M_j z``, ``S_jk = (M_j z)'(M_k z)`` and ``t_jk = tr(M_j M_k)``. The rows and columns of ``L^-1``
@@ -12,11 +12,13 @@ import numpy as np
 
 from mixedimg._jit import inner
 from mixedimg._types import Array
-from mixedimg.lmm.kernel._lanes import WIDTH, aligned, inverse_root, load, store, sum_of, zeros
-from mixedimg.lmm.kernel._long import combine, dot, gram
+from mixedimg.lmm.kernel._lanes import WIDTH, aligned, aligned_copy, inverse_root, load, store, sum_of, zeros
+from mixedimg.lmm.kernel._long import combine, dot, gram, symmetric_products
 from mixedimg.lmm.kernel._small import assign, clear, unpack
 from mixedimg.lmm.kernel._sums import Sums
 from mixedimg.lmm.kernel._voxel import Voxel
+from mixedimg.lmm.kernel.blocks._plan import place
+from mixedimg.lmm.kernel.blocks._serial import Serial, bend, correlate
 
 _ROOT_2 = math.sqrt(2.0)
 _TILES, _POSITIONS, _ENTRIES = range(3)
@@ -37,6 +39,7 @@ class Blocks(NamedTuple):
     tiles: Array
     patterns: Array  # (s + 1, triangle)
     reaches: Array  # (s, 3, 2) outside them a parameter's M and K stay zero
+    serial: Serial
     effects: Effects
     W: Array  # (m, n) the penalised columns
     theta: Array  # of the last `cross`
@@ -49,19 +52,23 @@ class Blocks(NamedTuple):
     M: Array  # (s, triangle) with the entries off the diagonal times the root of 2
     K: Array  # (s (m + w), n) M_j times the whitened columns
     scratch: Array  # (2, largest block squared)
+    pulled: Array  # (m + w, largest block) scratch for a serial correlation
     Psi: Array  # (q, q)
     loadings: Array  # (effects, m + w) U'V^-1 Z, whitened
     own: Array  # (q, effects) U'V^-1 U within each level
 
 
-def new_blocks(tiles: Array, patterns: Array, reaches: Array, effects: Effects, W: Array, w: int) -> Blocks:
+def new_blocks(
+    tiles: Array, patterns: Array, reaches: Array, serial: Serial, effects: Effects, W: Array, w: int
+) -> Blocks:
     """Allocate the engine of one thread."""
     s, (m, n), q = len(patterns) - 1, W.shape, len(effects.U)
     room = int(np.max(effects.places[:, 3] + effects.places[:, 1] * effects.places[:, 2], initial=0))
     return Blocks(
         tiles,
-        patterns,
+        aligned_copy(patterns) if len(serial.lags) else patterns,
         reaches,
+        serial,
         effects,
         W,
         theta=np.zeros(s),
@@ -74,16 +81,11 @@ def new_blocks(tiles: Array, patterns: Array, reaches: Array, effects: Effects, 
         M=aligned(s, patterns.shape[1]),
         K=aligned(s * (m + w), n),
         scratch=aligned(2, WIDTH * int(tiles[:, 0].max()) ** 2),
+        pulled=aligned(m + w, WIDTH * int(tiles[:, 0].max())),
         Psi=np.zeros((q, q)),
         loadings=np.zeros((room, m + w)),
         own=np.zeros((q, room)),
     )
-
-
-@inner
-def _at(first: int, a: int, b: int) -> int:
-    """Entry ``(a, b)`` of the lower triangle that begins at ``first``."""
-    return first + WIDTH * (a * (a + 1) // 2 + b)
 
 
 @inner
@@ -111,20 +113,20 @@ def _factor(e: Blocks, size: int, row: int, entry: int) -> None:
     for a in range(size):
         seen = load(mask, 0, row + WIDTH * a)
         for b in range(a + 1):
-            x = load(T, 0, _at(entry, a, b)) * seen * load(mask, 0, row + WIDTH * b)
+            x = load(T, 0, place(entry, a, b)) * seen * load(mask, 0, row + WIDTH * b)
             for k in range(b):
-                x = x - load(T, 0, _at(entry, a, k)) * load(T, 0, _at(entry, b, k))
+                x = x - load(T, 0, place(entry, a, k)) * load(T, 0, place(entry, b, k))
             if b < a:
-                store(T, 0, _at(entry, a, b), x * load(pivots, 0, row + WIDTH * b))
+                store(T, 0, place(entry, a, b), x * load(pivots, 0, row + WIDTH * b))
             else:
                 store(pivots, 0, row + WIDTH * a, inverse_root(x + (1.0 - seen), zeros()))
         pivot = load(pivots, 0, row + WIDTH * a) * seen
         for b in range(a):
             x = zeros()
             for k in range(b, a):
-                x = x - load(T, 0, _at(entry, a, k)) * load(T, 1, _at(entry, k, b))
-            store(T, 1, _at(entry, a, b), x * pivot)
-        store(T, 1, _at(entry, a, a), pivot)
+                x = x - load(T, 0, place(entry, a, k)) * load(T, 1, place(entry, k, b))
+            store(T, 1, place(entry, a, b), x * pivot)
+        store(T, 1, place(entry, a, a), pivot)
 
 
 @inner
@@ -140,12 +142,33 @@ def _log_determinant(pivots: Array) -> float:
 
 
 @inner
+def _multiply(A: Array, entry: int, size: int, lower: bool, Z: Array, out: Array, row: int) -> None:
+    """Multiply a tile's rows of ``Z`` by a matrix in the second row of ``A``: a ``lower`` triangle, or a square.
+
+    Three columns in a pass keep the processor from waiting for one short sum.
+    """
+    last = len(Z) - 1
+    for c in range(0, len(Z), 3):
+        c1, c2 = min(c + 1, last), min(c + 2, last)
+        for a in range(size):
+            x, y, z, first = zeros(), zeros(), zeros(), place(entry, a, 0) if lower else WIDTH * a * size
+            for b in range(0, WIDTH * (a + 1 if lower else size), WIDTH):
+                k = load(A, 1, first + b)
+                x, y, z = x + k * load(Z, c, row + b), y + k * load(Z, c1, row + b), z + k * load(Z, c2, row + b)
+            store(out, c, row + WIDTH * a, x)
+            store(out, c1, row + WIDTH * a, y)
+            store(out, c2, row + WIDTH * a, z)
+
+
+@inner
 def cross(e: Blocks, voxel: Voxel, theta: Array, sums: Sums) -> float:  # noqa: ARG001
     """Fill ``sums.S`` at ``theta``, and return ``log|V|``."""
     T, Z, z = e.triangles, e.Z, e.z
     assign(e.theta, theta)
+    if len(e.serial.lags):
+        correlate(e.serial, e.tiles, math.exp(-theta[-1]), e.pivots, e.patterns[-2:])
     assign(T[0], e.patterns[-1])
-    for j in range(len(theta)):
+    for j in range(len(theta) - len(e.serial.lags)):
         low, high = e.reaches[j, _ENTRIES]
         out, pattern = T[0, low:high], e.patterns[j, low:high]
         for i in range(high - low):
@@ -153,12 +176,7 @@ def cross(e: Blocks, voxel: Voxel, theta: Array, sums: Sums) -> float:  # noqa: 
     for tile in range(len(e.tiles)):
         size, row, entry = e.tiles[tile, 0], e.tiles[tile, 1], e.tiles[tile, 2]
         _factor(e, size, row, entry)
-        for c in range(len(Z)):
-            for a in range(size):
-                x = zeros()
-                for b in range(a + 1):
-                    x = x + load(T, 1, _at(entry, a, b)) * load(Z, c, row + WIDTH * b)
-                store(z, c, row + WIDTH * a, x)
+        _multiply(T, entry, size, True, Z, z, row)
     gram(z, len(z), sums.S)
     return _log_determinant(e.pivots[0])
 
@@ -177,22 +195,17 @@ def _turn(e: Blocks, j: int, size: int, row: int, entry: int) -> float:
         for b in range(a + 1):  # row a of L^-1 V_j, as far as row a of M_j needs it
             x = zeros()
             for k in range(a + 1):
-                x = x + load(T, 1, _at(entry, a, k)) * load(P, j, _at(entry, max(k, b), min(k, b)))
+                x = x + load(T, 1, place(entry, a, k)) * load(P, j, place(entry, max(k, b), min(k, b)))
             store(scratch, 0, WIDTH * b, x)
         for b in range(a + 1):
             x = zeros()
             for k in range(b + 1):
-                x = x + load(scratch, 0, WIDTH * k) * load(T, 1, _at(entry, b, k))
+                x = x + load(scratch, 0, WIDTH * k) * load(T, 1, place(entry, b, k))
             store(scratch, 1, WIDTH * (a * size + b), x)
             store(scratch, 1, WIDTH * (b * size + a), x)
-            store(e.M, j, _at(entry, a, b), x * (1.0 if a == b else _ROOT_2))
+            store(e.M, j, place(entry, a, b), x * (1.0 if a == b else _ROOT_2))
         trace = trace + load(scratch, 1, WIDTH * (a * size + a))
-    for c in range(len(whitened)):
-        for a in range(size):
-            x = zeros()
-            for b in range(size):
-                x = x + load(scratch, 1, WIDTH * (a * size + b)) * load(whitened, c, row + WIDTH * b)
-            store(e.K, j * len(whitened) + c, row + WIDTH * a, x)
+    _multiply(scratch, 0, size, False, whitened, e.K[j * len(whitened) :], row)
     return sum_of(trace)
 
 
@@ -212,9 +225,8 @@ def differentiate(e: Blocks, sums: Sums, m: int, leading: Array) -> None:
         sums.t_j[j] = 0.0
         for tile in range(e.reaches[j, _TILES, 0], e.reaches[j, _TILES, 1]):
             sums.t_j[j] += _turn(e, j, e.tiles[tile, 0], e.tiles[tile, 1], e.tiles[tile, 2])
-        for a in range(w):
-            for b in range(a + 1):
-                sums.S_j[j, a, b] = sums.S_j[j, b, a] = _shared(e, _POSITIONS, j, j, e.whitened[a], e.K[j * w + b])
+        low, high = e.reaches[j, _POSITIONS]
+        symmetric_products(e.whitened, e.K[j * w :], low, high, sums.S_j[j])
         for k in range(j + 1):
             total = first = 0.0
             for a in range(w):
@@ -223,6 +235,9 @@ def differentiate(e: Blocks, sums: Sums, m: int, leading: Array) -> None:
             sums.c_jk[j, k] = sums.c_jk[k, j] = total
             leading[j, k] = leading[k, j] = first
             sums.t_jk[j, k] = sums.t_jk[k, j] = _shared(e, _ENTRIES, j, k, e.M[j], e.M[k])
+    if len(e.serial.lags):
+        rate, slope = math.exp(-e.theta[-1]), e.patterns[-2:]
+        sums.c_jk[-1, -1] += 0.5 * bend(e.serial, e.tiles, rate, slope, e.triangles, e.whitened, sums.weights, e.pulled)
 
 
 @inner
@@ -242,7 +257,7 @@ def _add_block(e: Blocks, size: int, row: int, entry: int, errors: bool) -> None
     U, codes, places, inverse = e.effects.U, e.effects.codes, e.effects.places, e.triangles[1]
     for a in range(size):
         for b in range(a + 1):
-            i, x = row + WIDTH * b, inverse[_at(entry, a, b)]
+            i, x = row + WIDTH * b, inverse[place(entry, a, b)]
             for u in range(len(U) if x else 0):
                 first, q = places[u, 0], places[u, 1]
                 effect = places[u, 3] + codes[u, i] * q + u - first
@@ -251,7 +266,7 @@ def _add_block(e: Blocks, size: int, row: int, entry: int, errors: bool) -> None
                 for other in range(a + 1 if errors else 0):
                     k = row + WIDTH * other
                     for v in range(q if codes[u, k] == codes[u, i] else 0):
-                        e.own[v, effect] += U[u, i] * x * inverse[_at(entry, a, other)] * U[first + v, k]
+                        e.own[v, effect] += U[u, i] * x * inverse[place(entry, a, other)] * U[first + v, k]
 
 
 @inner

@@ -3,10 +3,12 @@
 Row ``a`` of a tile's blocks is `WIDTH` neighbouring numbers, and so is entry ``(a, b)`` of their lower triangles.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from mixedimg._jit import inner
 from mixedimg._types import Array
 from mixedimg.lmm.kernel._lanes import WIDTH, aligned
 
@@ -21,15 +23,24 @@ class Tiling(NamedTuple):
     entries: Array  # (2, entries) the two positions that each one joins
 
 
-def plan_tiles(blocks: Array, groups: Array) -> Tiling:
-    """For each row's block and group. Blocks of one group are neighbours, and among them those of like size."""
+@inner
+def place(first: int, a: int, b: int) -> int:
+    """That of entry ``(a, b)`` of the lower triangle that begins at ``first``."""
+    return first + WIDTH * (a * (a + 1) // 2 + b)
+
+
+def plan_tiles(blocks: Array, groups: Array, keys: Sequence[Array] = ()) -> Tiling:
+    """For each row's block and group. Blocks of one group are neighbours, and among them those of like size.
+
+    A block's rows are sorted by the ``keys``, of which the last counts first.
+    """
     sizes = np.bincount(blocks)
     seating = np.lexsort([-sizes, np.bincount(blocks, groups) / sizes * _STEPS_PER_GROUP // 1])
     seat = np.argsort(seating)
     heights = np.maximum.reduceat(sizes[seating], np.arange(0, len(sizes), WIDTH))
     spans = WIDTH * np.column_stack([heights, heights * (heights + 1) // 2])
     starts = np.cumsum(spans, axis=0) - spans
-    rows = np.argsort(blocks, kind="stable")
+    rows = np.lexsort([*keys, blocks])
     within = np.arange(len(rows)) - (np.cumsum(sizes) - sizes)[blocks[rows]]
     tile, lane = np.divmod(seat[blocks[rows]], WIDTH)
     order = np.full(spans[:, 0].sum(), -1)
