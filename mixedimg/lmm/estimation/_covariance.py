@@ -223,13 +223,16 @@ class Covariance:
                 direction = np.eye(q)[a] + sign * np.eye(q)[b]
                 matrices.append(3.0 * np.outer(direction, direction) + np.diag(0.1 * (direction == 0)))
         starts = np.array(matrices)[:, self.pairs[:, 0], self.pairs[:, 1]]
-        if self.design.serial is None:
-            return self._with_further_starts(starts)
-        ranges = np.log(self.typical_lag * np.array([0.8, 0.2, 8.0]))
-        grid = [[*start, ranges[0]] for start in starts] + [
-            [*starts[0] * k, tau] for tau in ranges[1:] for k in (1, 0.02)
-        ]
-        return np.array([*grid, [*starts[0], self.range_bounds()[0]]])
+        return self._with_ranges(starts) if self.design.serial else self._with_further_starts(starts)
+
+    def _with_ranges(self, starts: Array) -> Array:
+        """A serial correlation's criterion may have optima at several ranges, of which a short one is the likeliest."""
+        first, (short, shorter, usual, long) = starts[0], np.log(self.typical_lag * np.array([0.2, 0.1, 0.8, 8.0]))
+        grid = [(first, usual), (first, shorter)]
+        if not (self.is_simple and len(self.terms[0].grouping.levels) >= 2 * _MANY_LEVELS):
+            grid += [*((start, usual) for start in starts[1:]), (first, short), (first, long)]
+        grid += [(0.02 * first, short), (0.02 * first, long), (first, self.range_bounds()[0])]
+        return np.array([[*start, tau] for start, tau in grid])
 
     @property
     def is_simple(self) -> bool:

@@ -29,15 +29,15 @@ from mixedimg.lmm.kernel._sums import Sums, new_sums
 # Beyond this ratio to the residual variance the criterion is rounding noise: the fit is exact.
 LARGEST_RATIO = 1e12
 # A promised decrease this small is below what the criterion can resolve, so the step is taken on trust.
-_UNRESOLVED = 1e-7
-_EM_STEPS = 1  # taken first if the start is too far out for the criterion to be convex
-_LEAST_DAMPING = 1.0 / 64.0
+UNRESOLVED = 1e-7
+EM_STEPS = 1  # taken first if the start is too far out for the criterion to be convex
+LEAST_DAMPING = 1.0 / 64.0
 _RIDGE = 1e-3
 _LAST_STEP = 1e-3  # in a large study, a step that promises less is the last
 _PREVIEW_TOL = 0.05  # the preview's optimum is itself about this far from the true one
 # A curvature in the chart is about the number of levels that inform a variance. In simulated cohorts of
 # 15 to 176 subjects nearly every second optimum came with a curvature below this.
-_WELL_DETERMINED = 10.0
+WELL_DETERMINED = 10.0
 
 
 class Search(NamedTuple):
@@ -102,6 +102,12 @@ def largest_ratio(theta: Array, pairs: Array) -> float:
     return largest
 
 
+@inner
+def heads_for(known: float, value: float, promised: float) -> bool:
+    """Whether a descent is plainly about to end at the ``known`` optimum."""
+    return promised < 0.02 and abs(value - promised - known) < 0.2 * promised + 1e-8
+
+
 @inlined
 def _descend(
     engine: Engine,
@@ -126,7 +132,7 @@ def _descend(
     while True:  # a pass spends one of max_iter iterations, or one of a dozen tries within one
         reached = criterion(engine, voxel, search.trial, search.reml, sums)
         search.evaluations[0] += 1
-        trusted = promised < _UNRESOLVED and not em and reached < value + 1e-4
+        trusted = promised < UNRESOLVED and not em and reached < value + 1e-4
         if not (iteration == 0 or returning or trusted or reached < value):
             halvings += 1
             if em:
@@ -152,10 +158,10 @@ def _descend(
         lay_chart(chart, search.theta, sums, slopes, pinned)
         before, promised = promised, find_step(chart, chart.hessian, FLAT, LEVEL)
         convex = promised >= 0.0
-        if convex and promised < 0.02 and abs(value - promised - known) < 0.2 * promised + 1e-8:
+        if convex and heads_for(known, value, promised):
             return math.inf, False
         if not convex:
-            promised = find_damped_step(chart, 1.0 if iteration <= _EM_STEPS + 1 else _LEAST_DAMPING)
+            promised = find_damped_step(chart, 1.0 if iteration <= EM_STEPS + 1 else LEAST_DAMPING)
         if search.newton:
             at_noise = stuck or (trusted and promised >= before)
             converged = 0.0 <= promised < (1e-5 if at_noise else tol)
@@ -168,13 +174,13 @@ def _descend(
         if done:
             # On a ridge of equally good points, what is left of the gradient can bend the chart the wrong way.
             if not convex and find_step(chart, chart.hessian, _RIDGE, LEVEL) < 0.0:
-                find_damped_step(chart, _LEAST_DAMPING)
+                find_damped_step(chart, LEAST_DAMPING)
             return value, converged
         iteration += 1
         halvings = 0
         sketching = sketching and not 0.0 <= promised < _LAST_STEP
         # Only the first search opens with EM, which cannot leave the boundary on which the others may begin.
-        far_out = iteration <= _EM_STEPS and not convex and search.evaluations[0] == iteration
+        far_out = iteration <= EM_STEPS and not convex and search.evaluations[0] == iteration
         em = not search.newton or promised < 0.0 or far_out
         if em:
             _em_step(search, chart, slopes)
@@ -188,7 +194,7 @@ def _poorly_determined(chart: Chart, curvature: Array) -> bool:
     """Whether the curvature is slight for some variance, or for the serial correlation."""
     for x in range(len(chart.step)):
         is_covariance = x < len(chart.pairs) and chart.pairs[x, 0] != chart.pairs[x, 1]
-        if not is_covariance and curvature[x, x] < _WELL_DETERMINED:
+        if not is_covariance and curvature[x, x] < WELL_DETERMINED:
             return True
     return False
 
@@ -224,7 +230,8 @@ def minimise(
                 assign(search.trial, search.theta)
                 search.evaluations[0] = counted
         if start == 0 and converged and not _poorly_determined(chart, chart.information):
-            n_starts = min(n_starts, len(chart.d) + 1) if _poorly_determined(chart, chart.hessian) else 1
+            few = 1 + len(chart.d) + len(chart.step) - n_linear
+            n_starts = min(n_starts, few) if _poorly_determined(chart, chart.hessian) else 1
         if n_starts == 1:
             return value, converged
         if searching and (start == 0 or value < best - 1e-7 or (converged and value < best + 1e-7)):
