@@ -32,7 +32,7 @@ from mixedimg.lmm.kernel._sums import Sums
 
 NEGLIGIBLE_LAG = 14.0  # in ranges: there the correlation is below 1e-6, and is reported as zero
 FARTHEST_LAG = 20.0  # in ranges: there the correlation is 2e-9, which stands for zero
-_LONGEST_STEP = 2.5
+LONGEST_STEP = 2.5
 FLAT = 1e-9  # curvature, in scaled coordinates, below which the data say nothing about a direction
 LEVEL = 1e-4  # slope below which a flat direction counts as a ridge of equally good points
 
@@ -245,10 +245,10 @@ def find_damped_step(chart: Chart, damping: float) -> float:
 @inner
 def longest_fraction(chart: Chart) -> float:
     """The part of the step that stays within the distance over which the model is trusted."""
-    longest = _LONGEST_STEP
+    longest = LONGEST_STEP
     for j in range(len(chart.step)):
         longest = max(longest, abs(chart.step[j]))
-    return _LONGEST_STEP / longest
+    return LONGEST_STEP / longest
 
 
 @inner

@@ -22,8 +22,6 @@ from mixedimg.lmm.kernel.one_factor import _slope, _terms
 from mixedimg.lmm.kernel.one_factor._subjects import Seating, Subjects, new_subjects, split_rows
 from mixedimg.lmm.kernel.one_factor._terms import Terms, new_terms, packed
 
-_SUBJECTS_PER_COLUMN = 10  # with fewer, least squares leaves too little of the subjects' effects to start from
-
 
 class OneFactor(NamedTuple):
     """The working memory of one thread."""
@@ -51,10 +49,8 @@ def refresh(e: OneFactor, voxel: Voxel, new_rows: bool) -> None:
 @inner
 def improve_start(e: OneFactor, voxel: Voxel, theta: Array) -> None:
     """Bring the first start closer, where there is a cheap way to."""
-    rows, w = e.rows, len(e.rows.within)
-    if len(rows.U) == 2 and len(theta) == 3 and e.n_subjects >= _SUBJECTS_PER_COLUMN * w:
-        share = 1.0 + 0.5 * (w - 1) / e.n_subjects  # about what REML adds to the variances
-        _slope.improve_start(rows.R[0], rows.T[0], rows.within[w - 1, w - 1], voxel.counts[0], share, theta)
+    if len(e.rows.U) == 2 and len(theta) == 3:
+        _slope.improve_start(e.rows.R[0], e.rows.T[0], e.rows.within, voxel.counts[0], e.n_subjects, theta)
 
 
 @inner

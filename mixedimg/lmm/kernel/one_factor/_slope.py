@@ -10,6 +10,7 @@ from mixedimg._types import Array
 from mixedimg.lmm.kernel._lanes import WIDTH, inverse_root, load, store, sum_of, zeros
 
 _SCORING_STEPS, _CLOSE = 6, 0.1  # a smaller gain in the criterion saves no further evaluation
+_SUBJECTS_PER_COLUMN = 10  # with fewer, least squares leaves too little of the subjects' effects to start from
 
 
 @inner
@@ -95,14 +96,15 @@ def _score(R: Array, T: Array, within: float, n: int, share: float, theta: Array
 
 
 @inner
-def improve_start(R: Array, T: Array, within: float, n: int, share: float, theta: Array) -> None:
+def improve_start(R: Array, T: Array, within: Array, n: int, n_subjects: int, theta: Array) -> None:
     """Move an unstructured ``theta`` toward the optimum for the least-squares residual.
 
-    A step costs a seventh of an evaluation, and three or four of them save two. ``share`` inflates the effects.
+    A step costs a seventh of an evaluation, and three or four of them save two.
     """
-    before = math.inf
-    for _ in range(_SCORING_STEPS):
-        p00, p01, p11, gain, a, b, c = _score(R, T, within, n, share, theta)
+    before, p = math.inf, len(within) - 1
+    share = 1.0 + 0.5 * p / n_subjects  # about what REML adds to the variances
+    for _ in range(_SCORING_STEPS if n_subjects >= _SUBJECTS_PER_COLUMN * (p + 1) else 0):
+        p00, p01, p11, gain, a, b, c = _score(R, T, within[p, p], n, share, theta)
         # A negative eigenvalue of Psi A is set to zero: about the nearest point in the metric of the information.
         k00, k01, k10, k11 = p00 * a + p01 * b, p00 * b + p01 * c, p01 * a + p11 * b, p01 * b + p11 * c
         spread = math.sqrt(max((k00 - k11) ** 2 + 4.0 * k01 * k10, 0.0))

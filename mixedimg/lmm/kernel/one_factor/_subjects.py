@@ -26,6 +26,12 @@ class Seating(NamedTuple):
     starts: Array  # (blocks + 1,) first position of each block
     subjects: Array  # (tiles, length) who is in each lane, or -1
 
+    def positions(self) -> Array:
+        """Those of each lane's rows, padding included: (lanes, most rows), with -1 after its block's last."""
+        block, lane = np.divmod(np.arange(self.subjects.size), WIDTH)
+        rows = (self.starts[block] + lane)[:, None] + np.arange(0, np.diff(self.starts).max(), WIDTH)
+        return np.where(rows < self.starts[block + 1, None], rows, -1)
+
 
 def seat(codes: Array, lanes: Array, tiles: int, length: int) -> Seating:
     """Lay out the rows of subjects that have the given ``lanes``, which count through all tiles."""
@@ -107,7 +113,7 @@ def _orthonormalise(U: Array, mask: Array, starts: Array, Q: Array, R: Array) ->
 
 
 @inner
-def _split(Z: Array, k: int, Q: Array, starts: Array, T: Array, remainder: Array) -> None:
+def split_column(Z: Array, k: int, Q: Array, starts: Array, T: Array, remainder: Array) -> None:
     """Project column ``k`` on each ``Q_i``."""
     q = len(Q)
     for a in range(q):
@@ -136,9 +142,9 @@ def split_rows(e: Subjects, voxel: Voxel, new_rows: bool) -> None:
         if new_rows:
             _orthonormalise(e.U, voxel.mask, starts, e.Q, e.R[tile])
         for k in range(m * new_rows):
-            _split(e.remainder, k, e.Q, starts, e.T[tile], e.remainder)
+            split_column(e.remainder, k, e.Q, starts, e.T[tile], e.remainder)
         for k in range(first, p + 1):
-            _split(voxel.Z, k, e.Q, starts, e.T[tile, m * q :], e.remainder[m:])
+            split_column(voxel.Z, k, e.Q, starts, e.T[tile, m * q :], e.remainder[m:])
     last = m + p
     if new_rows:
         gram(e.remainder, last, e.within)

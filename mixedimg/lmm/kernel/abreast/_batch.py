@@ -1,0 +1,140 @@
+"""The criterion and its derivatives at one point in each lane. See `_criterion` for the same at a single point.
+
+Entry ``(a, b)`` of a matrix with ``w`` columns is row ``a * w + b``, and only lower triangles are kept.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedimg._jit import inner
+from mixedimg._types import Array
+from mixedimg.lmm.kernel._lanes import WIDTH, aligned, inverse_root, load, store, zeros
+
+
+class Batch(NamedTuple):
+    """The last axis of each array runs over the lanes."""
+
+    theta: Array  # (s, lanes)
+    within: Array  # (w w, lanes)
+    S: Array  # (w w, (1 + s) lanes) S, and beside it each S_j, which `whiten` then whitens
+    log_det: Array  # (lanes,) of V
+    t_j: Array  # (s, lanes)
+    t_jk: Array  # (s s, lanes)
+    c_jk: Array  # (s s, lanes)
+    weights: Array  # (w,) what each whitened column counts for in the criterion
+    whitener: Array  # (w w, lanes)
+    Phi: Array  # (w w, lanes) the whitener's weighted cross-product, twice where it is not diagonal
+    scratch: Array  # (w w, lanes)
+    gradient: Array  # (s, lanes)
+    hessian: Array  # (s s, lanes)
+
+
+def new_batch(weights: Array, s: int) -> Batch:
+    """Allocate that of one thread."""
+    entries = len(weights) ** 2
+    return Batch(
+        theta=aligned(s, WIDTH),
+        within=aligned(entries, WIDTH),
+        S=aligned(entries, (1 + s) * WIDTH),
+        log_det=np.zeros(WIDTH),
+        t_j=aligned(s, WIDTH),
+        t_jk=aligned(s * s, WIDTH),
+        c_jk=aligned(s * s, WIDTH),
+        weights=weights,
+        whitener=aligned(entries, WIDTH),
+        Phi=aligned(entries, WIDTH),
+        scratch=aligned(entries, WIDTH),
+        gradient=aligned(s, WIDTH),
+        hessian=aligned(s * s, WIDTH),
+    )
+
+
+@inner
+def transform(batch: Batch, at: int, A: Array, lower: bool) -> None:
+    """Replace the matrix ``M`` that begins at a column of ``S`` by ``A M A'``. ``A`` may be ``lower`` triangular."""
+    S, product, w = batch.S, batch.scratch, len(batch.weights)
+    for a in range(w):
+        for b in range(a):
+            store(S, b * w + a, at, load(S, a * w + b, at))
+    for a in range(w):
+        end = a + 1 if lower else w
+        for b in range(end):
+            x = zeros()
+            for k in range(end):
+                x += load(A, a * w + k, 0) * load(S, b * w + k, at)
+            store(product, a * w + b, 0, x)
+    for a in range(w):
+        for b in range(a + 1):
+            x = zeros()
+            for k in range(b + 1 if lower else w):
+                x += load(product, a * w + k, 0) * load(A, b * w + k, 0)
+            store(S, a * w + b, at, x)
+
+
+@inner
+def whiten(batch: Batch) -> None:
+    """Fill the whitener, and whiten each ``S_j``. Where ``S`` is singular, the whitener has a zero on its diagonal."""
+    S, L, whitener, w = batch.S, batch.scratch, batch.whitener, len(batch.weights)
+    for a in range(w):
+        for b in range(a + 1):
+            x = load(S, a * w + b, 0)
+            for k in range(b):
+                x -= load(L, a * w + k, 0) * load(L, b * w + k, 0)
+            if b < a:
+                store(L, a * w + b, 0, x * load(whitener, b * w + b, 0))
+            else:
+                store(whitener, a * w + a, 0, inverse_root(x, zeros()))
+        for b in range(a):
+            x = zeros()
+            for k in range(b, a):
+                x -= load(L, a * w + k, 0) * load(whitener, k * w + b, 0)
+            store(whitener, a * w + b, 0, x * load(whitener, a * w + a, 0))
+    for at in range(WIDTH, S.shape[1], WIDTH):
+        transform(batch, at, whitener, True)
+
+
+@inner
+def weigh(batch: Batch) -> None:
+    """Fill ``Phi``, after `whiten`."""
+    whitener, w = batch.whitener, len(batch.weights)
+    for a in range(w):
+        for b in range(a + 1):
+            x = zeros()
+            for k in range(a, w):
+                x += batch.weights[k] * load(whitener, k * w + a, 0) * load(whitener, k * w + b, 0)
+            store(batch.Phi, a * w + b, 0, x * (1.0 if a == b else 2.0))
+
+
+@inner
+def differentiate(batch: Batch) -> None:
+    """Fill the gradient and the Hessian, once all sums are there."""
+    S, weights, w, s = batch.S, batch.weights, len(batch.weights), len(batch.theta)
+    for j in range(s):
+        at, total = (1 + j) * WIDTH, load(batch.t_j, j, 0)
+        for a in range(w):
+            total -= weights[a] * load(S, a * w + a, at)
+        store(batch.gradient, j, 0, total)
+        for k in range(j + 1):
+            other, total = (1 + k) * WIDTH, 2.0 * load(batch.c_jk, j * s + k, 0) - load(batch.t_jk, j * s + k, 0)
+            for a in range(w):
+                row = 0.5 * load(S, a * w + a, at) * load(S, a * w + a, other)
+                for b in range(a):
+                    row += load(S, a * w + b, at) * load(S, a * w + b, other)
+                total -= 2.0 * weights[a] * row
+            store(batch.hessian, j * s + k, 0, total)
+
+
+@inner
+def criterion(batch: Batch, lane: int) -> float:
+    """That of one lane, after `whiten`; infinite where it breaks down."""
+    whitener, w = batch.whitener, len(batch.weights)
+    df, product, scale = batch.weights[w - 1], 1.0, whitener[w * w - 1, lane] ** 2
+    for a in range(w - 1):
+        product *= whitener[a * w + a, lane]
+    if not (product > 0.0 and scale > 0.0):
+        return math.inf
+    value: float = batch.log_det[lane] + df * (1.0 - math.log(scale * df / (2.0 * math.pi)))
+    value -= 2.0 * batch.weights[0] * math.log(product)
+    return value if math.isfinite(value) else math.inf

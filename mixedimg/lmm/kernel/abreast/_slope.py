@@ -1,0 +1,254 @@
+"""Two correlated random columns: an intercept and a slope, usually.
+
+With ``M_i = (I + R_i Psi R_i')^-1``, ``S`` is ``within + sum_i T_i'M_i T_i``, and ``S_j`` the same with minus the
+derivative of ``M_i``. So each entry is a sum of *pieces*, which depend on the design alone, times *factors* that differ
+between lanes. Between two shared columns the factors are the three entries of ``M_i``. Between a voxel's own column
+and a shared one they are the two entries of ``M_i T_i``. Pieces that are zero, as most are for a column that is
+constant within subjects, are left out.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mixedimg._jit import inner
+from mixedimg._types import Array
+from mixedimg.lmm.kernel._lanes import WIDTH, Lanes, aligned, load, store, zeros
+from mixedimg.lmm.kernel._small import clear
+from mixedimg.lmm.kernel.abreast._batch import Batch
+from mixedimg.lmm.kernel.abreast._columns import Columns, Shared
+from mixedimg.lmm.kernel.one_factor import _slope
+
+_TILE = 16  # subjects whose factors stay in the first cache
+_FOUR = 4 * WIDTH  # a subject's factor of one kind: for S, and for each S_j
+_OWN = 3  # the first kind of factor of the voxel's own columns
+
+
+class Slope(NamedTuple):
+    """The working memory of one thread. The subjects are padded to a multiple of four."""
+
+    R: Array  # (4, m)
+    pieces: Array  # (pieces, m) sorted by their kind of factor
+    entries: Array  # (pieces,) of S
+    kinds: Array  # (kinds + 1,) the first piece of each
+    own: Array  # (own columns, m 2 lanes) their T
+    factors: Array  # (kinds, tile 4 lanes)
+    G: Array  # (m, 4 lanes) R'M
+    A: Array  # (m, 3 lanes) R'M R
+    H: Array  # (tile, 3 lanes) G T Phi T'G'
+    product: Array  # (1, lanes) of the determinants that are not yet in log|V|
+
+
+def new_slope(shared: Shared, w: int) -> Slope:
+    """Allocate the engine of one thread."""
+    m, c = -(-shared.n_subjects // 4) * 4, len(shared.remainder)
+    level, tilt = shared.T[0::2, :m], shared.T[1::2, :m]
+    a, b = np.tril_indices(c)
+    mixed = level[a] * tilt[b] + tilt[a] * level[b]
+    every = [(kind, a * w + b) for kind in (level[a] * level[b], mixed, tilt[a] * tilt[b])]
+    every += [(kind, own * w + np.arange(c)) for own in range(c, w) for kind in (level, tilt)]
+    pieces = [kind[kind.any(axis=1)] for kind, _ in every]
+    entries = [places[kind.any(axis=1)] for kind, places in every]
+    return Slope(
+        shared.R,
+        pieces=np.ascontiguousarray(np.concatenate(pieces)),
+        entries=np.concatenate(entries),
+        kinds=np.cumsum([0, *map(len, entries)]),
+        own=aligned(w - c, m * 2 * WIDTH),
+        factors=aligned(len(pieces), _TILE * _FOUR),
+        G=aligned(m, 4 * WIDTH),
+        A=aligned(m, 3 * WIDTH),
+        H=aligned(_TILE, 3 * WIDTH),
+        product=aligned(1, WIDTH),
+    )
+
+
+@inner
+def take(e: Slope, columns: Columns, lane: int) -> None:
+    """Put a voxel in a lane."""
+    T = columns.T[len(columns.shared.T) :]
+    for k in range(len(e.own)):
+        own, level, tilt = e.own[k, lane:], T[2 * k], T[2 * k + 1]
+        for i in range(len(e.G)):
+            own[2 * WIDTH * i], own[2 * WIDTH * i + WIDTH] = level[i], tilt[i]
+
+
+@inner
+def improve_start(e: Slope, columns: Columns, theta: Array) -> None:
+    """Bring the first start closer, as the one-factor engine does."""
+    _slope.improve_start(e.R, columns.T, columns.within, columns.shared.n_rows, columns.shared.n_subjects, theta)
+
+
+@inner
+def _store_four(out: Array, row: int, at: int, first: Lanes, second: Lanes, third: Lanes, fourth: Lanes) -> None:
+    store(out, row, at, first)
+    store(out, row, at + WIDTH, second)
+    store(out, row, at + 2 * WIDTH, third)
+    store(out, row, at + 3 * WIDTH, fourth)
+
+
+@inner
+def _load_four(A: Array, row: int, at: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    return load(A, row, at), load(A, row, at + WIDTH), load(A, row, at + 2 * WIDTH), load(A, row, at + 3 * WIDTH)
+
+
+@inner
+def _shared_factors(e: Slope, theta: Array, first: int, count: int) -> None:
+    """Fill those of a tile, its ``G`` and its ``A``."""
+    R, factors, G, A, product = e.R, e.factors, e.G, e.A, load(e.product, 0, 0)
+    for i in range(count):  # a pass of its own, so that one subject's division need not wait for another's
+        a, b, c = R[0, first + i], R[1, first + i], R[3, first + i]
+        p00, p01, p11 = load(theta, 0, 0), load(theta, 1, 0), load(theta, 2, 0)
+        mixed = a * p01 + b * p11
+        v00, v01, v11 = 1.0 + a * (a * p00 + b * p01) + b * mixed, c * mixed, 1.0 + c * c * p11
+        determinant = v00 * v11 - v01 * v01
+        product *= determinant
+        scale = 1.0 / determinant
+        store(factors, 0, i * _FOUR, v11 * scale)
+        store(factors, 1, i * _FOUR, 0.0 - v01 * scale)
+        store(factors, 2, i * _FOUR, v00 * scale)
+    store(e.product, 0, 0, product)
+    for i in range(count):
+        a, b, c, at = R[0, first + i], R[1, first + i], R[3, first + i], i * _FOUR
+        m00, m01, m11 = load(factors, 0, at), load(factors, 1, at), load(factors, 2, at)
+        g00, g01, g10, g11 = a * m00, a * m01, b * m00 + c * m01, b * m01 + c * m11
+        _store_four(G, first + i, 0, g00, g01, g10, g11)
+        store(A, first + i, 0, a * g00)
+        store(A, first + i, WIDTH, a * g10)
+        store(A, first + i, 2 * WIDTH, b * g10 + c * g11)
+        for kind, x, xy, y in (
+            (0, g00 * g00, 2.0 * g00 * g10, g10 * g10),
+            (1, g00 * g01, g00 * g11 + g01 * g10, g10 * g11),
+            (2, g01 * g01, 2.0 * g01 * g11, g11 * g11),
+        ):
+            store(factors, kind, at + WIDTH, x)
+            store(factors, kind, at + 2 * WIDTH, xy)
+            store(factors, kind, at + 3 * WIDTH, y)
+
+
+@inner
+def _own_factors(e: Slope, k: int, first: int, count: int) -> None:
+    """Fill those of one of the voxel's own columns."""
+    factors, own, G = e.factors, e.own, e.G
+    for i in range(count):
+        level, tilt, at = load(own, k, 2 * WIDTH * (first + i)), load(own, k, (2 * (first + i) + 1) * WIDTH), i * _FOUR
+        g00, g01, g10, g11 = _load_four(G, first + i, 0)
+        u, v = g00 * level + g01 * tilt, g10 * level + g11 * tilt
+        x = load(factors, 0, at) * level + load(factors, 1, at) * tilt
+        _store_four(factors, _OWN + 2 * k, at, x, g00 * u, g00 * v + g10 * u, g10 * v)
+        x = load(factors, 1, at) * level + load(factors, 2, at) * tilt
+        _store_four(factors, _OWN + 2 * k + 1, at, x, g01 * u, g01 * v + g11 * u, g11 * v)
+
+
+@inner
+def _add_own(e: Slope, k: int, other: int, first: int, count: int, S: Array, entry: int) -> None:
+    """Add a tile's part of the entry between two of the voxel's own columns."""
+    factors, own = e.factors, e.own
+    s0, s1, s2, s3 = _load_four(S, entry, 0)
+    for part in range(2):
+        for i in range(count):
+            x = load(own, other, (2 * (first + i) + part) * WIDTH)
+            f0, f1, f2, f3 = _load_four(factors, _OWN + 2 * k + part, i * _FOUR)
+            s0, s1, s2, s3 = s0 + x * f0, s1 + x * f1, s2 + x * f2, s3 + x * f3
+    _store_four(S, entry, 0, s0, s1, s2, s3)
+
+
+@inner
+def _add_pieces(e: Slope, kind: int, first: int, count: int, S: Array) -> None:
+    """Add a tile's part of the entries that take one kind of factor."""
+    factors = e.factors
+    for piece in range(e.kinds[kind], e.kinds[kind + 1]):
+        values, entry = e.pieces[piece, first:], e.entries[piece]
+        s0, s1, s2, s3 = _load_four(S, entry, 0)
+        for i in range(count):
+            x = values[i]
+            f0, f1, f2, f3 = _load_four(factors, kind, i * _FOUR)
+            s0, s1, s2, s3 = s0 + x * f0, s1 + x * f1, s2 + x * f2, s3 + x * f3
+        _store_four(S, entry, 0, s0, s1, s2, s3)
+
+
+@inner
+def _add_traces(A: Array, H: Array, out: Array) -> None:
+    """Add the sum of ``tr(E_j A E_k H)`` over subjects, where ``E_j`` is the derivative of ``Psi``."""
+    s00, s10, s11, s20, s21, s22 = zeros(), zeros(), zeros(), zeros(), zeros(), zeros()
+    for i in range(len(A)):
+        a, b, h0, h1 = load(A, i, 0), load(A, i, WIDTH), load(H, i, 0), load(H, i, WIDTH)
+        s00, s10, s20 = s00 + a * h0, s10 + (a * h1 + b * h0), s20 + b * h1
+    for i in range(len(A)):
+        c, h2 = load(A, i, 2 * WIDTH), load(H, i, 2 * WIDTH)
+        s11 += load(A, i, 0) * h2 + c * load(H, i, 0)
+        s21 += load(A, i, WIDTH) * h2 + c * load(H, i, WIDTH)
+        s22 += c * h2
+    for entry, total in ((0, s00), (3, s10), (4, s11 + 2.0 * s20), (6, s20), (7, s21), (8, s22)):
+        store(out, entry, 0, load(out, entry, 0) + total)
+
+
+@inner
+def cross(e: Slope, batch: Batch) -> None:
+    """Fill ``S``, ``S_j``, ``log|V|`` and the traces."""
+    S, A, w, m = batch.S, e.A, len(batch.weights), len(e.G)
+    for entry in range(w * w):
+        _store_four(S, entry, 0, load(batch.within, entry, 0), zeros(), zeros(), zeros())
+    for lane in range(WIDTH):
+        batch.log_det[lane], e.product[0, lane] = 0.0, 1.0
+    clear(batch.t_jk)
+    t0, t1, t2, c = zeros(), zeros(), zeros(), w - len(e.own)
+    for first in range(0, m, _TILE):
+        count = min(_TILE, m - first)
+        _shared_factors(e, batch.theta, first, count)
+        for k in range(len(e.own)):
+            _own_factors(e, k, first, count)
+            for other in range(k + 1):
+                _add_own(e, k, other, first, count, S, (c + k) * w + c + other)
+        for kind in range(len(e.factors)):
+            _add_pieces(e, kind, first, count, S)
+        _add_traces(A[first : first + count], A[first : first + count], batch.t_jk)
+        for i in range(first, first + count):
+            t0, t1, t2 = t0 + load(A, i, 0), t1 + load(A, i, WIDTH), t2 + load(A, i, 2 * WIDTH)
+        for lane in range(WIDTH):
+            if e.product[0, lane] > 1e80 or first + count == m:
+                batch.log_det[lane], e.product[0, lane] = batch.log_det[lane] + math.log(e.product[0, lane]), 1.0
+    for j, total in ((0, t0), (1, 2.0 * t1), (2, t2)):
+        store(batch.t_j, j, 0, total)
+
+
+@inner
+def _weigh_pieces(e: Slope, Phi: Array, kind: int, first: int, count: int) -> None:
+    """Overwrite a tile's factors of one kind with each subject's sum of ``Phi`` times its pieces."""
+    pieces, entries, low, high = e.pieces, e.entries, e.kinds[kind], e.kinds[kind + 1]
+    for i in range(0, count, 4):
+        s0, s1, s2, s3 = zeros(), zeros(), zeros(), zeros()
+        for piece in range(low, high):
+            x, values = load(Phi, entries[piece], 0), pieces[piece, first + i :]
+            s0, s1, s2, s3 = s0 + values[0] * x, s1 + values[1] * x, s2 + values[2] * x, s3 + values[3] * x
+        _store_four(e.factors, kind, i * WIDTH, s0, s1, s2, s3)
+
+
+@inner
+def second_traces(e: Slope, batch: Batch) -> None:
+    """Fill ``c_jk``, once there is ``Phi``."""
+    sums, own, G, H, Phi, w, m = e.factors, e.own, e.G, e.H, batch.Phi, len(batch.weights), len(e.G)
+    c = w - len(own)
+    clear(batch.c_jk)
+    for first in range(0, m, _TILE):
+        count = min(_TILE, m - first)
+        for kind in range(len(sums)):
+            _weigh_pieces(e, Phi, kind, first, count)
+        for i in range(count):
+            at, place = i * WIDTH, 2 * WIDTH * (first + i)
+            x00, x01, x11 = load(sums, 0, at), load(sums, 1, at), load(sums, 2, at)  # T Phi T', with x01 doubled
+            for k in range(len(own)):
+                u, v = load(sums, _OWN + 2 * k, at), load(sums, _OWN + 2 * k + 1, at)
+                for other in range(k + 1):
+                    x = load(Phi, (c + k) * w + c + other, 0)
+                    u, v = u + x * load(own, other, place), v + x * load(own, other, place + WIDTH)
+                level, tilt = load(own, k, place), load(own, k, place + WIDTH)
+                x00, x01, x11 = x00 + u * level, x01 + u * tilt + v * level, x11 + v * tilt
+            x01 = 0.5 * x01
+            g00, g01, g10, g11 = _load_four(G, first + i, 0)
+            u, v = g00 * x00 + g01 * x01, g00 * x01 + g01 * x11
+            store(H, i, 0, u * g00 + v * g01)
+            store(H, i, WIDTH, u * g10 + v * g11)
+            store(H, i, 2 * WIDTH, (g10 * x00 + g11 * x01) * g10 + (g10 * x01 + g11 * x11) * g11)
+        _add_traces(e.A[first : first + count], H, batch.c_jk)
