@@ -28,14 +28,13 @@ def orthonormalise(X: Array) -> tuple[Array, Array, Array]:
     kept = np.zeros(Qt.shape[:-1], bool)
     for j in range(p):
         column, earlier = Qt[..., j, :], Qt[..., :j, :]
-        length = np.linalg.norm(column, axis=-1)
-        for _ in range(2):  # the second pass removes what rounding left of the first
+        for _ in range(2 if j else 0):  # the second pass removes what rounding left of the first
             overlap = (earlier @ column[..., None])[..., 0]
             column -= (overlap[..., None, :] @ earlier)[..., 0, :]
             R[..., :j, j] += overlap
-        left = np.linalg.norm(column, axis=-1)
-        centred = np.hypot(left, np.linalg.norm(R[..., 1:j, j], axis=-1))
-        kept[..., j] = left > np.maximum(1e-7 * centred, 1e-13 * length)
+        squares = np.vecdot(column, column)
+        left, centred = np.sqrt(squares), np.sqrt(squares + np.vecdot(R[..., 1:j, j], R[..., 1:j, j]))
+        kept[..., j] = left > np.maximum(1e-7 * centred, 1e-13 * np.hypot(centred, R[..., 0, j]))
         R[..., j, j] = np.where(kept[..., j], left, 1.0)
         column *= (kept[..., j] / R[..., j, j])[..., None]
     return Qt, R, kept

@@ -194,19 +194,41 @@ class Design:
         """A scope in which the image columns hold some voxels' values, given as (voxels, rows in use)."""
         images = {}
         for name, values in covariates.items():
-            images[name] = np.full((len(values), len(self.table)), np.nan)
-            images[name][:, self.rows] = values
+            if len(self.rows) == len(self.table):
+                images[name] = np.asarray(values, float)
+            else:
+                images[name] = np.full((len(values), len(self.table)), np.nan)
+                images[name][:, self.rows] = values
         return Scope(self.table, self.functions, images=images)
 
-    def voxel_matrices(self, covariates: Mapping[str, Array]) -> Array:
-        """``X`` at each of some voxels: (voxels, rows, p)."""
+    def _columns_at(self, covariates: Mapping[str, Array]) -> list[Array]:
+        """Those of ``X``: (rows,), or (voxels, rows) if they come from images."""
         encoder = self.encoder.on(self.table, self.encoder.image_values(self.image_scope(covariates)))
-        full = encoder.matrix(encoder.formula.fixed, self.rows)
-        return full.values[..., [full.names.index(name) for name in self.fixed.names]]
+        columns, names, _ = encoder.columns(encoder.formula.fixed, self.rows)
+        return [columns[names.index(name)] for name in self.fixed.names]
+
+    @cached_property
+    def from_images(self) -> Array:
+        """Which columns of ``X`` differ between voxels."""
+        blank = dict.fromkeys(self.image_columns, np.full((1, len(self.rows)), np.nan))
+        return np.array([column.ndim > 1 for column in self._columns_at(blank)])
+
+    def voxel_columns(self, covariates: Mapping[str, Array]) -> Array:
+        """Those columns at each of some voxels: (voxels, columns, rows)."""
+        return np.stack([column for column in self._columns_at(covariates) if column.ndim > 1], axis=1)
+
+    def voxel_matrices(self, covariates: Mapping[str, Array]) -> Array:
+        """``X`` at each of some voxels, or for all: (voxels or 1, rows, p). A row that is not finite is zero."""
+        if not covariates:
+            return self.fixed.X[None]
+        columns = self.voxel_columns(covariates)
+        X = np.repeat(self.fixed.X[None], len(columns), axis=0)
+        X[..., self.from_images] = np.swapaxes(columns, 1, 2)
+        X[~np.isfinite(columns).all(axis=1)] = 0.0
+        return X
 
     def at_voxel(self, covariates: Mapping[str, Array]) -> Design:
         """The ordinary design of one voxel, whose covariates have shape (1, rows in use)."""
-        X = self.voxel_matrices(covariates)[0]
         columns = {name: values[0] for name, values in self.image_scope(covariates).images.items()}
-        fixed = replace(self.fixed, X=np.where(np.isfinite(X).all(axis=1, keepdims=True), X, 0.0))
+        fixed = replace(self.fixed, X=self.voxel_matrices(covariates)[0])
         return replace(self, table=self.table.assign(**columns), fixed=fixed, image_columns=())

@@ -165,6 +165,14 @@ class Encoder:
 
     def matrix(self, terms: Terms, rows: Array, *, every_level: bool = False) -> ModelMatrix:
         """R's ``model.matrix``, or with ``every_level`` a column for each cell of each term."""
+        columns, names, sources = self.columns(terms, rows, every_level=every_level)
+        stacked = np.stack(np.broadcast_arrays(*columns), axis=-1) if columns else np.zeros((len(rows), 0))
+        return ModelMatrix(values=stacked, names=tuple(names), terms=tuple(sources))
+
+    def columns(
+        self, terms: Terms, rows: Array, *, every_level: bool = False
+    ) -> tuple[list[Array], list[str], list[str]]:
+        """Those of the `matrix`, their names and their terms. Only one that comes from an image has a voxel axis."""
         columns: list[Array] = [np.ones(len(rows))] * terms.intercept
         names = [INTERCEPT] * terms.intercept
         sources = [INTERCEPT] * terms.intercept
@@ -181,12 +189,11 @@ class Encoder:
                 names.append(":".join(name for name, _ in reversed(combination)))
                 columns.append(math.prod((column for _, column in combination), start=np.ones(len(rows))))
             sources += self.codings[term[0]].smooths or [":".join(term)] * (len(names) - len(sources))
-        stacked = np.stack(np.broadcast_arrays(*columns), axis=-1) if columns else np.zeros((len(rows), 0))
-        return ModelMatrix(values=stacked, names=tuple(names), terms=tuple(sources))
+        return columns, names, sources
 
     def _value(self, name: str, rows: Array) -> Value:
         if name in self.given:
-            return self.given[name][..., rows]
+            return self.given[name].take(rows, axis=-1)
         value = take(self.scope.variable(self.formula.variables[name]), rows)
         levels = self.codings[name].levels
         if not levels:
