@@ -38,16 +38,16 @@ def test_only_what_is_lost_or_damaged_is_done_again(fit, same, tmp_path, counts)
     fit(work_dir=tmp_path, n_jobs=1, memory="1GB")
     assert counts() == (0, 0)
     (chunks,), group = (tmp_path / "chunks").iterdir(), next(tmp_path.glob("scans/*/*.npy"))
-    (chunks / "1024.npz").unlink()
+    (chunks / "2048.npz").unlink()
     fit(work_dir=tmp_path)
-    assert counts() == (0, 1024)
+    assert counts() == (0, 2048)
     content, width = bytearray((chunks / "0.npz").read_bytes()), np.load(group).shape[1]
     content[len(content) // 2] ^= 1
     (chunks / "0.npz").write_bytes(content)
-    (chunks / "5120.npz").write_bytes((chunks / "5120.npz").read_bytes()[:999])
+    (chunks / "4096.npz").write_bytes((chunks / "4096.npz").read_bytes()[:999])
     group.write_bytes(group.read_bytes()[:-1])
     maps = fit(work_dir=tmp_path)
-    assert counts() == (width, 1024 + 880)
+    assert counts() == (width, 2048 + 1904)
     same(maps)
     shutil.rmtree(tmp_path / "scans")
     with pytest.raises(mi.FileError, match="work folder must stay"):
@@ -115,7 +115,7 @@ def test_kills_and_ctrl_c_at_every_stage_change_nothing(folder, tmp_path, undist
     rng = np.random.default_rng(0)
     stages = [
         ("mixedimg-work/scans/*/*.json", signal.SIGKILL), ("mixedimg-work/chunks/*/0.npz", signal.SIGINT),
-        ("mixedimg-work/chunks/*/3072.npz", signal.SIGKILL), ("mixedimg-work/chunks/*/64.npz", signal.SIGKILL),
+        ("mixedimg-work/chunks/*/2048.npz", signal.SIGKILL), ("mixedimg-work/chunks/*/64.npz", signal.SIGKILL),
         ("maps/*.nii.gz", signal.SIGKILL),
     ]  # fmt: skip
     for sign, stop in stages:

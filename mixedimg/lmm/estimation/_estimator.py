@@ -5,11 +5,11 @@ There is one estimator: a single response is a batch of one, and least squares h
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,7 +17,9 @@ from mixedimg._errors import MixedimgError, choice, flag, is_real, require_count
 from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array
 from mixedimg.formula._design import Design
+from mixedimg.lmm.estimation._abreast import SharedColumns, suits
 from mixedimg.lmm.estimation._arrangement import Factors, arrange
+from mixedimg.lmm.estimation._basis import OrthonormalBasis, PartlyShared, with_penalised
 from mixedimg.lmm.estimation._covariance import Covariance
 from mixedimg.lmm.estimation._pooling import PooledColumns, PooledDesign, pooled_design
 from mixedimg.lmm.estimation._smoothing import has_rival_optimum, joint_moments, padded
@@ -32,6 +34,7 @@ from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.kernel._sums import Sums, new_sums
 from mixedimg.lmm.kernel._voxel import Voxel, new_voxel
 
+Arrays = TypeVar("Arrays", Estimates, Moments)
 _DEFAULTS = {"em-newton": (1e-10, 200), "em": (1e-6, 20_000)}  # tolerance and iterations
 _AS_GOOD_AS_ZERO = 1e-7  # a smooth's variance, at which its wiggles still show their information
 
@@ -68,17 +71,6 @@ class Settings:
         return cls(reml=flag("reml", reml), method=method, tol=float(tol), max_iter=int(max_iter))
 
 
-class OrthonormalBasis(NamedTuple):
-    """The weighted ``X`` as ``Q R``, for all voxels (first axis of length 1) or for each.
-
-    Penalised columns are not in ``Qt``, and ``R`` leaves them as they are.
-    """
-
-    Qt: Array  # (voxels, p, n) in the kernel's row order
-    R: Array  # (voxels, p, p)
-    inverse: Array  # of R
-
-
 class Estimator:
     """A design, arranged for the kernel. Its methods keep no state, so threads may share it."""
 
@@ -113,21 +105,40 @@ class Estimator:
     def basis(self, X: Array) -> OrthonormalBasis:
         """Orthonormalise a stack of (rows, p) matrices."""
         Qt, R, _ = orthonormalise(X[:, self._order, : self._free] * self._root_weight[:, None])
-        if self._wiggles:
-            R = np.pad(R, [(0, 0), (0, self._wiggles), (0, self._wiggles)]) + np.diag(np.arange(self.p) >= self._free)
-        return OrthonormalBasis(Qt=Qt, R=R, inverse=np.linalg.inv(R))
+        return OrthonormalBasis.of(Qt, with_penalised(R, self.p))
+
+    @cached_property
+    def _partly_shared(self) -> PartlyShared:
+        X = self.design.fixed.X[self._order, : self._free] * self._root_weight[:, None]
+        return PartlyShared(X, self.design.from_images[: self._free], self.p)
+
+    def image_basis(self, covariates: Mapping[str, Array]) -> tuple[OrthonormalBasis, Array]:
+        """That of some voxels with (voxels, rows) image covariates, and the rows on which their ``X`` is finite."""
+        columns = self.design.voxel_columns(covariates)
+        finite = np.asarray(np.isfinite(columns).all(axis=1))
+        if not finite.all():  # any value would do for a row that is left out, but a typical one costs no precision
+            total = np.sum(columns, axis=2, where=finite[:, None], keepdims=True)
+            columns = np.where(finite[:, None], columns, total / np.maximum(finite.sum(axis=1), 1)[:, None, None])
+        columns = columns.take(self._order, axis=2)
+        columns *= self._root_weight
+        return self._partly_shared.basis(columns), finite
 
     def with_basis(self, basis: OrthonormalBasis) -> Estimator:
         """The same with another `common_basis`, so that what depends on it alone is worked out only once."""
         other = copy(self)
         other.common_basis = basis
-        vars(other).pop("_common_columns", None)
+        for name in ("_common_columns", "_shared_columns"):
+            vars(other).pop(name, None)
         return other
 
     def _workspace(self) -> tuple[Engine, Voxel, Sums]:
         offset, widest = self.design.offset[self._order], self._factors.widest
         voxel = new_voxel(self._order, self._root_weight, offset, self._codes, widest, self._free)
         return self._arrangement.new_engine(), voxel, self._new_sums()
+
+    @cached_property
+    def _starts(self) -> Array:
+        return _plain(self.covariance.starts())
 
     def _new_sums(self) -> Sums:
         return new_sums(self._free + 1, self.covariance.size)
@@ -142,7 +153,7 @@ class Estimator:
         return self._pool(self.common_basis)
 
     def _pool(self, basis: OrthonormalBasis) -> PooledColumns | None:
-        if self._pooled is None or len(basis.Qt) > 1:
+        if self._pooled is None or len(basis.own) > 1:
             return None
         places = np.flatnonzero(self._real)[np.argsort(self._order[self._real])]
         return PooledColumns(self._pooled, basis.Qt[0].take(places, axis=1))
@@ -151,6 +162,25 @@ class Estimator:
         """An engine and its voxel for a fit or a test, which need no single row, and their pooled columns if any."""
         pooled = self._common_columns if basis is self.common_basis else self._pool(basis)
         return (*pooled.workspace(), pooled) if pooled else (*self._workspace()[:2], None)
+
+    @property
+    def _shared(self) -> Array:
+        return self._partly_shared.shared if self.design.image_columns else self.common_basis.shared
+
+    @property
+    def goes_abreast(self) -> bool:
+        """Whether ordinary voxels are fitted several at once."""
+        return self._arrangement.seating is not None and suits(self._factors, self._shared)
+
+    @cached_property
+    def _shared_columns(self) -> SharedColumns | None:
+        seating = self._arrangement.seating
+        return SharedColumns(self._factors, seating, self._shared) if seating and self.goes_abreast else None
+
+    def _abreast(self, basis: OrthonormalBasis) -> SharedColumns | None:
+        """What takes several ordinary voxels at once, if anything does."""
+        is_own = basis.turn is not None if self.design.image_columns else basis is self.common_basis
+        return self._shared_columns if is_own else None
 
     def _constant(self, basis: OrthonormalBasis, present: Array, kept: Array, reml: bool) -> Array:
         """What the weights and the change of basis add to the kernel's criterion."""
@@ -164,23 +194,21 @@ class Estimator:
         """Fit (voxels, rows) responses."""
         if starts is None and self._wiggles and self.covariance.is_simple and settings.reml:
             return self._fit_from_one_start(basis, Y, present, settings)
-        covariance, present = self.covariance, _plain(present)
-        count = len(Y)
-        s = self.covariance.size
-        engine, voxel, pooled = self._fastest(basis)
-        pairs, terms, levels = covariance.kernel_terms()
-        chart = new_chart(pairs, terms, covariance.range_bounds(), s)
-        search = new_search(
-            settings.reml,
-            settings.method != "em",
-            settings.tol,
-            settings.max_iter,
-            levels,
-            covariance.starts() if starts is None else starts,
-            covariance.scaled_starts(),
-            previews=(pooled or self._arrangement).previews,
+        starts, present = self._starts if starts is None else starts, _plain(present)
+        if settings.method != "em" and (abreast := self._abreast(basis)):
+            out, search = self._new_estimates(len(Y)), (settings.tol, settings.max_iter, starts)
+            if (left := ~abreast.fit(basis, _plain(Y), present, settings.reml, search, out)).any():
+                _put(out, left, self._fit_in_turn(basis.subset(left), Y[left], present[left], settings, starts))
+        else:
+            out = self._fit_in_turn(basis, Y, present, settings, starts)
+        return out._replace(
+            beta=(basis.inverse @ out.beta[..., None])[..., 0],
+            criterion=out.criterion + self._constant(basis, present, out.kept, settings.reml),
         )
-        out = Estimates(
+
+    def _new_estimates(self, count: int) -> Estimates:
+        s = self.covariance.size
+        return Estimates(
             beta=np.full((count, self._free), np.nan),
             theta=np.full((count, s), np.nan),
             sigma=np.full(count, np.nan),
@@ -192,21 +220,36 @@ class Estimator:
             kept=np.zeros((count, self._free), bool),
             evaluations=np.zeros(count, np.int32),
         )
-        responses = pooled.responses(voxel, Y, present) if pooled else _plain(Y)
-        sums, derivatives = self._new_sums(), new_derivatives(s)
-        _entry.fit_voxels(engine, voxel, sums, derivatives, chart, search, basis.Qt, responses, present, out)
-        if self._wiggles:
-            out = self._with_smooths(
-                out, self._all_coefficients((engine, voxel, sums), basis, responses, present, out.theta, out.beta)
-            )
-        return out._replace(
-            beta=(basis.inverse @ out.beta[..., None])[..., 0],
-            criterion=out.criterion + self._constant(basis, present, out.kept, settings.reml),
+
+    def _fit_in_turn(
+        self, basis: OrthonormalBasis, Y: Array, present: Array, settings: Settings, starts: Array
+    ) -> Estimates:
+        """One voxel after another, in the orthonormal basis."""
+        covariance, out = self.covariance, self._new_estimates(len(Y))
+        engine, voxel, pooled = self._fastest(basis)
+        pairs, terms, levels = covariance.kernel_terms()
+        chart = new_chart(pairs, terms, covariance.range_bounds(), covariance.size)
+        search = new_search(
+            settings.reml,
+            settings.method != "em",
+            settings.tol,
+            settings.max_iter,
+            levels,
+            starts,
+            covariance.scaled_starts(),
+            previews=(pooled or self._arrangement).previews,
         )
+        responses = pooled.responses(voxel, Y, present) if pooled else _plain(Y)
+        sums, derivatives = self._new_sums(), new_derivatives(covariance.size)
+        _entry.fit_voxels(engine, voxel, sums, derivatives, chart, search, basis.Qt, responses, present, out)
+        if not self._wiggles:
+            return out
+        beta = self._all_coefficients((engine, voxel, sums), basis, responses, present, out.theta, out.beta)
+        return self._with_smooths(out, beta)
 
     def _fit_from_one_start(self, basis: OrthonormalBasis, Y: Array, present: Array, settings: Settings) -> Estimates:
         """And from all of them only where a smooth may have a better optimum, which saves half of the time."""
-        covariance, starts = self.covariance, self.covariance.starts()
+        covariance, starts = self.covariance, self._starts
         found = self.fit(basis, Y, present, settings, starts[:1])
         theta = np.nan_to_num(found.theta, nan=1.0)
         theta[:, covariance.smoothing] = np.maximum(theta[:, covariance.smoothing], _AS_GOOD_AS_ZERO)
@@ -222,11 +265,7 @@ class Estimator:
             errors = transposed(whitener[..., own]) @ whitener[..., own]
             doubtful |= has_rival_optimum(errors, beta[:, own] / found.sigma[:, None], variance)
         if doubtful.any():
-            some = basis if len(basis.Qt) == 1 else OrthonormalBasis(*(part[doubtful] for part in basis))
-            for whole, part in zip(
-                found, self.fit(some, Y[doubtful], present[doubtful], settings, starts), strict=True
-            ):
-                whole[doubtful] = part
+            _put(found, doubtful, self.fit(basis.subset(doubtful), Y[doubtful], present[doubtful], settings, starts))
         return found
 
     def _all_coefficients(
@@ -267,13 +306,24 @@ class Estimator:
         """
         if self._wiggles and not second_order:
             return self._smooth_moments(basis, present, theta)
-        count = len(present)
-        p = self._free
-        s = self.covariance.size
-        shapes = [(count, *shape) for shape in ((p, p), (s, p, p), (p, p), (s,), (s, s))]
-        out = Moments(*map(np.zeros, [*shapes, (count * second_order, s, s, p, p)]))
-        _entry.voxel_moments(*self._fastest(basis)[:2], self._new_sums(), basis.Qt, _plain(present), _plain(theta), out)
+        present, theta = _plain(present), _plain(theta)
+        if not second_order and (abreast := self._abreast(basis)):
+            out = self._new_moments(len(present), second_order)
+            if (left := ~abreast.moments(basis, present, theta, out)).any():
+                _put(out, left, self._moments_in_turn(basis.subset(left), present[left], theta[left], second_order))
+            return out
+        out = self._moments_in_turn(basis, present, theta, second_order)
         return padded(out, self._wiggles) if self._wiggles else out
+
+    def _new_moments(self, count: int, second_order: bool) -> Moments:
+        p, s = self._free, self.covariance.size
+        shapes = [(count, *shape) for shape in ((p, p), (s, p, p), (p, p), (s,), (s, s))]
+        return Moments(*map(np.zeros, [*shapes, (count * second_order, s, s, p, p)]))
+
+    def _moments_in_turn(self, basis: OrthonormalBasis, present: Array, theta: Array, second_order: bool) -> Moments:
+        out = self._new_moments(len(present), second_order)
+        _entry.voxel_moments(*self._fastest(basis)[:2], self._new_sums(), basis.Qt, present, theta, out)
+        return out
 
     def observed_root(self, basis: OrthonormalBasis, present: Array) -> Array:
         """A (voxels, p, p) matrix with the cross-product of each voxel's observed ``X``; only one if all are the same.
@@ -350,6 +400,13 @@ class Estimator:
             return out._replace(beta=(basis.inverse @ beta[..., None])[..., 0])
 
         return evaluate
+
+
+def _put(whole: Arrays, which: Array, part: Arrays) -> None:
+    """Fill in some voxels of the arrays that have any."""
+    for values, found in zip(whole, part, strict=True):
+        if len(values):
+            values[which] = found
 
 
 def _plain(values: Array) -> Array:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,8 +15,9 @@ from mixedimg._types import Array, Matrix
 from mixedimg.execution._chunks import run_chunks
 from mixedimg.execution._workers import Workers, slices
 from mixedimg.formula._design import Design
+from mixedimg.lmm.estimation._basis import OrthonormalBasis
 from mixedimg.lmm.estimation._covariance import Covariance
-from mixedimg.lmm.estimation._estimator import Estimator, OrthonormalBasis, Settings
+from mixedimg.lmm.estimation._estimator import Estimator, Settings
 from mixedimg.lmm.kernel._entry import Estimates
 from mixedimg.lmm.kernel._status import Status
 
@@ -34,8 +35,12 @@ class Chunk:
     estimates: Estimates
     present: Array  # (voxels, rows)
     covariates: dict[str, Array]
-    X: Array  # (1 or voxels, rows, p)
     basis: OrthonormalBasis
+
+    @cached_property
+    def X(self) -> Array:
+        """(1 or voxels, rows, p)."""
+        return self.solution.design.voxel_matrices(self.covariates)
 
     def responses(self) -> Array:
         """The (voxels, rows) responses."""
@@ -63,15 +68,13 @@ class Chunk:
 
     def subset(self, which: Array) -> Chunk:
         """Some of the voxels, by a mask or by their places."""
-        own = bool(self.covariates)
         return Chunk(
             solution=self.solution,
             voxels=self.voxels[which],
             estimates=Estimates(*(part[which] for part in self.estimates)),
             present=self.present[which],
             covariates={name: values[which] for name, values in self.covariates.items()},
-            X=self.X[which] if own else self.X,
-            basis=OrthonormalBasis(*(part[which] for part in self.basis)) if own else self.basis,
+            basis=self.basis.subset(which),
         )
 
     def level_counts(self, codes: Array) -> Array:
@@ -163,10 +166,10 @@ class Solution:
 
     def _unpack(self, voxels: Array, estimates: Estimates, packed_present: Array) -> Chunk:
         covariates = {name: np.asarray(values[voxels], dtype=float) for name, values in self.covariates.items()}
-        X, basis, _ = _matrices(self.estimator, covariates)
+        basis = _basis(self.estimator, covariates)[0]
         present = np.unpackbits(packed_present, axis=1, count=len(self.design.rows)).view(bool)
         return Chunk(
-            solution=self, voxels=voxels, estimates=estimates, present=present, covariates=covariates, X=X, basis=basis
+            solution=self, voxels=voxels, estimates=estimates, present=present, covariates=covariates, basis=basis
         )
 
     def chunk_size(self, load: int) -> int:
@@ -272,17 +275,13 @@ def _chunk_size(estimator: Estimator, load: int = 0) -> int:
     s = estimator.covariance.size
     numbers = max(load, n * (p if estimator.design.image_columns else 1), (s * p) ** 2)
     shared = not (load or estimator.design.image_columns)  # then some voxels must share each pass over the design
-    return int(np.clip(2**21 // numbers, min(_FEWEST_SHARING, 2**23 // numbers + 1) if shared else 1, 1024))
+    most = 2048 if shared and estimator.goes_abreast else 1024
+    return int(np.clip(2**21 // numbers, min(_FEWEST_SHARING, 2**23 // numbers + 1) if shared else 1, most))
 
 
-def _matrices(estimator: Estimator, covariates: Mapping[str, Array]) -> tuple[Array, OrthonormalBasis, Array]:
-    """``X``, its basis, and the rows on which it is finite."""
-    if not covariates:
-        return estimator.design.fixed.X[None], estimator.common_basis, np.array(True)
-    X = estimator.design.voxel_matrices(covariates)
-    finite = np.asarray(np.isfinite(X).all(axis=2))
-    X = np.where(finite[..., None], X, 0.0)
-    return X, estimator.basis(X), finite
+def _basis(estimator: Estimator, covariates: Mapping[str, Array]) -> tuple[OrthonormalBasis, Array]:
+    """That of ``X``, and the rows on which it is finite."""
+    return estimator.image_basis(covariates) if covariates else (estimator.common_basis, np.array(True))
 
 
 def _fitted(
@@ -297,7 +296,7 @@ def _fitted(
     for start in range(piece.start, piece.stop, size := _chunk_size(estimator)):
         part = slice(start, min(start + size, piece.stop))
         Y = np.asarray(responses[part])
-        _, basis, finite = _matrices(estimator, {name: np.asarray(v[part], float) for name, v in covariates.items()})
+        basis, finite = _basis(estimator, {name: np.asarray(v[part], float) for name, v in covariates.items()})
         present = np.isfinite(Y) & finite if covariates else np.isfinite(Y)
         if allowed is not None:
             present &= np.unpackbits(allowed[part], axis=1, count=Y.shape[1]).view(bool)
@@ -322,7 +321,7 @@ def solve(
     def inputs() -> list[Any]:
         # The design holds stand-ins for image covariates, so only real voxels show what the formula does to them.
         some = np.unique(np.linspace(0, len(responses) - 1, 16).astype(int))
-        X = _matrices(estimator, {name: np.asarray(values[some], float) for name, values in covariates.items()})[0]
+        X = estimator.design.voxel_matrices({name: np.asarray(own[some], float) for name, own in covariates.items()})
         return [*estimator.fingerprint(), estimator.design.formula, X, settings, *digests]
 
     size = _chunk_size(estimator)

@@ -8,7 +8,6 @@ import numpy as np
 
 from mixedimg._errors import ModelError
 from mixedimg._types import Array
-from mixedimg.lmm.estimation._estimator import OrthonormalBasis
 from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference._predict import fitted_rows, relative_variance
 from mixedimg.lmm.inference._smooths import unpenalised
@@ -31,7 +30,7 @@ def _distances(codes: Array, chunk: Chunk) -> list[Array]:
     Y, found = chunk.responses(), np.full((len(chunk.voxels), count), np.nan)
     for v, estimates in enumerate(zip(chunk.estimates.beta, chunk.estimates.sigma, chunk.estimates.kept, strict=True)):
         beta, sigma, kept = estimates
-        basis = OrthonormalBasis(*(part[v : v + 1] for part in chunk.basis)) if chunk.covariates else chunk.basis
+        basis = chunk.basis.subset(slice(v, v + 1))
         to_errors = np.linalg.pinv(whitener[v].T) @ basis.R[0] / sigma
         levels = np.unique(codes[chunk.present[v]])
         for some in np.array_split(levels, -(-len(levels) // solution.chunk_size(0))):

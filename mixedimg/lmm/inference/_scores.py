@@ -18,8 +18,9 @@ from mixedimg._linalg import combined, transposed
 from mixedimg._types import Array
 from mixedimg.formula._design import Serial
 from mixedimg.inference._sign_flips import SignFlips, gather_flips
+from mixedimg.lmm.estimation._basis import OrthonormalBasis
 from mixedimg.lmm.estimation._covariance import serial_lags
-from mixedimg.lmm.estimation._estimator import Estimator, OrthonormalBasis, Settings
+from mixedimg.lmm.estimation._estimator import Estimator, Settings
 from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference._block_covariance import block_products
 from mixedimg.lmm.inference._blocks import FEWEST_BLOCKS, Blocks, blocks_for, independent_blocks, require_enough
@@ -43,8 +44,7 @@ def _turned(M: Array, d: Array) -> tuple[Array, Array]:
 
 
 def _plain_basis(Qt: Array) -> OrthonormalBasis:
-    identity = np.eye(Qt.shape[1])[None]
-    return OrthonormalBasis(Qt=np.ascontiguousarray(Qt), R=identity, inverse=identity)
+    return OrthonormalBasis.of(Qt, np.eye(Qt.shape[1])[None])
 
 
 def _decorrelated(serial: Serial, tau: Array, present: Array, values: Array) -> Array:

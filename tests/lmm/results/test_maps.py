@@ -169,10 +169,10 @@ def test_results_do_not_depend_on_threads_or_neighbours():
 
 def test_long_work_shows_progress(sleep, responses, monkeypatch, capsys):
     monkeypatch.setattr("mixedimg.execution._workers._PATIENCE", 0)
-    mi.lmer_maps(SLOPE, sleep, images=np.tile(responses, 200), progress=False)
+    mi.lmer_maps(SLOPE, sleep, images=np.tile(responses, 400), progress=False)
     assert "Fitting" not in capsys.readouterr().err
-    mi.lmer_maps(SLOPE, sleep, images=np.tile(responses, 200))
-    assert "1200/1200" in capsys.readouterr().err
+    mi.lmer_maps(SLOPE, sleep, images=np.tile(responses, 400))
+    assert "2400/2400" in capsys.readouterr().err
 
 
 def test_real_scans_from_the_command_line_agree_with_lmertest(public_data, tmp_path):

@@ -1,0 +1,116 @@
+"""Prepares a design, and batches of its voxels, for the engines that take several voxels abreast."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mixedimg._linalg import orthonormalise, transposed
+from mixedimg._types import Array
+from mixedimg.lmm.estimation._arrangement import Factors
+from mixedimg.lmm.estimation._basis import OrthonormalBasis
+from mixedimg.lmm.kernel._entry import Estimates, Moments
+from mixedimg.lmm.kernel._lanes import aligned_copy
+from mixedimg.lmm.kernel.abreast import _entry
+from mixedimg.lmm.kernel.abreast._batch import Batch, new_batch
+from mixedimg.lmm.kernel.abreast._columns import Columns, Shared, new_columns
+from mixedimg.lmm.kernel.abreast._intercept import new_intercept
+from mixedimg.lmm.kernel.abreast._search import new_search
+from mixedimg.lmm.kernel.abreast._slope import new_slope
+from mixedimg.lmm.kernel.one_factor._subjects import Seating
+
+_MOST_COLUMNS = 24  # with more, the pieces outgrow the cache
+_ROUNDING = 1e-13  # of columns of length one
+_MOST_PADDING = 20  # times the rows, if every subject had as many as the one with most
+
+
+def suits(factors: Factors, shared: Array) -> bool:
+    """Whether they take a design of the one-factor engine, of which all voxels share some orthonormal columns."""
+    if (factors.widths.sum(), len(factors.pairs)) not in ((1, 1), (2, 3)):
+        return False
+    (n, p), (m,), (q,) = factors.design.fixed.X.shape, factors.levels, factors.widths
+    ordinary = m > 1 and m * q < n and 0 < p < n and shared.any(axis=1).all()
+    return bool(ordinary and p <= _MOST_COLUMNS and m * np.bincount(factors.codes[0]).max() <= _MOST_PADDING * n)
+
+
+def _zeros_first(A: Array) -> tuple[Array, int]:
+    """An orthogonal matrix that makes as many rows of ``A`` zero as can be, first; and how many."""
+    axes, sizes, _ = np.linalg.svd(np.asarray(np.linalg.qr(A.T, mode="r")).T)
+    return axes.T[::-1].copy(), len(A) - int(np.sum(sizes > _ROUNDING))
+
+
+def _split(seating: Seating, U: Array, X: Array) -> tuple[Array, Array, Array, Array]:
+    """Factor each subject's ``U`` as ``Q R``. Also gives the (columns, q, m) ``T`` of ``X``, and its remainder."""
+    rows = seating.positions()  # where that is -1, it takes the zero that is appended to each column
+    U, X = (np.pad(columns, [(0, 0), (0, 1)]) for columns in (U, X))
+    Qt, R, kept = orthonormalise(U[:, rows].transpose(1, 2, 0))
+    T, Q = Qt @ X[:, rows].transpose(1, 2, 0), np.zeros_like(U)
+    Q[:, rows] = Qt.transpose(1, 0, 2)
+    X[:, rows] -= (transposed(T) @ Qt).transpose(1, 0, 2)
+    return Q[:, :-1], (R * kept[..., None]).reshape(len(R), -1).T, T.transpose(2, 1, 0), X[:, :-1]
+
+
+class SharedColumns:
+    """All that depends on the (columns, n) ``X`` that voxels share, and on nothing of their own."""
+
+    def __init__(self, factors: Factors, seating: Seating, X: Array) -> None:
+        design, real, order = factors.design, seating.order >= 0, np.maximum(seating.order, 0)
+        Q, R, T, remainder = _split(seating, factors.U[:, order] * real, X)
+        # Columns that lie within the subjects' own lines come first, and among them those without a slope.
+        self._turn, first_within = _zeros_first(remainder)
+        turn, first_sloped = _zeros_first(self._turn[:first_within] @ T[:, 1:].reshape(len(T), T[:1, 1:].size))
+        self._turn[:first_within] = turn @ self._turn[:first_within]
+        T, remainder = np.tensordot(self._turn, T, 1), self._turn @ remainder
+        T[:first_sloped, 1:], remainder[:first_within] = 0.0, 0.0
+        self._shared = Shared(
+            order=order.astype(np.uint32),
+            root_weight=np.sqrt(design.weights)[order] * real,
+            offset=design.offset[order],
+            starts=seating.starts,
+            n_rows=len(design.rows),
+            n_subjects=int(factors.levels[0]),
+            Q=aligned_copy(Q),
+            R=aligned_copy(R),
+            T=aligned_copy(T.reshape(-1, R.shape[1])),
+            remainder=aligned_copy(remainder),
+            first_within=first_within,
+        )
+
+    def _workspace(self, weights: Array) -> tuple[_entry.Engine, Columns, Batch]:
+        w, has_slope = len(weights), len(self._shared.Q) > 1
+        engine = new_slope(self._shared, w) if has_slope else new_intercept(self._shared, w)
+        return engine, new_columns(self._shared, w), new_batch(weights, 3 if has_slope else 1)
+
+    def _parts(self, basis: OrthonormalBasis, present: Array) -> tuple[Array, Array, Array]:
+        """Each voxel's own columns; what turns the engines' columns into its basis; and the voxels that they take."""
+        count, c = len(present), len(self._turn)
+        turn = np.eye(c)[None] if basis.turn is None else basis.turn
+        turn = np.concatenate([turn[..., :c] @ self._turn.T, turn[..., c:]], axis=2)
+        own = np.broadcast_to(basis.own, (count, *basis.own.shape[1:]))
+        full_rank = np.abs(turn).max(axis=2).min(axis=1) > 0
+        return np.require(own, float, ["C", "W"]), turn, np.flatnonzero(present.all(axis=1) & full_rank)
+
+    def fit(
+        self,
+        basis: OrthonormalBasis,
+        Y: Array,
+        present: Array,
+        reml: bool,
+        search: tuple[float, int, Array],
+        out: Estimates,
+    ) -> Array:
+        """Fill ``out`` at the voxels that it can, and say which. The ``search`` is a tolerance, a limit and starts."""
+        (own, turn, chosen), (count, n), p = self._parts(basis, present), Y.shape, out.beta.shape[1]
+        weights, settled = np.append(np.full(p, float(reml)), n - p * reml), np.zeros(count, bool)
+        if len(chosen):
+            _entry.fit_voxels(*self._workspace(weights), new_search(*search, p + 1), own, Y, chosen, out, settled)
+        out.beta[:] = (turn @ out.beta[..., None])[..., 0]
+        out.nobs[:], out.kept[:] = n, np.isfinite(out.sigma)[:, None]
+        return settled
+
+    def moments(self, basis: OrthonormalBasis, present: Array, theta: Array, out: Moments) -> Array:
+        """Fill ``out`` at the voxels that it can, and say which."""
+        (own, turn, chosen), (count, p, _) = self._parts(basis, present), out.whitener.shape
+        if len(chosen):
+            turns = np.require(np.broadcast_to(turn.reshape(-1, p * p), (count, p * p)), float, ["C", "W"])
+            _entry.voxel_moments(*self._workspace(np.ones(p)), own, turns, theta, chosen, out)
+        return np.asarray(np.diagonal(out.whitener, axis1=1, axis2=2).min(axis=1) > 0)
