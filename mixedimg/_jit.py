@@ -5,12 +5,8 @@ Decorating compiles nothing. Entry points are compiled on their first call and c
 
 from __future__ import annotations
 
-import hashlib
 import sys
 from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -57,18 +53,9 @@ def allocating(function: F) -> F:
 
 def entry(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk if possible."""
-    # Naming the cache after the entry point's whole folder keeps an updated checkout from running stale machine code.
-    function.__qualname__ += "_" + _digest(Path(function.__code__.co_filename).parent)
     kernel = numba.njit(_nrt=False, **_COMMON)(function)
-    with suppress(RuntimeError):  # no writable cache folder anywhere
-        kernel._cache = KernelCache(function)
+    kernel._cache = KernelCache(function)
     return cast(F, kernel)
-
-
-@cache
-def _digest(folder: Path) -> str:
-    sources = [Path(__file__), *sorted(folder.rglob("*.py"))]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.is_file())).hexdigest()[:10]
 
 
 class _CompileNotice(event.Listener):  # type: ignore[misc]

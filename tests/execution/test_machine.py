@@ -5,6 +5,7 @@ import os
 import resource
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
@@ -62,3 +63,12 @@ def test_a_compile_cache_that_is_full_cut_off_or_mixed_up(tmp_path):
     mended = [file.stat().st_mtime_ns for file in (first, second)]
     assert [file.stat().st_mtime_ns for file in run()] == mended
     assert bytes(100) != second.read_bytes()[900:1000]
+
+
+def test_a_compile_cache_is_read_where_it_cannot_be_written(tmp_path):
+    (script := tmp_path / "kernel.py").write_text(_KERNEL + "print(len(double.stats.cache_hits))")
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    run = partial(subprocess.run, [sys.executable, script], env=environment, capture_output=True, check=True)
+    assert run().stdout.split()[-1] == b"0"
+    (tmp_path / "cache" / "mixedimg").chmod(0o555)
+    assert run().stdout.split()[-1] == b"2"
