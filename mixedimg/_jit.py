@@ -1,6 +1,6 @@
 """The numba options of every kernel, set in one place.
 
-Decorating compiles nothing. Entry points are compiled on their first call and cached on disk.
+Decorating compiles nothing. Entry points are compiled once they have enough work, and cached on disk.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ import numba
 from numba.core import event
 
 from mixedimg._compile_cache import KernelCache
+from mixedimg._interpreter import EntryKernel, InnerKernel
 from mixedimg._linking import LinkingCompiler
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -23,13 +24,16 @@ _COMMON: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrap
 INNER: dict[str, Any] = {**_COMMON, "_nrt": False, "no_cpython_wrapper": True, "fastmath": False}
 
 
-def _inner_jit(**options: Any) -> Any:
-    return numba.njit(pipeline_class=LinkingCompiler, **{**INNER, **options})
+def _inner_jit(function: F, **options: Any) -> F:
+    if numba.config.DISABLE_JIT:
+        return function
+    options = {**INNER, "nopython": True, **options}
+    return cast(F, InnerKernel(function, targetoptions=options, pipeline_class=LinkingCompiler))
 
 
 def inner(function: F) -> F:
     """Compile a function that only other kernels call, and that allocates nothing."""
-    return cast(F, _inner_jit()(function))
+    return _inner_jit(function)
 
 
 def inlined(function: F) -> F:
@@ -38,22 +42,24 @@ def inlined(function: F) -> F:
     numba optimises a function again within every caller above it, and passes a tuple of arrays field by
     field. Pasting the layers between an entry point and the arithmetic saves time on both counts.
     """
-    return cast(F, _inner_jit(inline="always")(function))
+    return _inner_jit(function, inline="always")
 
 
 def vectorised(function: F) -> F:
     """Like `inner`, but sums may be reordered so that they vectorise. NaN and infinity still work."""
-    return cast(F, _inner_jit(fastmath={"reassoc", "contract"})(function))
+    return _inner_jit(function, fastmath={"reassoc", "contract"})
 
 
 def allocating(function: F) -> F:
     """Like `inner`, for a function that needs temporary arrays. It must not return one."""
-    return cast(F, _inner_jit(_nrt=True)(function))
+    return _inner_jit(function, _nrt=True)
 
 
 def entry(function: F) -> F:
     """Compile a function that Python calls. It releases the GIL, and is cached on disk if possible."""
-    kernel = numba.njit(_nrt=False, **_COMMON)(function)
+    if numba.config.DISABLE_JIT:
+        return function
+    kernel = EntryKernel(function, targetoptions={**_COMMON, "nopython": True, "_nrt": False})
     kernel._cache = KernelCache(function)
     return cast(F, kernel)
 

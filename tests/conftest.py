@@ -1,3 +1,5 @@
+import os
+
 import matplotlib.pyplot as plt
 import nibabel as nib
 import numpy as np
@@ -8,6 +10,7 @@ from threadpoolctl import threadpool_limits
 import mixedimg as mi
 from validation.catalogue import PUBLIC_DATA, dataset
 
+os.environ["MIXEDIMG_ALWAYS_COMPILE"] = "1"  # so that no result depends on how fast the machine is
 plt.switch_backend("agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
