@@ -29,6 +29,10 @@ def _run(args: argparse.Namespace) -> str:
         from mixedimg.cli._example import write_example
 
         return write_example(args.kind, args.folder, args.subjects, args.seed)
+    if args.command == "compile":
+        from mixedimg.cli._compile import run_compile
+
+        return run_compile(args.jobs, not args.quiet)
     if args.command != "demo":
         from mixedimg.cli._models import run_model
 

@@ -295,6 +295,7 @@ _COMMANDS = {
     "riemannian": (_add_riemannian, "fit a longitudinal model of the tensor at every voxel"),
     "demo": (_add_demo, "simulate a longitudinal FA study, fit it, and write maps and a report"),
     "example": (_add_example, "write a small simulated study as another tool would leave it, to try a command on"),
+    "compile": (lambda _: None, "compile every kernel now, as for a container or a cluster, so that no run waits"),
 }
 
 
