@@ -23,7 +23,7 @@ from mixedimg.io.images._matrix import Selection
 from mixedimg.io.images._space import Grid
 from mixedimg.io.tables._read import Table
 from mixedimg.lmm._fit_maps import prepare, run
-from mixedimg.lmm.estimation._estimator import Settings
+from mixedimg.lmm.estimation._settings import Settings
 from mixedimg.lmm.inference._blocks import blocks_for, few_level_factors, independent_blocks, require_enough
 from mixedimg.lmm.inference._means_request import MeansRequest
 from mixedimg.lmm.inference._wald import ddf_method

@@ -33,8 +33,8 @@ from mixedimg.density._state import DensityState, repeated_subjects, restore_sta
 from mixedimg.formula._hypothesis import independent_rows, read_hypothesis, read_stacked
 from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.io.saved._export import Entry
-from mixedimg.lmm.estimation._estimator import Settings
 from mixedimg.lmm.estimation._identify import checked_estimator
+from mixedimg.lmm.estimation._settings import Settings
 from mixedimg.lmm.estimation._solution import solve
 from mixedimg.lmm.results._one_response import Fit
 from mixedimg.report._citations import Citations

@@ -26,8 +26,9 @@ from mixedimg.formula._terms import Formula, parse_formula
 from mixedimg.io.images._paths import image_columns
 from mixedimg.io.images._space import Single
 from mixedimg.io.tables._read import as_table
-from mixedimg.lmm.estimation._estimator import Estimator, Settings
+from mixedimg.lmm.estimation._estimator import Estimator
 from mixedimg.lmm.estimation._identify import checked_estimator
+from mixedimg.lmm.estimation._settings import Settings
 from mixedimg.lmm.estimation._solution import solve
 from mixedimg.lmm.results._one_response import Fit
 from mixedimg.lmm.results._status import warn_of_status

@@ -24,8 +24,9 @@ from mixedimg.io.images._matrix import Selection
 from mixedimg.io.images._paths import ScanSource, image_columns
 from mixedimg.io.tables._read import Table, as_table
 from mixedimg.lmm._fit import read_formula
-from mixedimg.lmm.estimation._estimator import Estimator, Settings
+from mixedimg.lmm.estimation._estimator import Estimator
 from mixedimg.lmm.estimation._identify import checked_estimator
+from mixedimg.lmm.estimation._settings import Settings
 from mixedimg.lmm.estimation._solution import solve
 from mixedimg.lmm.results._maps import Maps
 from mixedimg.lmm.results._status import warn_of_status

@@ -9,8 +9,8 @@ import numpy as np
 from mixedimg._errors import ModelError, counted
 from mixedimg._types import Array
 from mixedimg.execution._chunks import run_chunks
-from mixedimg.lmm.estimation._estimator import Settings
 from mixedimg.lmm.estimation._identify import checked_estimator
+from mixedimg.lmm.estimation._settings import Settings
 from mixedimg.lmm.estimation._solution import Solution, solve
 from mixedimg.progression._em import Visits
 from mixedimg.progression._noise import Noise

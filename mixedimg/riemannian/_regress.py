@@ -17,8 +17,8 @@ from mixedimg.formula._design import Design
 from mixedimg.inference._evidence import Support, WaldStatistics
 from mixedimg.inference._hypothesis_test import HypothesisTest
 from mixedimg.inference._sign_flips import SignFlips
-from mixedimg.lmm.estimation._estimator import Settings
 from mixedimg.lmm.estimation._identify import checked_estimator
+from mixedimg.lmm.estimation._settings import Settings
 from mixedimg.lmm.estimation._solution import Chunk, Solution, solve
 from mixedimg.lmm.inference._hypothesis_tests import FittedRestriction
 from mixedimg.lmm.inference._mean_tests import MeanTests

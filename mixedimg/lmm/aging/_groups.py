@@ -17,8 +17,8 @@ from mixedimg.formula._values import Factor, Logical, as_factor, from_column
 from mixedimg.lmm.aging._own_effects import Effect, own_effects
 from mixedimg.lmm.estimation._covariance import distinct
 from mixedimg.lmm.estimation._effects import blups
-from mixedimg.lmm.estimation._estimator import Settings
 from mixedimg.lmm.estimation._identify import checked_estimator
+from mixedimg.lmm.estimation._settings import Settings
 from mixedimg.lmm.estimation._solution import Chunk, Solution, solve
 from mixedimg.study._subjects import subject_design, subject_table
 

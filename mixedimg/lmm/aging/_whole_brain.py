@@ -23,7 +23,8 @@ from mixedimg.lmm.aging._variances import Variance
 from mixedimg.lmm.aging._voxels import PopulationSlopes
 from mixedimg.lmm.aging._weights import Weights, critical_t, garrote
 from mixedimg.lmm.aging._years import COLUMNS, Reading, Ruler, years
-from mixedimg.lmm.estimation._estimator import Estimator, Settings
+from mixedimg.lmm.estimation._estimator import Estimator
+from mixedimg.lmm.estimation._settings import Settings
 from mixedimg.lmm.estimation._solution import Solution, solve
 
 

@@ -7,13 +7,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
-from mixedimg._errors import MixedimgError, choice, flag, is_real, require_count
 from mixedimg._linalg import orthonormalise, transposed
 from mixedimg._types import Array
 from mixedimg.formula._design import Design
@@ -22,6 +20,7 @@ from mixedimg.lmm.estimation._arrangement import Factors, arrange
 from mixedimg.lmm.estimation._basis import OrthonormalBasis, PartlyShared, with_penalised
 from mixedimg.lmm.estimation._covariance import Covariance
 from mixedimg.lmm.estimation._pooling import PooledColumns, PooledDesign, pooled_design
+from mixedimg.lmm.estimation._settings import Settings
 from mixedimg.lmm.estimation._smoothing import has_rival_optimum, joint_moments, padded
 from mixedimg.lmm.kernel import _entry
 from mixedimg.lmm.kernel._criterion import new_derivatives
@@ -35,40 +34,7 @@ from mixedimg.lmm.kernel._sums import Sums, new_sums
 from mixedimg.lmm.kernel._voxel import Voxel, new_voxel
 
 Arrays = TypeVar("Arrays", Estimates, Moments)
-_DEFAULTS = {"em-newton": (1e-10, 200), "em": (1e-6, 20_000)}  # tolerance and iterations
 _AS_GOOD_AS_ZERO = 1e-7  # a smooth's variance, at which its wiggles still show their information
-
-
-@dataclass(frozen=True)
-class Settings:
-    """How to fit."""
-
-    reml: bool
-    method: str
-    tol: float
-    max_iter: int
-    missing: float | None = None  # the value that marks a missing measurement in a scan
-    fwhm: float | None = None  # of the scans' smoothing
-
-    @classmethod
-    def choose(
-        cls,
-        design: Design,
-        reml: bool = True,
-        method: str = "em-newton",
-        tol: float | None = None,
-        max_iter: int | None = None,
-    ) -> Settings:
-        """Check the user's options, and fill in the method's defaults."""
-        method = choice("method", method, list(_DEFAULTS))
-        if method == "em" and design.serial is not None:
-            raise MixedimgError("EM has no update for a serial correlation; use method='em-newton'.")
-        tol = _DEFAULTS[method][0] if tol is None else tol
-        max_iter = _DEFAULTS[method][1] if max_iter is None else max_iter
-        if not (is_real(tol) and 0 < tol < np.inf):
-            raise MixedimgError(f"tol must be a positive number, not {tol!r}.")
-        require_count("max_iter", max_iter)
-        return cls(reml=flag("reml", reml), method=method, tol=float(tol), max_iter=int(max_iter))
 
 
 class Estimator:

@@ -14,7 +14,8 @@ from mixedimg.io.saved._design import decode_design, encode_design, require_shap
 from mixedimg.io.saved._manifest import write_result
 from mixedimg.io.saved._space import encode_space
 from mixedimg.lmm.estimation._covariance import Covariance
-from mixedimg.lmm.estimation._estimator import Estimator, Settings
+from mixedimg.lmm.estimation._estimator import Estimator
+from mixedimg.lmm.estimation._settings import Settings
 from mixedimg.lmm.estimation._solution import Solution
 from mixedimg.lmm.kernel._entry import Estimates
 

@@ -17,7 +17,8 @@ from mixedimg.execution._workers import Workers, slices
 from mixedimg.formula._design import Design
 from mixedimg.lmm.estimation._basis import OrthonormalBasis
 from mixedimg.lmm.estimation._covariance import Covariance
-from mixedimg.lmm.estimation._estimator import Estimator, Settings
+from mixedimg.lmm.estimation._estimator import Estimator
+from mixedimg.lmm.estimation._settings import Settings
 from mixedimg.lmm.kernel._entry import Estimates
 from mixedimg.lmm.kernel._status import Status
 

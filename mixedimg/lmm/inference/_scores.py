@@ -20,7 +20,8 @@ from mixedimg.formula._design import Serial
 from mixedimg.inference._sign_flips import SignFlips, gather_flips
 from mixedimg.lmm.estimation._basis import OrthonormalBasis
 from mixedimg.lmm.estimation._covariance import serial_lags
-from mixedimg.lmm.estimation._estimator import Estimator, Settings
+from mixedimg.lmm.estimation._estimator import Estimator
+from mixedimg.lmm.estimation._settings import Settings
 from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference._block_covariance import block_products
 from mixedimg.lmm.inference._blocks import FEWEST_BLOCKS, Blocks, blocks_for, independent_blocks, require_enough

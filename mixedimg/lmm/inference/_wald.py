@@ -21,7 +21,7 @@ from mixedimg._types import Array
 from mixedimg._words import levels_called
 from mixedimg.formula._design import Design
 from mixedimg.inference._evidence import WaldStatistics
-from mixedimg.lmm.estimation._estimator import Settings
+from mixedimg.lmm.estimation._settings import Settings
 from mixedimg.lmm.estimation._solution import Chunk, Solution
 from mixedimg.lmm.inference._block_covariance import best_contrast
 from mixedimg.lmm.inference._cr2 import MixedSandwich, require_clusters, sandwich_load

@@ -7,7 +7,8 @@ import pytest
 import mixedimg as mi
 from mixedimg.lmm._fit_maps import prepare
 from mixedimg.lmm.estimation import _arrangement, _estimator, _pooling
-from mixedimg.lmm.estimation._estimator import Estimator, Settings
+from mixedimg.lmm.estimation._estimator import Estimator
+from mixedimg.lmm.estimation._settings import Settings
 from mixedimg.lmm.kernel._penalised import Penalised
 from mixedimg.lmm.kernel._status import Status
 from mixedimg.lmm.kernel.blocks._engine import Blocks
