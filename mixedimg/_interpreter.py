@@ -7,6 +7,7 @@ and made again compiled.
 
 from __future__ import annotations
 
+import gc
 import os
 import threading
 import time
@@ -22,7 +23,7 @@ from mixedimg._types import Array
 
 ALWAYS_COMPILE = "MIXEDIMG_ALWAYS_COMPILE"
 PATIENCE = 3.0  # seconds, for each kernel
-_SMALL = 2**22  # bytes in a call's arguments; with more it would certainly take longer
+_SMALL = 2**20  # bytes in a call's arguments; with more it would certainly take longer
 _running = threading.local()
 
 
@@ -57,8 +58,18 @@ class EntryKernel(CPUDispatcher):  # type: ignore[misc]
         on_disk = self._cache.holds(signature, self.targetctx)
         large = sum(array.nbytes for array in _arrays(arguments)) > _SMALL
         if on_disk or large or self._seconds[signature] >= PATIENCE or os.environ.get(ALWAYS_COMPILE, "0") != "0":
-            return super()._compile_for_args(*arguments)
+            return self._compiled(arguments)
         return partial(self._interpret, signature)
+
+    def _compiled(self, arguments: tuple[Any, ...]) -> Any:
+        """The compiler makes millions of objects, and looking through them for garbage would take a tenth longer."""
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super()._compile_for_args(*arguments)
+        finally:
+            if collecting:
+                gc.enable()
 
     def _interpret(self, signature: Any, *arguments: Any) -> Any:
         before = [(array, array.copy()) for array in _arrays(arguments) if array.flags.writeable]
@@ -71,7 +82,7 @@ class EntryKernel(CPUDispatcher):  # type: ignore[misc]
             for array, copy in before:
                 if array.tobytes() != copy.tobytes():  # other threads may be reading those that did not change
                     array[...] = copy
-            return super()._compile_for_args(*arguments)(*arguments)
+            return self._compiled(arguments)(*arguments)
         finally:
             _running.deadline = np.inf
             self._seconds[signature] += time.perf_counter() - start
