@@ -26,6 +26,7 @@ from validation.results import write_table
 from validation.running import machine, one_core, peak_megabytes, run_steps, timed
 from validation.studies import FORMULA, cohort, fixed_matrix, responses
 
+_FIXED = "FA ~ Age + GRP + PLV"
 _TESTS = {"fit": "fit", "satterthwaite": "fit and Satterthwaite", "kenward-roger": "fit and Kenward-Roger"}
 
 
@@ -55,7 +56,7 @@ def _row(name: str, work: str, seconds: float, ours: float, criteria: Any, best:
         name,
         work,
         f"{1e3 * seconds:,.1f}",
-        f"{1e3 * ours:.3f}",
+        f"{1e3 * ours:.3g}",
         f"{seconds / ours:,.0f}",
         f"{missed} of {len(criteria)}",
     ]
@@ -73,6 +74,20 @@ def _beside_r(formula: str, table: pd.DataFrame, Y: np.ndarray) -> tuple[list[li
         for test, r in found["answers"].items()
     ]
     return rows, best, found["versions"]
+
+
+@one_core()
+def fastest_peer() -> None:
+    """A fit and a Satterthwaite test beside glmm."""
+    rows = []
+    for n_subjects, random in ((176, "(Age | subject)"), (176, "(1 | subject)"), (20, "(Age | subject)")):
+        table, formula = cohort(n_subjects), f"{_FIXED} + {random}"
+        Y = responses(table, 20_000)
+        seconds, ours, criteria = beside_glmm(formula, formula, table, Y, 1600, rounds=16)
+        best = -2 * _ours(formula, table, Y[:, :1600]).loglik
+        rows.append(_row(f"{n_subjects}", f"`{random}`", seconds, ours, criteria, best))
+    header = ["Subjects", "Random part", "glmm, ms a voxel", *_HEADER[3:]]
+    write_table("fastest-peer", header, rows, machine({"glmm": version("glmm")}))
 
 
 @one_core()
@@ -95,9 +110,6 @@ def one_factor() -> None:
             times.append([(middle - start) / count, (time.perf_counter() - middle) / Y.shape[1]])
         rows.insert(0, _row(f"{name}, fit only", _TESTS["satterthwaite"], *np.median(times, axis=0), criteria, best))
         versions[name] = version(name)
-    seconds, ours, criteria = beside_glmm(FORMULA, FORMULA, table, Y, 200)
-    rows.insert(0, _row("glmm", _TESTS["satterthwaite"], seconds, ours, criteria, best))
-    versions["glmm"] = version("glmm")
     write_table("one-factor", _HEADER, rows, f"{len(table)} scans. {machine(versions)}")
 
 
@@ -113,25 +125,23 @@ def sites() -> None:
 def variations() -> None:
     """What other models and missing scans cost, relative to the random-slope model."""
     table = cohort(176)
-    Y, fixed = responses(table, 10_000), "FA ~ Age + GRP + PLV"
+    Y, GM = responses(table, 10_000), {"covariates": {"GM": responses(table, 10_000, seed=1)}}
     cases = {
         "(Age | subject)": (FORMULA, Y, {}),
         "(Age | subject), 10% of scans missing at random": (FORMULA, _with_gaps(Y), {}),
-        "(Age | subject), an image covariate": (
-            f"{FORMULA} + GM",
-            Y[:, :3000],
-            {"covariates": {"GM": Y[:, 3000:6000]}},
-        ),
+        "(Age | subject), an image covariate": (f"{FORMULA} + GM", Y, GM),
         "(Age | subject), method='em'": (FORMULA, Y[:, :100], {"method": "em"}),
-        "(1 | subject)": (f"{fixed} + (1 | subject)", Y, {}),
-        "(1 | subject), CAR1": (f"{fixed} + (1 | subject)", Y[:, :100], {"correlation": mi.CAR1("Age")}),
-        "least squares": (fixed, Y, {}),
+        "(1 | subject)": (f"{_FIXED} + (1 | subject)", Y, {}),
+        "(1 | subject), CAR1": (f"{_FIXED} + (1 | subject)", Y[:, :2000], {"correlation": mi.CAR1("Age")}),
+        "least squares": (_FIXED, Y, {}),
     }
-    costs = {
-        name: timed(partial(_ours, formula, table, values, "satterthwaite", **options)) / values.shape[1]
-        for name, (formula, values, options) in cases.items()
-    }
-    rows = [[name, f"{cost / costs['(Age | subject)']:.2f}"] for name, cost in costs.items()]
+
+    def cost(formula: str, values: np.ndarray, options: dict[str, Any]) -> float:
+        work = partial(_ours, formula, table, values, "satterthwaite", **options)
+        return timed(work, 1, warm=False) / values.shape[1]
+
+    costs = np.array([[cost(*case) for case in cases.values()] for _ in range(10)])[1:]  # in turns, after a warm-up
+    rows = [[name, f"{ratio:.2f}"] for name, ratio in zip(cases, np.median(costs / costs[:, :1], axis=0), strict=True)]
     write_table("variations", ["Model, with a Satterthwaite test", "Relative time"], rows)
 
 
@@ -139,13 +149,13 @@ def variations() -> None:
 def correction() -> None:
     """What a default correction adds to the fit and its test."""
     table = cohort(176)
-    Y, fixed = responses(table, 20_000), "FA ~ Age + GRP + PLV"
+    Y = responses(table, 20_000)
     cases = {
         "(Age | subject)": (FORMULA, Y),
         "(Age | subject), 10% of scans missing at random": (FORMULA, _with_gaps(Y)),
-        "(1 | subject)": (f"{fixed} + (1 | subject)", Y),
+        "(1 | subject)": (f"{_FIXED} + (1 | subject)", Y),
         "(Age | subject) + (1 | site)": (f"{FORMULA} + (1 | site)", responses(table, 5000, site_sd=0.015)),
-        "least squares": (fixed, Y),
+        "least squares": (_FIXED, Y),
     }
 
     def ratio(formula: str, values: np.ndarray, hypothesis: str) -> float:
@@ -210,16 +220,17 @@ def tfce() -> None:
 
 @one_core()
 def arithmetic() -> None:
-    """The pace of one evaluation with both derivatives, beside that of a large matrix product."""
+    """The pace of the evaluation that a test takes, beside that of a large matrix product."""
     table = cohort(176)
     solution = _ours(FORMULA, table, responses(table, 4096))._solution
-    chunk, w, square = solution.chunk(np.arange(4096)), solution.estimator.p + 1, np.ones((1500, 1500))
+    chunk, square = solution.chunk(np.arange(4096)), np.ones((1500, 1500))
+    engine = solution.estimator._shared_columns._workspace(np.ones(solution.estimator.p))[0]
     seconds = timed(partial(solution.estimator.moments, chunk.basis, chunk.present, chunk.estimates.theta), 9) / 4096
-    # For a subject: the factor and A, three passes over the columns, and the products of t, the whitening, B and AH.
-    operations = 176 * (39 + 18 * w + 2 * w * (w + 1) + 2 * w * (w + 1) + 2 * w * (2 * w + 1) + 42)
+    # For a subject: 70 for its 2 by 2 matrices, and a multiplication and an addition for each piece in each of 4 sums.
+    operations = 176 * (70 + 8 * len(engine.pieces))
     ours, peak = operations / seconds / 1e9, 2 * 1500**3 / timed(lambda: square @ square, 9) / 1e9
     row = [f"{solution.estimates.evaluations.mean():.1f}", f"{1e6 * seconds:.1f}", f"{ours:.0f}", f"{peak:.0f}"]
-    header = ["Evaluations a voxel", "Microseconds each", "GFLOP/s", "BLAS's matrix product", "Share"]
+    header = ["Evaluations for a fit", "Microseconds for the test's", "GFLOP/s", "BLAS's matrix product", "Share"]
     write_table("arithmetic", header, [[*row, f"{ours / peak:.0%}"]])
 
 
@@ -237,20 +248,47 @@ def threads() -> None:
     write_table("threads", header, [["100,000", f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}"]])
 
 
+_FIRST_MAP = """
+import mixedimg as mi, numpy as np
+from validation.studies import cohort, responses
+table = cohort(176)
+Y = responses(table, 5000)
+Y[0, :{gaps}] = np.nan
+mi.lmer_maps("FA ~ Age + GRP + PLV + {random}", table, images=Y).test("Age").correct("fdr").p
+"""
+
+
 def startup() -> None:
-    """Whole processes that print the summary of sleepstudy."""
+    """Whole processes: with nothing compiled, and after ``mixedimg compile``."""
     formula, table = "Reaction ~ Days + (Days | Subject)", "validation/data/sleepstudy.csv"
-    script = f"suppressMessages(library(lmerTest)); summary(lmer({formula}, read.csv('{table}')))"
-    with tempfile.TemporaryDirectory() as cache:
-        run = partial(subprocess.run, check=True, capture_output=True, env=os.environ | {"NUMBA_CACHE_DIR": cache})
-        ours = partial(run, [sys.executable, "-m", "mixedimg", "fit", formula, table])
-        rows = [
-            ["`mixedimg fit`, the first time, which compiles", f"{timed(ours, 1, warm=False):.0f}"],
-            ["`mixedimg fit`", f"{timed(ours, 7):.2f}"],
-            ["`Rscript` with lmerTest", f"{timed(partial(run, ['Rscript', '-e', script]), 7):.2f}"],
-        ]
-    write_table("startup", ["Process", "Seconds"], rows)
+    fit, crossed = ["-m", "mixedimg", "fit"], "diameter ~ 1 + (1 | plate) + (1 | sample)"
+    jobs = {
+        "`mixedimg fit` on sleepstudy": [*fit, formula, table],
+        "The same with `s(Days)`": [*fit, formula.replace("~ Days", "~ s(Days)"), table],
+        "On Penicillin, with two crossed factors": [*fit, crossed, "validation/data/Penicillin.csv"],
+        "5,000 voxels with FDR, `(1 | subject)`": ["-c", _FIRST_MAP.format(gaps=0, random="(1 | subject)")],
+        "The same with `(Age | subject)`": ["-c", _FIRST_MAP.format(gaps=0, random="(Age | subject)")],
+        "The same with gaps": ["-c", _FIRST_MAP.format(gaps=1000, random="(Age | subject)")],
+    }
+
+    def seconds(command: list[str], cache: str) -> float:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache, "XDG_CACHE_HOME": cache}
+        return timed(partial(subprocess.run, command, check=True, capture_output=True, env=environment), 1, warm=False)
+
+    rows = []
+    with tempfile.TemporaryDirectory() as compiled:
+        ahead = seconds([sys.executable, "-m", "mixedimg", "compile"], compiled)
+        for name, arguments in jobs.items():
+            with tempfile.TemporaryDirectory() as empty:
+                first = seconds([sys.executable, *arguments], empty)
+            later = np.median([seconds([sys.executable, *arguments], compiled) for _ in range(3)])
+            rows.append([name, f"{first:.1f}", f"{later:.1f}", f"{first / later:.1f}"])
+        script = f"suppressMessages(library(lmerTest)); summary(lmer({formula}, read.csv('{table}')))"
+        in_r = np.median([seconds(["Rscript", "-e", script], compiled) for _ in range(3)])
+    note = f"`Rscript` with lmerTest takes {in_r:.1f} s on sleepstudy."
+    note += f" `mixedimg compile` takes {ahead:.0f} s on two cores."
+    write_table("startup", ["Process", "First run, seconds", "Once compiled", "Ratio"], rows, note)
 
 
 if __name__ == "__main__":
-    run_steps(one_factor, arithmetic, threads, startup, sites, variations, correction, insteval, tfce)
+    run_steps(fastest_peer, one_factor, arithmetic, threads, startup, sites, variations, correction, insteval, tfce)

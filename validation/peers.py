@@ -10,16 +10,15 @@ import pandas as pd
 
 import mixedimg as mi
 
-_ROUNDS = 4  # the machine's pace drifts
-
 
 def beside_glmm(
-    ours: str, theirs: str, table: pd.DataFrame, Y: np.ndarray, count: int
+    ours: str, theirs: str, table: pd.DataFrame, Y: np.ndarray, count: int, rounds: int = 4
 ) -> tuple[float, float, list[float]]:
     """Its seconds a voxel and ours, for a fit and a Satterthwaite test, and its criteria at the first ``count``.
 
     It gets ready-made columns with centred age, and is tried with and without the previous voxel's variances for a
-    start; the faster way counts. Our time runs from the formula and the array to the map of z.
+    start; the faster way counts. Our time runs from the formula and the array to the map of z. The two take
+    turns for some ``rounds``, as the machine's pace drifts.
     """
     import glmm
 
@@ -33,7 +32,7 @@ def beside_glmm(
 
     with warnings.catch_warnings(action="ignore"):
         our_work(Y[:, :2])
-        for voxels in np.split(np.arange(count), _ROUNDS):
+        for voxels in np.split(np.arange(count), rounds):
             spent = np.zeros(3)
             for voxel in voxels:
                 data = columns | {response: Y[:, voxel].astype(float)}
