@@ -16,16 +16,31 @@ release = __version__
 author = "The mixedimg developers"
 extensions = [
     "command",
+    "links",
     "matplotlib.sphinxext.plot_directive",
     "myst_parser",
     "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
     "sphinx.ext.doctest",
     "sphinx.ext.napoleon",
+    "sphinx_copybutton",
 ]
-exclude_patterns = ["_build", "measured"]
-html_show_copyright = False
-html_theme_options = {"page_width": "1250px", "body_max_width": "none"}
+exclude_patterns = ["_build", "_templates", "measured"]
+templates_path = ["_templates"]
 myst_heading_anchors = 3
+
+html_theme = "pydata_sphinx_theme"
+html_static_path = ["_static"]
+html_css_files = ["width.css"]
+html_title = "mixedimg"
+html_show_copyright = html_show_sourcelink = False
+html_sidebars = {"install": [], "contributing": []}
+html_theme_options = {"header_links_before_dropdown": 6, "show_toc_level": 2}
+copybutton_prompt_text = r">>> |\.\.\. "  # an example is copied without its prompts and its output
+copybutton_prompt_is_regexp = True
+
+toc_object_entries_show_parents = "hide"
+python_use_unqualified_type_names = True
 autodoc_member_order = "bysource"
 autodoc_type_aliases = {name: name for name in [*typing.__all__, "Array", "ArrayLike", "PathLike"]}
 maximum_signature_line_length = 110
