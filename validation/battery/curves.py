@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 import mixedimg as mi
@@ -61,6 +63,21 @@ def smooth_tests(kind: str, seed: int, log: Log) -> None:
         )
 
 
+def smooth_corrections(kind: str, seed: int, log: Log) -> None:
+    """TFCE along the voxels, and corrections of the rate of change, where nothing changes."""
+    study = draw_study(kind, seed)
+    values = _values(study, np.full(len(study.table), 0.45), _SLOPE_SD)
+    maps = mi.lmer_maps("y ~ s(age) + (1 | subject)", study.table, images=values, **_QUIET)
+    tests = {
+        "The smooth": partial(maps.test, "s(age)"),
+        "The rate": partial(maps.rate, "age", study.table["age"].mean()),
+    }
+    for name, method in (("The smooth", "tfce"), ("The rate", "tfce"), ("The rate", "fdr")):
+        options = {"resamples": 199, "neighbours": "chain"} if method == "tfce" else {}
+        with log.call(label := f"{name}: any voxel, by `{method}`"):
+            log.rejects(label, np.nanmin(tests[name]().correct(method, **options).p))
+
+
 def bands(kind: str, seed: int, log: Log) -> None:
     """Of a bent curve, over the whole range of ages."""
     study = draw_study(kind, seed)
@@ -88,4 +105,12 @@ def variances(kind: str, seed: int, log: Log) -> None:
 
 
 if __name__ == "__main__":
-    main({"battery-smooths": smooth_tests, "battery-bands": bands, "battery-variances": variances}, studies=200)
+    main(
+        {
+            "battery-smooths": smooth_tests,
+            "battery-smooth-corrections": smooth_corrections,
+            "battery-bands": bands,
+            "battery-variances": variances,
+        },
+        studies=200,
+    )
