@@ -62,7 +62,7 @@ class SharedColumns:
         T, remainder = np.tensordot(self._turn, T, 1), self._turn @ remainder
         T[:first_sloped, 1:], remainder[:first_within] = 0.0, 0.0
         self._shared = Shared(
-            order=order.astype(np.uint32),
+            positions=np.flatnonzero(real)[np.argsort(order[real])].astype(np.uint32),
             root_weight=np.sqrt(design.weights)[order] * real,
             offset=design.offset[order],
             starts=seating.starts,

@@ -94,3 +94,13 @@ def test_odd_voxels_are_left_to_the_other_engine_and_disturb_none(random, in_tur
     np.testing.assert_allclose(maps.loglik[[7, 8, 3]], maps.loglik[[0, 0, 4]], rtol=1e-8)
     alone = mi.lmer(f"y ~ Age + GM + {random}", table.assign(y=Y[:, 4], GM=GM[:, 4]))
     assert maps.test("GM").stat[4] == pytest.approx(alone.test("GM").stat, rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:overflow:RuntimeWarning")
+def test_values_that_overflow_spoil_no_later_voxel():
+    table, Y, _ = random_study(2, 20)
+    Y = np.tile(Y[:, :1], 20)
+    Y[:, 1] = 1.7e308 - 1e300 * Y[:, 1]
+    loglik = mi.lmer_maps("y ~ Age + (Age | subject)", table, images=Y).loglik
+    assert np.isnan(loglik[1])
+    assert (loglik[2:] == loglik[0]).all()

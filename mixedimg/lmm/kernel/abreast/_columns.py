@@ -15,7 +15,7 @@ from mixedimg.lmm.kernel.one_factor._subjects import split_column
 class Shared(NamedTuple):
     """The design, in the kernel's order of rows. The columns are orthonormal."""
 
-    order: Array  # (n,) the caller's row at each position
+    positions: Array  # (rows,) of each of the caller's
     root_weight: Array  # (n,) zero for padding
     offset: Array  # (n,)
     starts: Array  # of the blocks of subjects
@@ -64,9 +64,9 @@ def split_own(columns: Columns, own: Array) -> None:
 
 @inner
 def _varies(shared: Shared, y: Array) -> bool:
-    first = y[shared.order[0]] - shared.offset[0]
-    for i in range(len(shared.order)):  # numba has no generators here
-        if shared.root_weight[i] > 0.0 and y[shared.order[i]] - shared.offset[i] != first:
+    first = y[0] - shared.offset[shared.positions[0]]
+    for i in range(len(y)):  # noqa: SIM110  # numba has no generators here
+        if y[i] - shared.offset[shared.positions[i]] != first:
             return True
     return False
 
@@ -75,10 +75,12 @@ def _varies(shared: Shared, y: Array) -> bool:
 def split_response(columns: Columns, y: Array) -> bool:
     """Make the least-squares residual of ``y`` the last column, and say if the fixed effects leave anything."""
     shared, ols, p = columns.shared, columns.ols, len(columns.ols) - 1
-    order, offset, root_weight, first = shared.order, shared.offset, shared.root_weight, shared.first_within
+    positions, offset, root_weight, first = shared.positions, shared.offset, shared.root_weight, shared.first_within
     remainder, T = columns.remainder[p], columns.T_long[p]
+    for i in range(len(y)):  # in the order of y, which comes from far memory
+        remainder[positions[i]] = y[i]
     for i in range(len(remainder)):
-        remainder[i] = (y[order[i]] - offset[i]) * root_weight[i]
+        remainder[i] = (remainder[i] - offset[i]) * root_weight[i] if root_weight[i] > 0.0 else 0.0
     split_column(columns.remainder, p, shared.Q, shared.starts, columns.T, columns.remainder)
     _fill_within(columns, p)
     overlaps(columns.T_long, p, ols)

@@ -49,7 +49,18 @@ def take(e: Intercept, columns: Columns, lane: int) -> None:
 
 @inner
 def improve_start(e: Intercept, columns: Columns, theta: Array) -> None:
-    """An evaluation costs no more than any cheaper step would."""
+    """Bring the first start closer: a moment estimate that weighs the pools by their precision at that start."""
+    shared, p = columns.shared, len(columns.ols) - 1
+    levels, noise = columns.T[p], columns.within[p, p] / (shared.n_rows - shared.n_subjects - p + shared.first_within)
+    inflation = 1.0 + shared.first_within / shared.n_subjects  # about what REML adds
+    excess = information = 0.0
+    for pool, size in enumerate(e.sizes):
+        low, high = e.bounds[pool], e.bounds[pool + 1]
+        weight = size / (1.0 + size * theta[0]) ** 2
+        excess += weight * (inflation * dot(levels[low:high], levels[low:high]) / noise - (high - low))
+        information += weight * size * (high - low)
+    if noise > 0.0 and 0.5 * theta[0] < excess / information < 2.0 * theta[0]:
+        theta[0] = excess / information
 
 
 @inner

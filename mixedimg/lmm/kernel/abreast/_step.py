@@ -73,10 +73,12 @@ def _in_chart(M: Symmetric, J: Jacobian, diagonal: Vector) -> Symmetric:
 def _eigen(a: float, b: float, c: float) -> tuple[float, float, float, float]:
     """The cosine and sine of the first eigenvector of a symmetric matrix, and its eigenvalues, the larger first."""
     gap = a - c
+    if b == 0.0 and gap >= 0.0:
+        return 1.0, 0.0, a, c
     spread = math.sqrt(gap * gap + 4.0 * b * b)
     cos, sin = (gap + spread, 2.0 * b) if gap >= 0.0 else (2.0 * b, spread - gap)
     norm = math.sqrt(cos * cos + sin * sin)
-    if not norm > 0.0:
+    if not norm > 0.0:  # the squares underflow
         return 1.0, 0.0, a, c
     shift = 2.0 * b * b / (spread + abs(gap))
     return cos / norm, sin / norm, max(a, c) + shift, min(a, c) - shift
