@@ -201,21 +201,22 @@ class Design:
                 images[name][:, self.rows] = values
         return Scope(self.table, self.functions, images=images)
 
-    def _columns_at(self, covariates: Mapping[str, Array]) -> list[Array]:
-        """Those of ``X``: (rows,), or (voxels, rows) if they come from images."""
+    def _image_columns_at(self, covariates: Mapping[str, Array]) -> dict[str, Array]:
         encoder = self.encoder.on(self.table, self.encoder.image_values(self.image_scope(covariates)))
-        columns, names, _ = encoder.columns(encoder.formula.fixed, self.rows)
-        return [columns[names.index(name)] for name in self.fixed.names]
+        return encoder.image_columns(self.rows)
 
     @cached_property
     def from_images(self) -> Array:
         """Which columns of ``X`` differ between voxels."""
         blank = dict.fromkeys(self.image_columns, np.full((1, len(self.rows)), np.nan))
-        return np.array([column.ndim > 1 for column in self._columns_at(blank)])
+        return np.isin(self.fixed.names, list(self._image_columns_at(blank)))
 
     def voxel_columns(self, covariates: Mapping[str, Array]) -> Array:
         """Those columns at each of some voxels: (voxels, columns, rows)."""
-        return np.stack([column for column in self._columns_at(covariates) if column.ndim > 1], axis=1)
+        columns = self._image_columns_at(covariates)
+        own = [columns[name] for name in self.fixed.names if name in columns]
+        count = len(next(iter(covariates.values())))
+        return np.stack(own, axis=1, dtype=float) if own else np.zeros((count, 0, len(self.rows)))
 
     def voxel_matrices(self, covariates: Mapping[str, Array]) -> Array:
         """``X`` at each of some voxels, or for all: (voxels or 1, rows, p). A row that is not finite is zero."""

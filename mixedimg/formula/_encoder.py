@@ -5,8 +5,9 @@ from __future__ import annotations
 import itertools
 import math
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -165,31 +166,34 @@ class Encoder:
 
     def matrix(self, terms: Terms, rows: Array, *, every_level: bool = False) -> ModelMatrix:
         """R's ``model.matrix``, or with ``every_level`` a column for each cell of each term."""
-        columns, names, sources = self.columns(terms, rows, every_level=every_level)
-        stacked = np.stack(np.broadcast_arrays(*columns), axis=-1) if columns else np.zeros((len(rows), 0))
-        return ModelMatrix(values=stacked, names=tuple(names), terms=tuple(sources))
-
-    def columns(
-        self, terms: Terms, rows: Array, *, every_level: bool = False
-    ) -> tuple[list[Array], list[str], list[str]]:
-        """Those of the `matrix`, their names and their terms. Only one that comes from an image has a voxel axis."""
         columns: list[Array] = [np.ones(len(rows))] * terms.intercept
         names = [INTERCEPT] * terms.intercept
         sources = [INTERCEPT] * terms.intercept
         values = {name: self._value(name, rows) for name in {name for term in terms.terms for name in term}}
-        for term, in_full in zip(
-            terms.terms, coded_in_full(terms, lambda name: bool(self.codings[name].levels)), strict=True
-        ):
+        for term, in_full in self._coded(terms):
             parts = [self._columns(name, values[name], every_level or name in in_full) for name in term]
             if len(names) + math.prod(map(len, parts)) > MAX_COLUMNS:
                 raise FormulaError(
                     f"With {':'.join(term)} the model has more than {MAX_COLUMNS:,} columns; simplify it."
                 )
-            for combination in itertools.product(*reversed(parts)):  # the first variable varies fastest
-                names.append(":".join(name for name, _ in reversed(combination)))
-                columns.append(math.prod((column for _, column in combination), start=np.ones(len(rows))))
+            for name, column in _products(parts):
+                names.append(name)
+                columns.append(column * np.ones(len(rows)))
             sources += self.codings[term[0]].smooths or [":".join(term)] * (len(names) - len(sources))
-        return columns, names, sources
+        stacked = np.stack(np.broadcast_arrays(*columns), axis=-1) if columns else np.zeros((len(rows), 0))
+        return ModelMatrix(values=stacked, names=tuple(names), terms=tuple(sources))
+
+    def image_columns(self, rows: Array) -> dict[str, Array]:
+        """Only those fixed columns that come from images, by their names."""
+        columns: dict[str, Array] = {}
+        for term, in_full in self._coded(self.formula.fixed):
+            if any(name in self.given for name in term):
+                parts = [self._columns(name, self._value(name, rows), name in in_full) for name in term]
+                columns.update(_products(parts))
+        return columns
+
+    def _coded(self, terms: Terms) -> Iterator[tuple[Any, set[str]]]:
+        return zip(terms.terms, coded_in_full(terms, lambda name: bool(self.codings[name].levels)), strict=True)
 
     def _value(self, name: str, rows: Array) -> Value:
         if name in self.given:
@@ -219,6 +223,13 @@ class Encoder:
             suffixes = coding.suffixes
         prefix = "" if coding.smooths else name
         return [(prefix + suffix, column) for suffix, column in zip(suffixes, columns, strict=True)]
+
+
+def _products(parts: list[list[tuple[str, Array]]]) -> Iterator[tuple[str, Array]]:
+    """A term's columns, from those of its variables. The first variable varies fastest."""
+    for combination in itertools.product(*reversed(parts)):
+        names, columns = zip(*combination, strict=True)
+        yield ":".join(reversed(names)), reduce(np.multiply, columns)
 
 
 def group_values(formula: Formula, scope: Scope, name: str) -> pd.Series:
