@@ -31,6 +31,14 @@ for terms, options in cases:
 scans = table[["Reaction"]].to_numpy() + np.random.default_rng(0).normal(0, 20, (len(table), 4))
 test = mi.lmer_maps("y ~ Days + (1 | Subject)", table, images=scans).test("Days")
 print(*test.correct("fdr").p, *test.correct("tfce", neighbours="chain", resamples=19).p)
+scans[0, 0] = np.nan
+print(*mi.lmer_maps("y ~ Days + (1 | Subject)", table, images=scans).test("Days").correct("fdr").basis.stat)
+long = dataset("sleepstudy").iloc[:90].assign(t=np.arange(90), half=np.arange(90) // 45)
+print(mi.lmer("Reaction ~ Days + (1 | half)", long, correlation=mi.CAR1("t")).loglik)
+study = mi.simulate_densities(n_subjects=12, shape=(4, 4, 4))
+print(mi.density_regression("FA ~ Age", study.table, images=study.images, components=2).loglik)
+study = mi.simulate_tensors(n_subjects=8, shape=(1, 2, 1))
+print(*mi.riemannian_lmer("CDT ~ Age | subject", study.table, images=study.images).subjects["acceleration"])
 """
 
 
@@ -43,7 +51,7 @@ def test_a_first_small_job_compiles_nothing_and_gives_the_compiled_numbers(tmp_p
     assert "compiling" not in first.stderr
     assert not list(tmp_path.rglob("*.nbc"))
     interpreted, compiled = (np.array(done.stdout.split(), float) for done in (first, run()))
-    assert len(compiled) == 38
+    assert len(compiled) == 52
     np.testing.assert_allclose(interpreted, compiled, rtol=1e-8)
 
 
