@@ -53,7 +53,9 @@ def test_only_true_or_false_is_taken_for_them(calls, value):
     flags = {name for one in functions for name, kind in inspect.get_annotations(one).items() if kind == "bool"}
     assert flags - {"return"} == {name.split()[0] for name in calls}
     for name, call in calls.items():
-        with pytest.raises(mi.MixedimgError, match=f"{name.split()[0]} must be True or False|no grouping factor"):
+        names_a_factor = name == "random" and value == "False"  # there a string chooses random effects
+        message = "no grouping factor 'False'" if names_a_factor else f"{name.split()[0]} must be True or False"
+        with pytest.raises(mi.MixedimgError, match=message):
             call(**{name.split()[0]: value})
 
 
